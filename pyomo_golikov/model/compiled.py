@@ -1,0 +1,194 @@
+"""A Pyomo model, walked once, that yields a `Problem` for its current data."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
+
+from ..errors import EvaluationError, ModelError
+from ..problem import Mask, Problem, Vector
+from .components import Components
+from .data import INFINITE_BOUND, number, read_variables, undefined_data
+from .functions import TapeFunctions
+from .nodes import DATA, NAMED, NUMBER, kind_of
+from .program import Program
+from .tape import LIMITED
+from .walk import Walk, Weighted
+
+
+@contextlib.contextmanager
+def no_garbage_collection() -> Iterator[None]:
+    """We make no cycles here, and each collection would scan the user's whole model."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class CompiledModel:
+    """Row 0 is the objective, and row i + 1 is constraint i. Columns are the free Vars."""
+
+    def __init__(self, components: Components, tick: Callable[[], None] = lambda: None) -> None:
+        self.components = components
+        self.rows = [components.objective, *components.constraints]
+        self._expressions = self._current_expressions()
+        sides = [self.sides(row) for row in range(len(self.rows))]
+        self._read_row_bounds(sides)
+        # The lists are used up by the walk; `sides` keeps what they point to alive until it ends.
+        self._walk = Walk([list(body) for _, body, _ in sides], self.label, tick)
+        tick()
+        self.program = Program(self._walk.tape)
+        self.shapes = set(self._walk.tape.terms)
+        self._limited_domain = any(not LIMITED.isdisjoint(shape) for shape in self.shapes)
+        del self._walk.tape
+        self.all_variables = self._walk.variables
+        self.variables: list[Any] = []  # the free ones
+        self._fixed: Mask | None = None
+
+    def label(self, row: int) -> str:
+        return f"{'constraint' if row else 'objective'} '{self.rows[row].name}'"
+
+    def row_of_slot(self, slot: int) -> int:
+        """A row of the problem that uses this slot of the tape."""
+        return self._walk.first_user.get(slot, slot)
+
+    def adopt(self, components: Components) -> bool:
+        """Take over `components` if they are the very expressions that were walked."""
+        rows = [components.objective, *components.constraints]
+        same = (
+            len(rows) == len(self.rows)
+            and all(map(operator.is_, rows, self.rows))
+            and all(map(operator.is_, self._current_expressions(), self._expressions))
+            and all(named.expr is content for named, content in self._walk.named)
+        )
+        if same:
+            self.components = components
+        return same
+
+    def problem(self, faults: list[ModelError] | None = None) -> Problem:
+        """The problem for the model's present values, bounds, Params and fixed Vars.
+
+        Params without a usable value raise an error, or are put on `faults` if that is given.
+        """
+        data = read_variables(self.all_variables)
+        slots = self.program.slots
+        slots[self.program.variable_slots] = data.values
+        slots[self.program.data_slots] = self._data_values(faults)
+        if self._fixed is None or not np.array_equal(data.fixed, self._fixed):
+            self.functions = TapeFunctions(self.program, self.program.variable_slots[~data.fixed])
+            self.variables = [var for var in self.all_variables if not var.fixed]
+            self.fixed_variables = [var for var in self.all_variables if var.fixed]
+            self._fixed = data.fixed
+        objective = self.components.objective
+        start = data.values[~data.fixed]
+        return Problem(
+            self.functions,
+            0.0 if objective is None else float(int(objective.sense)),
+            np.where(np.isfinite(start), start, 0.0),
+            data.lower,
+            data.upper,
+            *self._row_bounds(faults),
+            limited_domain=self._limited_domain,
+        )
+
+    def suffix(self, name: str, items: list[Any]) -> Vector | None:
+        """By `items`, what the suffixes `name` export: NaN where nothing, None if nothing at all."""
+        given = {id(item): value for item, value in self.components.exported(name)}
+        if not given:
+            return None
+        values = np.array([number(given.get(id(item), np.nan)) for item in items])
+        return None if np.isnan(values).all() else values
+
+    def _current_expressions(self) -> list[Any]:
+        # The `expr` of a kernel constraint is new each time, so such a model is walked again.
+        return [row if row is None else row.expr for row in self.rows]
+
+    def sides(self, row: int) -> tuple[Any, Weighted, Any]:
+        """(lower, body, upper) as Pyomo normalises them, but without building lhs - rhs."""
+        component, expression = self.rows[row], self._expressions[row]
+        if component is None:
+            return None, [], None
+        if not row:
+            return None, [(1.0, expression)], None
+        if expression is None or not isinstance(component, ConstraintData):
+            lower, body, upper = component.to_bounded_expression()
+            return lower, [] if body is None else [(1.0, body)], upper
+        if expression.__class__ is RangedExpression:
+            lower, body, upper = expression.args
+            return lower, [(1.0, body)], upper
+        left, right = expression.args
+        equality = expression.__class__ is EqualityExpression
+        if _is_data(right):
+            return right if equality else None, [(1.0, left)], right
+        if _is_data(left):
+            return left, [(1.0, right)], left if equality else None
+        return 0 if equality else None, [(-1.0, right), (1.0, left)], 0
+
+    def _read_row_bounds(self, sides: list[tuple[Any, Weighted, Any]]) -> None:
+        self._mutable_bounds: list[tuple[int, int, Any]] = []
+        table = []
+        for side, absent in enumerate((-np.inf, np.inf)):
+            bounds = [triple[2 * side] for triple in sides]
+            for row, bound in enumerate(bounds):
+                if bound is None:
+                    bounds[row] = absent
+                elif kind_of(bound) is not NUMBER or bound != bound:
+                    self._mutable_bounds.append((side, row, bound))
+                    bounds[row] = absent
+            table.append(bounds)
+        self._constant_bounds = np.array(table, float)
+
+    def _row_bounds(self, faults: list[ModelError] | None) -> tuple[Vector, Vector]:
+        bounds = self._constant_bounds.copy()
+        for side, row, bound in self._mutable_bounds:
+            if not _is_data(bound) and not bound.is_fixed():
+                raise ModelError(
+                    f"A bound of the ranged {self.label(row)} holds a Var that is not fixed. "
+                    "Write it as two constraints."
+                )
+            value = bounds[side, row] = number(bound)
+            if value != value or value == (np.inf, -np.inf)[side]:
+                _report(undefined_data(bound, self.label(row), self.rows[row]), faults)
+                bounds[side, row] = 0.0
+        lower, upper = bounds
+        for row in np.flatnonzero((lower > upper) | np.isposinf(lower) | np.isneginf(upper)):
+            raise ModelError(
+                f"The {self.label(row)} has its lower bound {lower[row]:g} above its upper bound "
+                f"{upper[row]:g}."
+            )
+        ranged = lower < upper
+        lower[ranged & (lower <= -INFINITE_BOUND)] = -np.inf
+        upper[ranged & (upper >= INFINITE_BOUND)] = np.inf
+        return lower, upper
+
+    def _data_values(self, faults: list[ModelError] | None) -> Vector:
+        """An undefined expression of Params is left NaN: it may be in a branch not taken."""
+        values = np.array([number(item) for item in self._walk.data])
+        for k in np.flatnonzero(~np.isfinite(values)):
+            row = self.row_of_slot(int(self.program.data_slots[k]))
+            error = undefined_data(self._walk.data[k], self.label(row), self.rows[row])
+            branching = any(shape[0] in ("Expr_if", "max", "min") for shape in self.shapes)
+            if not (branching and isinstance(error, EvaluationError)):
+                _report(error, faults)
+        return values
+
+
+def _report(error: ModelError, faults: list[ModelError] | None) -> None:
+    if faults is None:
+        raise error
+    faults.append(error)
+
+
+def _is_data(node: Any) -> bool:
+    kind = kind_of(node)
+    return kind is NUMBER or kind is DATA or (kind is NAMED and not node.is_potentially_variable())

@@ -1,0 +1,113 @@
+"""Finds the active objective and constraints of a model, and refuses what is not an NLP."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.core.base import Block, Constraint, Objective, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.block import IBlock
+from pyomo.core.kernel.constraint import IConstraint
+from pyomo.core.kernel.objective import IObjective
+from pyomo.core.kernel.sos import ISOS
+from pyomo.core.kernel.suffix import ISuffix
+
+from ..errors import ModelError
+
+_GDP = "apply a transformation such as 'gdp.bigm', or solve it with GDPopt"
+_DAE = "discretise it first, with 'dae.collocation' or 'dae.finite_difference'"
+# By the name of the ctype, so that pyomo.gdp, pyomo.dae and the others need not be imported.
+_REMEDIES = {
+    "Disjunct": _GDP,
+    "Disjunction": _GDP,
+    "LogicalConstraint": "logical constraints need a mixed-integer solver",
+    "SOSConstraint": "SOS constraints need a mixed-integer solver",
+    "Complementarity": "apply the transformation 'mpec.simple_nonlinear'",
+    "Arc": "apply the transformation 'network.expand_arcs'",
+    "DerivativeVar": _DAE,
+    "Integral": _DAE,
+}
+
+
+@dataclass
+class Components:
+    objective: Any | None
+    constraints: list[Any]
+    suffixes: list[Any]  # those of outer blocks first
+
+    def imported(self) -> dict[str, Any]:
+        """The suffixes that take results, by name. The outermost of a name counts."""
+        return {s.local_name: s for s in reversed(self.suffixes) if _flag(s.import_enabled)}
+
+    def exported(self, name: str) -> Iterator[tuple[Any, Any]]:
+        """The (component, value) pairs that the suffixes `name` export. Later pairs prevail."""
+        for suffix in reversed(self.suffixes):
+            if suffix.local_name == name and _flag(suffix.export_enabled):
+                for component, value in suffix.items():
+                    indexed = hasattr(component, "values") and not hasattr(component, "value")
+                    for member in component.values() if indexed else [component]:
+                        yield member, value
+
+
+def _flag(flag: Any) -> bool:
+    return bool(flag() if callable(flag) else flag)  # a property in pyomo.kernel, else a method
+
+
+def find_components(model: Any) -> Components:
+    if isinstance(model, IBlock):
+        objectives, constraints, suffixes = _from_kernel(model)
+    elif isinstance(model, (BlockData, Block)):
+        objectives, constraints, suffixes = _from_blocks(model)
+    else:
+        raise ModelError(f"Expected a Pyomo model or Block, not a {type(model).__name__}.")
+    if len(objectives) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
+        raise ModelError(f"More than one objective is active: {names}. Deactivate all but one.")
+    return Components(objectives[0] if objectives else None, constraints, suffixes)
+
+
+def _from_blocks(model: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    if not model.parent_component().is_constructed():
+        raise ModelError(
+            f"Model '{model.name}' is not constructed. For an AbstractModel, solve the result of "
+            "create_instance()."
+        )
+    # Dictionaries, because References can show a component twice.
+    found: dict[Any, dict[int, Any]] = {Objective: {}, Constraint: {}}
+    blocks = list(model.values()) if model.is_indexed() else [model]
+    seen, suffixes = set(map(id, blocks)), []
+    for block in blocks:  # grows as it goes
+        for component in block.component_objects(active=True, descend_into=False):
+            ctype = component.ctype
+            if ctype in found:
+                found[ctype].update({id(item): item for item in component.values() if item.active})
+            elif ctype is Block:
+                fresh = [b for b in component.values() if b.active and id(b) not in seen]
+                seen.update(map(id, fresh))
+                blocks += fresh
+            elif ctype is Suffix:
+                suffixes.append(component)
+            elif isinstance(component, ActiveComponent) or ctype.__name__ in _REMEDIES:
+                _refuse(component)
+    return list(found[Objective].values()), list(found[Constraint].values()), suffixes
+
+
+def _refuse(component: Any) -> None:
+    kind = component.ctype.__name__
+    for item in component.values() if hasattr(component, "values") else [component]:
+        if getattr(item, "active", True):
+            remedy = _REMEDIES.get(kind, "deactivate it, or transform it into Constraints")
+            raise ModelError(f"{kind} '{item.name}' cannot be solved as it is: {remedy}.")
+
+
+def _from_kernel(model: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    for sos in model.components(ctype=ISOS, active=True):
+        raise ModelError(f"'{sos.name}' cannot be solved: {_REMEDIES['SOSConstraint']}.")
+    objectives, constraints, suffixes = (
+        list(model.components(ctype=ctype, active=True))
+        for ctype in (IObjective, IConstraint, ISuffix)
+    )
+    return objectives, constraints, suffixes

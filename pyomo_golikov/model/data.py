@@ -1,0 +1,119 @@
+"""Reads the numbers that may change between solves: values, bounds and Params."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.visitor import evaluate_expression, identify_mutable_parameters
+
+from ..errors import EvaluationError, ModelError
+from ..problem import Mask, Vector
+from .nodes import NUMBER, kind_of
+from .program import Program
+from .walk import Walk
+
+INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
+_PLAIN = {int, float, type(None), np.float64}
+
+
+def number(item: Any) -> float:
+    """The value of a Param, a fixed Var or an expression of them; NaN if it has none."""
+    try:
+        if kind_of(item) is NUMBER:
+            return float(item)
+        return float(evaluate_expression(item) if item.is_expression_type() else item())
+    except (ArithmeticError, ValueError, TypeError):
+        return math.nan
+
+
+def loaded_program(walk: Walk) -> Program:
+    """The program of a walk, with the present values of its Vars and Params."""
+    program = Program(walk.tape)
+    program.slots[program.variable_slots] = [number(var) for var in walk.variables]
+    program.slots[program.data_slots] = [number(item) for item in walk.data]
+    return program
+
+
+def undefined_data(item: Any, place: str, component: Any) -> ModelError:
+    """The error for a datum without a usable value. It names the Param at fault if there is one."""
+    params = [] if kind_of(item) is NUMBER else list(identify_mutable_parameters(item))
+    for param in params:
+        if param(exception=False) is None:
+            return ModelError(f"Param '{param.name}' has no value. It is used in {place}.")
+    values = {param.name: number(param) for param in params}
+    for name, value in values.items():
+        if not math.isfinite(value):
+            message = f"Param '{name}' is {value}. It is used in {place}."
+            return EvaluationError(message, component, name, {name: value})
+    given = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+    message = f"Cannot evaluate {place}: {item} is undefined" + (f" for {given}." if given else ".")
+    return EvaluationError(message, component, str(item), values)
+
+
+@dataclass
+class VariableData:
+    fixed: Mask
+    values: Vector  # NaN where there is none
+    lower: Vector  # of the free ones
+    upper: Vector
+
+
+def read_variables(variables: Sequence[Any]) -> VariableData:
+    fixed = np.array([var.fixed for var in variables], bool)
+    values = np.array([var.value for var in variables], float)
+    for k in np.flatnonzero(fixed & ~np.isfinite(values)):
+        var = variables[k]
+        fault = "has no value" if var.value is None else f"is {var.value}"
+        raise ModelError(f"Var '{var.name}' is fixed, but {fault}.")
+    free = [var for var in variables if not var.fixed] if fixed.any() else variables
+    lower, upper = _bounds(free)
+    lower[lower <= -INFINITE_BOUND], upper[upper >= INFINITE_BOUND] = -np.inf, np.inf
+    for k in np.flatnonzero(~(lower <= upper) | np.isposinf(lower) | np.isneginf(upper)):
+        raise ModelError(
+            f"Var '{free[k].name}' has its lower bound {lower[k]:g} above its upper bound "
+            f"{upper[k]:g}."
+        )
+    return VariableData(fixed, values, lower, upper)
+
+
+def _bounds(variables: Sequence[Any]) -> tuple[Vector, Vector]:
+    if not all(issubclass(cls, VarData) for cls in set(map(type, variables))):
+        _require_continuous(variables)
+        lower, upper = [var.lower for var in variables], [var.upper for var in variables]
+        return _side(variables, lower, -np.inf), _side(variables, upper, np.inf)
+    # `var.bounds` asks the domain anew for each Var, which would be half the cost of a re-solve.
+    lows = _side(variables, [var._lb for var in variables], -np.inf)
+    highs = _side(variables, [var._ub for var in variables], np.inf)
+    domains = [id(var.domain) for var in variables]
+    samples = dict(zip(domains, variables, strict=True))
+    _require_continuous(list(samples.values()))
+    limits = {key: var.domain.bounds() for key, var in samples.items()}
+    if any(pair != (None, None) for pair in limits.values()):
+        table = np.array([limits[key] for key in domains], float)
+        lows, highs = np.fmax(lows, table[:, 0]), np.fmin(highs, table[:, 1])
+    return lows, highs
+
+
+def _require_continuous(variables: Sequence[Any]) -> None:
+    for var in variables:
+        if not var.is_continuous():
+            kind = "binary" if var.is_binary() else "integer" if var.is_integer() else "discrete"
+            raise ModelError(
+                f"Var '{var.name}' is {kind} and not fixed, and this solver is for continuous "
+                "models. Fix it, or relax it with the transformation 'core.relax_integer_vars'."
+            )
+
+
+def _side(variables: Sequence[Any], bounds: list[Any], absent: float) -> Vector:
+    plain = _PLAIN.issuperset(map(type, bounds))
+    side = np.array(
+        [absent if bound is None else bound if plain else number(bound) for bound in bounds], float
+    )
+    for k in np.flatnonzero(np.isnan(side)):
+        raise undefined_data(bounds[k], f"a bound of Var '{variables[k].name}'", variables[k])
+    return side

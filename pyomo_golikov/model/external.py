@@ -1,0 +1,142 @@
+"""Kernels for ExternalFunction: Python callbacks and compiled AMPL function libraries."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.expr.numvalue import NonNumericValue
+
+from ..problem import EPS, Vector
+from .kernel import Kernel
+from .tape import INPUT
+
+# Relative steps that balance truncation against rounding in central differences.
+FIRST_DIFFERENCE = EPS ** (1 / 3)
+SECOND_DIFFERENCE = EPS ** (1 / 4)
+# These say "undefined here" (math.log(-1), 1/0), so the step is shortened. Others are faults.
+UNDEFINED = (ValueError, ArithmeticError)
+
+
+class CallbackFailure(Exception):
+    """An external function raised; the cause is chained. `row` is the slot that called it."""
+
+    def __init__(self, function: Any, arguments: list[Any], instance: int) -> None:
+        self.function, self.arguments, self.instance = function, arguments, instance
+        self.row = -1
+
+
+@dataclass(frozen=True)
+class ExternalCall:
+    """A function together with its arguments that are not numbers: the head of a shape."""
+
+    function: Any
+    literals: tuple[tuple[int, Any], ...]  # (position, value)
+
+    @classmethod
+    def of(cls, node: Any) -> ExternalCall:
+        function, args = node._fcn, node.args  # Pyomo has no public way to the function
+        literals = [
+            (k, arg.value if isinstance(arg, NonNumericValue) else arg)
+            for k, arg in enumerate(args)
+            if isinstance(arg, (str, bytes, NonNumericValue))
+        ]
+        if isinstance(function, PythonCallbackFunction):  # Pyomo appends the callback's number
+            literals.append((len(args) - 1, args[-1].value))
+        return cls(function, tuple(literals))
+
+    def numeric(self, args: Sequence[Any]) -> list[Any]:
+        literal = dict(self.literals)
+        return [arg for k, arg in enumerate(args) if k not in literal]
+
+    def arguments(self, numbers: Sequence[float]) -> list[Any]:
+        args: list[Any] = [float(number) for number in numbers]
+        for position, value in self.literals:
+            args.insert(position, value)
+        return args
+
+    def value(self, numbers: Vector) -> float:
+        result = self.function.evaluate(self.arguments(numbers.tolist()))
+        return np.nan if isinstance(result, complex) else float(result)
+
+    def kernel(self, kinds: Sequence[str]) -> Kernel:
+        inputs = [k for k, kind in enumerate(kinds) if kind == INPUT]
+        pairs = [(a, b) for b in inputs for a in inputs if a <= b]
+        return Kernel(inputs, pairs, functools.partial(self._run, inputs, pairs))
+
+    def _run(
+        self, inputs: list[int], pairs: list[tuple[int, int]], *leaves: Vector
+    ) -> Iterator[Any]:
+        points = np.array(leaves).T
+        values = np.full(len(points), np.nan)
+        self._fill(values, points, np.isfinite(points).all(axis=1), self.value)
+        yield values
+        table = np.full((len(points), len(inputs) + len(pairs)), np.inf)
+        derivatives = functools.partial(self._derivatives, inputs, pairs)
+        self._fill(table, points, np.isfinite(values), derivatives)
+        yield table.T
+
+    def _fill(self, out: Vector, points: Vector, wanted: Any, call: Callable[..., Any]) -> None:
+        for k in np.flatnonzero(wanted):
+            try:
+                out[k] = call(points[k])
+            except UNDEFINED:
+                continue
+            except Exception as error:
+                raise CallbackFailure(self.function, points[k].tolist(), int(k)) from error
+
+    @functools.cached_property
+    def _order(self) -> int:
+        """How many derivatives the function supplies. A callback's own slots are all that tell."""
+        function = self.function
+        if not isinstance(function, PythonCallbackFunction) or function._fgh is not None:
+            return 2
+        return 0 if function._grad is None else 1 if function._hess is None else 2
+
+    def _derivatives(
+        self, inputs: list[int], pairs: list[tuple[int, int]], point: Vector
+    ) -> list[float]:
+        total = len(point) + len(self.literals)
+        place = self.numeric(range(total))
+        varying = {place[k] for k in inputs}
+        fixed = [k not in varying for k in range(total)]
+
+        def supplied(at: Vector, order: int) -> Any:
+            return self.function.evaluate_fgh(self.arguments(at.tolist()), fixed, order)
+
+        def gradient(at: Vector, step: float = FIRST_DIFFERENCE) -> Vector:
+            if self._order:
+                slopes = supplied(at, 1)[1]
+                return np.array([slopes[place[k]] for k in inputs], float)
+            return np.array([_difference(self.value, at, k, step) for k in inputs])
+
+        if self._order == 2:
+            _, first, second = supplied(point, 2)
+            packed = [place[a] + place[b] * (place[b] + 1) // 2 for a, b in pairs]
+            return [first[place[k]] for k in inputs] + [second[k] for k in packed]
+        step = FIRST_DIFFERENCE if self._order else SECOND_DIFFERENCE
+        columns = {k: _difference(lambda at: gradient(at, step), point, k, step) for k in inputs}
+        return [*gradient(point), *(columns[b][inputs.index(a)] for a, b in pairs)]
+
+
+def _difference(function: Callable[[Vector], Any], at: Vector, k: int, relative: float) -> Any:
+    """A central difference in coordinate k; one-sided at the edge of the function's domain."""
+    # The floor of 0.01 keeps the step clear of rounding at 0, and small beside a small argument.
+    step = relative * max(0.01, abs(at[k]))
+    found = []
+    for offset in (step, -step, 0.0):
+        moved = at.copy()
+        moved[k] += offset
+        try:
+            value = function(moved)
+        except UNDEFINED:
+            continue
+        if np.all(np.isfinite(value)):
+            found.append((moved[k], value))
+        if len(found) == 2:
+            return (found[0][1] - found[1][1]) / (found[0][0] - found[1][0])
+    raise ArithmeticError("undefined on both sides")

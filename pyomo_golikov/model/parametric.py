@@ -1,0 +1,94 @@
+"""Exact derivatives of a problem's data with respect to mutable Params and fixed Vars."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.core.expr.visitor import replace_expressions
+from pyomo.core.kernel.variable import variable
+
+from ..problem import Vector
+from .compiled import CompiledModel
+from .data import loaded_program, number
+from .functions import TapeFunctions
+from .nodes import NUMBER, kind_of
+from .walk import Walk
+
+
+@dataclass
+class Parametric:
+    """Sparse matrices with a column for each parameter, all at a fixed x."""
+
+    rows: sp.csc_array  # of the rows' values
+    gradient: sp.csc_array  # of the gradient in x of their weighted sum
+    row_lower: sp.csc_array
+    row_upper: sp.csc_array
+    lower: sp.csc_array
+    upper: sp.csc_array
+
+
+def parametric(
+    compiled: CompiledModel, parameters: Sequence[Any], x: Vector, weights: Vector
+) -> Parametric:
+    sides = [compiled.sides(row) for row in range(len(compiled.rows))]
+    walk = Walk([body for _, body, _ in sides], compiled.label, data_as_inputs=True)
+    program = loaded_program(walk)
+    column = {id(var): k for k, var in enumerate(compiled.variables)}
+    free = np.empty(len(x), np.intp)
+    leaves, leaf_slots = list(walk.data), program.data_slots.tolist()
+    for var, slot in zip(walk.variables, program.variable_slots.tolist(), strict=True):
+        if id(var) in column:
+            free[column[id(var)]] = slot
+        else:
+            leaves.append(var)
+            leaf_slots.append(slot)
+
+    # The chain rule: parameters -> the leaves that depend on them -> the rows.
+    inner = _slopes(leaves, parameters).tocsr()
+    used = np.flatnonzero(np.diff(inner.indptr))
+    slots = np.concatenate([free, np.array(leaf_slots, np.intp)[used]])
+    program.slots[free] = x
+    functions, n = TapeFunctions(program, slots), len(x)
+    at = functions.at(program.slots[slots])
+    jacobian = sp.csc_array(
+        (at.jacobian(), (functions.jacobian_rows, functions.jacobian_columns)),
+        (len(sides), len(slots)),
+    )
+    hessian = sp.csr_array(
+        (at.hessian(weights), (functions.hessian_rows, functions.hessian_columns)),
+        (len(slots),) * 2,
+    )
+    bounds = (
+        [lower for lower, _, _ in sides],
+        [upper for _, _, upper in sides],
+        [var.lower for var in compiled.variables],
+        [var.upper for var in compiled.variables],
+    )
+    return Parametric(
+        (jacobian[:, n:] @ inner[used]).tocsc(),
+        (hessian[n:, :n].T @ inner[used]).tocsc(),
+        *(_slopes(side, parameters) for side in bounds),
+    )
+
+
+def _slopes(expressions: Sequence[Any], parameters: Sequence[Any]) -> sp.csc_array:
+    """The Jacobian of expressions without free Vars. The parameters are swapped for variables."""
+    stand_ins = [variable(value=number(parameter)) for parameter in parameters]
+    swap = dict(zip(map(id, parameters), stand_ins, strict=True))
+    outputs = [[(0.0, var) for var in reversed(stand_ins)]]
+    for item in expressions:
+        if item is None or kind_of(item) is NUMBER:
+            outputs.append([])
+        elif item.is_expression_type():
+            outputs.append([(1.0, replace_expressions(item, swap))])
+        else:
+            outputs.append([(1.0, swap[id(item)])] if id(item) in swap else [])
+    program = loaded_program(Walk(outputs, str))
+    functions = TapeFunctions(program, program.variable_slots[: len(parameters)])
+    entries = functions.at(program.slots[functions.free_slots]).jacobian()
+    shape = len(outputs), len(parameters)
+    return sp.csc_array((entries, (functions.jacobian_rows, functions.jacobian_columns)), shape)[1:]

@@ -1,0 +1,256 @@
+"""A tape put in order of evaluation: levels of rows, and in each level the terms by shape."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..problem import Indices, Vector, accumulate
+from .external import CallbackFailure
+from .kernel import Kernel
+from .rules import kernel_for
+from .split import split_rare_shapes
+from .tape import HEAD, LITERAL, Tape, leaves_of
+
+FEW_INSTANCES = 8  # up to here Python's floats beat NumPy's fixed cost for each operation
+
+Running = list[Iterator[Any]]  # kernels that have yielded their value
+
+
+@dataclass
+class Terms:
+    """Instances of one shape."""
+
+    kernel: Kernel
+    rows: Indices
+    weights: Vector
+    leaves: Indices  # slots, by leaf and instance
+    level: int = 0
+    # Where derivative k of instance i lands in the buffer: offset + k * by_entry + i * by_instance.
+    offset: int = 0
+    by_entry: int = 0
+    by_instance: int = 0
+
+    @property
+    def entries(self) -> int:
+        return len(self.kernel.gradient) + len(self.kernel.hessian)
+
+
+class _ArrayBatch:
+    """Many instances of one shape, evaluated together."""
+
+    def __init__(self, terms: Terms, slot: int, offset: int) -> None:
+        count = len(terms.rows)
+        terms.offset, terms.by_entry, terms.by_instance = offset, count, 1
+        self.terms = terms
+        self.slots = slice(slot, slot + count)
+        self.buffer = slice(offset, offset + count * terms.entries)
+
+    def evaluate(self, slots: Vector) -> Running:
+        running = self.terms.kernel.on_arrays(*slots[self.terms.leaves])
+        slots[self.slots] = self._advance(running)
+        return [running]
+
+    def differentiate(self, running: Running, slots: Vector, buffer: Vector) -> None:
+        table = buffer[self.buffer].reshape(-1, self.terms.by_entry)
+        for k, derivative in enumerate(self._advance(running[0])):
+            table[k] = derivative
+
+    def _advance(self, running: Iterator[Any]) -> Any:
+        try:
+            return next(running)
+        except CallbackFailure as failure:
+            failure.row = int(self.terms.rows[failure.instance])
+            raise
+
+
+class _FloatBatch:
+    """The shapes of a level that have few instances, evaluated one by one on floats."""
+
+    def __init__(self, groups: list[Terms], slot: int, offset: int) -> None:
+        self.leaves = np.concatenate([terms.leaves.T.ravel() for terms in groups])
+        self.calls: list[tuple[Any, Any, slice]] = []
+        read, end = 0, offset
+        for terms in groups:
+            terms.offset, terms.by_entry, terms.by_instance = end, 1, terms.entries
+            kernel, (width, count) = terms.kernel, terms.leaves.shape
+            end += count * terms.entries
+            for _ in range(count):
+                self.calls.append((kernel.on_floats, kernel.on_arrays, slice(read, read + width)))
+                read += width
+        self.slots = slice(slot, slot + len(self.calls))
+        self.buffer = slice(offset, end)
+
+    def evaluate(self, slots: Vector) -> Running:
+        leaves = slots[self.leaves].tolist()
+        try:
+            running = [program(*leaves[part]) for program, _, part in self.calls]
+            slots[self.slots] = list(map(next, running))
+        except (ArithmeticError, ValueError):
+            return self._evaluate_without_raising(slots)
+        return running
+
+    def differentiate(self, running: Running, slots: Vector, buffer: Vector) -> None:
+        try:
+            derivatives = list(map(next, running))
+        except (ArithmeticError, ValueError):
+            derivatives = list(map(next, self._evaluate_without_raising(slots)))
+        buffer[self.buffer] = list(itertools.chain.from_iterable(derivatives))
+
+    def _evaluate_without_raising(self, slots: Vector) -> Running:
+        leaves = slots[self.leaves]
+        running = [program(*leaves[part]) for _, program, part in self.calls]
+        slots[self.slots] = list(map(next, running))
+        return running
+
+
+@dataclass
+class _Level:
+    rows: Indices
+    batches: list[_ArrayBatch | _FloatBatch] = field(default_factory=list)
+    # rows[targets] += weights * slots[sources]
+    targets: Indices = field(init=False)
+    sources: Indices = field(init=False)
+    weights: Vector = field(init=False)
+
+
+class Program:
+    """Computes every slot of a tape. Level 0 comes first; the last level holds the outputs."""
+
+    def __init__(self, tape: Tape) -> None:
+        split_rare_shapes(tape)
+        self.outputs = tape.outputs
+        self.variable_slots = np.array(tape.variable_slots, np.intp)
+        self.data_slots = np.array(tape.data_slots, np.intp)
+        linear = np.array(tape.linear, float).reshape(-1, 3)
+        self.linear_rows, self.linear_sources = linear[:, :2].T.astype(np.intp, order="C")
+        self.linear_weights = linear[:, 2].copy()
+        shapes, constants = _read_terms(tape)
+        rows = np.array(tape.rows, np.intp)
+        self.level_of = self._find_levels(rows, shapes, len(constants))
+        self.depth = int(self.level_of[0]) + 1
+        self.terms = [part for terms in shapes for part in self._by_level(terms)]
+        self.buffer_size = 1  # entry 0 is the derivative of a linear entry: 1
+        self.levels = [_Level(rows[part]) for part in group_by(self.level_of[rows], self.depth)]
+        self.slots = np.concatenate([constants, np.zeros(self._make_batches(len(constants)))])
+
+    def run(self, slots: Vector) -> list[Running]:
+        """Fill in the rows of `slots`, which holds the leaves and the rows' constants."""
+        running = []
+        for level in self.levels:
+            for batch in level.batches:
+                running.append(batch.evaluate(slots))
+            products = level.weights * slots[level.sources]
+            slots[level.rows] += accumulate(level.targets, products, len(level.rows))
+        return running
+
+    def differentiate(self, running: list[Running], slots: Vector) -> Vector:
+        """The derivatives of each term with respect to its own leaves."""
+        buffer = np.empty(self.buffer_size)
+        buffer[0] = 1.0
+        batches = (batch for level in self.levels for batch in level.batches)
+        for batch, kernels in zip(batches, running, strict=True):
+            batch.differentiate(kernels, slots, buffer)
+        return buffer
+
+    def _find_levels(self, rows: Indices, shapes: list[Terms], size: int) -> Indices:
+        """Each row as late as possible, so that like terms share a level. Leaves get -1."""
+        level = np.full(size, -1, np.intp)
+        level[rows] = 0
+        if len(rows) == self.outputs:
+            return level
+        users = np.concatenate(
+            [self.linear_rows, *(np.tile(t.rows, len(t.leaves)) for t in shapes)]
+        )
+        used = np.concatenate([self.linear_sources, *(t.leaves.ravel() for t in shapes)])
+        between_rows = level[used] == 0
+        needs: dict[int, list[int]] = {}
+        for user, row in zip(
+            users[between_rows].tolist(), used[between_rows].tolist(), strict=True
+        ):
+            needs.setdefault(user, []).append(row)
+        waiting = np.bincount(used[between_rows], minlength=size).tolist()
+        front, height = [row for row in rows.tolist() if not waiting[row]], 0
+        while front:
+            level[front] = height
+            ready = []
+            for user in front:
+                for row in needs.get(user, ()):
+                    waiting[row] -= 1
+                    if not waiting[row]:
+                        ready.append(row)
+            front, height = ready, height + 1
+        if any(waiting):
+            raise ModelError("A named Expression contains itself.")
+        level[rows] = height - 1 - level[rows]
+        return level
+
+    def _by_level(self, terms: Terms) -> Iterator[Terms]:
+        if self.depth == 1:
+            yield terms
+            return
+        levels, which = np.unique(self.level_of[terms.rows], return_inverse=True)
+        for level, part in zip(levels.tolist(), group_by(which, len(levels)), strict=True):
+            leaves = np.ascontiguousarray(terms.leaves[:, part])
+            yield Terms(terms.kernel, terms.rows[part], terms.weights[part], leaves, level)
+
+    def _make_batches(self, first_slot: int) -> int:
+        """Give each term a slot and a place in the buffer. Returns the number of terms."""
+        by_level: list[list[Terms]] = [[] for _ in self.levels]
+        for terms in self.terms:
+            by_level[terms.level].append(terms)
+        linear = group_by(self.level_of[self.linear_rows], self.depth)
+        slot = first_slot
+        for level, groups, entries in zip(self.levels, by_level, linear, strict=True):
+            start, few, many = slot, [], []
+            for terms in groups:
+                if terms.kernel.on_floats and len(terms.rows) <= FEW_INSTANCES:
+                    few.append(terms)
+                else:
+                    many.append(terms)
+                    level.batches.append(_ArrayBatch(terms, slot, self.buffer_size))
+                    slot, self.buffer_size = _ends(level.batches[-1])
+            if few:
+                level.batches.append(_FloatBatch(few, slot, self.buffer_size))
+                slot, self.buffer_size = _ends(level.batches[-1])
+            rows = np.concatenate([self.linear_rows[entries], *(t.rows for t in many + few)])
+            level.targets = np.searchsorted(level.rows, rows)
+            level.sources = np.concatenate([self.linear_sources[entries], np.arange(start, slot)])
+            level.weights = np.concatenate(
+                [self.linear_weights[entries], *(t.weights for t in many + few)]
+            )
+        return slot - first_slot
+
+
+def _ends(batch: _ArrayBatch | _FloatBatch) -> tuple[int, int]:
+    return batch.slots.stop, batch.buffer.stop
+
+
+def group_by(keys: Indices, count: int) -> list[Any]:
+    """For each key from 0 to count - 1, an index of its places in `keys`, in their order."""
+    if count == 1:
+        return [slice(None)]
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.searchsorted(keys[order], np.arange(1, count)))
+
+
+def _read_terms(tape: Tape) -> tuple[list[Terms], Vector]:
+    """The terms as arrays, and the slots' first values. Literals get slots of their own here."""
+    values, size, shapes = [np.array(tape.values, float)], len(tape.values), []
+    for shape, flat in tape.terms.items():
+        kinds = leaves_of(shape)
+        table = np.array(flat, float).reshape(-1, HEAD + len(kinds)).T
+        count = table.shape[1]
+        for k, kind in enumerate(kinds, HEAD):
+            if kind == LITERAL:
+                values.append(table[k].copy())
+                table[k] = np.arange(size, size + count)
+                size += count
+        leaves = table[HEAD:].astype(np.intp, order="C")
+        shapes.append(Terms(kernel_for(shape), table[0].astype(np.intp), table[1].copy(), leaves))
+    return shapes, np.concatenate(values)

@@ -1,0 +1,73 @@
+"""Breaks rare shapes into single operations.
+
+Differentiating a shape pays only if it has enough instances. Where a model has many shapes that
+occur once or twice, their terms become chains of one-operation terms, of which there are few kinds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .rules import has_own_rule
+from .tape import HEAD, INPUT, LEAVES, LITERAL, SUMS, Shape, Tape, arity, leaves_of
+
+# In tokens visited by Pyomo's differentiation, which take about 15 microseconds each.
+RARE_SHAPES_BUDGET = 1500
+# Splitting an instance costs about a quarter of one of Pyomo's passes over its shape.
+INSTANCES_PER_PASS = 4
+
+Operand = tuple[str, float]  # a leaf token, and the slot or number
+
+
+def split_rare_shapes(tape: Tape) -> None:
+    rare, cost = [], 0
+    for shape, terms in tape.terms.items():
+        leaves = leaves_of(shape)
+        passes = 1 + leaves.count(INPUT)
+        instances = len(terms) // (HEAD + len(leaves))
+        if instances < INSTANCES_PER_PASS * passes and not has_own_rule(shape):
+            rare.append(shape)
+            cost += passes * len(shape)
+    if cost <= RARE_SHAPES_BUDGET:
+        return
+    for shape, terms in [(shape, tape.terms.pop(shape)) for shape in rare]:
+        leaves = leaves_of(shape)
+        width = HEAD + len(leaves)
+        for at in range(0, len(terms), width):
+            operands = list(zip(leaves, terms[at + HEAD : at + width], strict=True))
+            _split(tape, shape, int(terms[at]), terms[at + 1], operands)
+
+
+def _split(tape: Tape, shape: Shape, row: int, weight: float, leaves: Sequence[Operand]) -> None:
+    stack: list[Operand] = []
+    unread = len(leaves)
+    for position in range(len(shape) - 1, -1, -1):
+        token = shape[position]
+        if isinstance(token, int):
+            stack.append(leaves[token])
+        elif token in LEAVES:
+            unread -= 1
+            stack.append(leaves[unread])
+        else:
+            operands = [stack.pop() for _ in range(arity(token))]
+            target, factor = (tape.new_row(), 1.0) if position else (row, weight)
+            _add_operation(tape, target, factor, token, operands)
+            stack.append((INPUT, target))
+
+
+def _add_operation(
+    tape: Tape, row: int, weight: float, token: str, operands: list[Operand]
+) -> None:
+    if token == "*" and operands[0][0] == LITERAL:
+        weight *= operands.pop(0)[1]
+    elif token == "neg":
+        weight = -weight
+    elif token not in SUMS.values():
+        kinds, leaves = zip(*operands, strict=True)
+        tape.terms[(token, *kinds)] += (row, weight, *leaves)
+        return
+    for kind, leaf in operands:
+        if kind == LITERAL:
+            tape.values[row] += weight * leaf
+        else:
+            tape.linear += (row, leaf, weight)

@@ -1,0 +1,58 @@
+"""The flat form of a set of expressions.
+
+Every number lives in a slot. A row is a slot that holds a weighted sum of other slots (linear
+entries) and of terms. A term is an instance of a shape: a small expression, written as tokens in
+prefix order, whose leaves are slots or numbers. The first rows are the outputs; the others are
+intermediate values.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+# Leaf tokens. An int is a leaf too: it repeats the earlier leaf with that number.
+INPUT = "x"  # a slot that may depend on the variables
+PARAMETER = "p"  # a slot that does not
+LITERAL = "c"  # a number, stored in the term itself
+LEAVES = (INPUT, PARAMETER, LITERAL)
+
+LONGEST_SUM = 4  # in a shape; a longer sum is a row
+SUMS = {count: f"+{count}" for count in range(1, LONGEST_SUM + 1)}
+# These exponents are part of the shape, so that their derivatives simplify.
+POWERS = {exponent: f"^{exponent}" for exponent in (-2, -1, 0, 1, 2, 3, 4)}
+# The functions that Pyomo differentiates. Its rule for abs fails at 0.
+SMOOTH = frozenset(["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"])
+LIMITED = frozenset(["log", "log10", "sqrt", "**", "asin", "acos", "acosh", "atanh"])  # in domain
+_ARITY = {"*": 2, "/": 2, "**": 2} | {token: count for count, token in SUMS.items()}
+
+Shape = tuple[Any, ...]
+HEAD = 2  # a term is stored as its row, its coefficient, and then its leaves
+
+
+def arity(token: str) -> int:
+    return _ARITY.get(token, 1)
+
+
+def leaves_of(shape: Shape) -> list[str]:
+    return [token for token in shape if token in LEAVES]
+
+
+@dataclass
+class Tape:
+    outputs: int
+    values: list[float]  # by slot; in a row, its constant
+    rows: list[int]
+    linear: list[float] = field(default_factory=list)  # row, slot, coefficient, row, ...
+    terms: defaultdict[Shape, list[float]] = field(default_factory=lambda: defaultdict(list))
+    variable_slots: list[int] = field(default_factory=list)
+    data_slots: list[int] = field(default_factory=list)
+
+    def new_slot(self, value: float = 0.0) -> int:
+        self.values.append(value)
+        return len(self.values) - 1
+
+    def new_row(self) -> int:
+        self.rows.append(self.new_slot())
+        return self.rows[-1]

@@ -1,0 +1,218 @@
+"""One pass over Pyomo expression trees, without recursion, that writes a `Tape`.
+
+Constant factors are pushed through sums, and what is left is cut into small terms. Each cut is an
+intermediate row that is walked once however often it is used, which keeps the cost linear.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..errors import ModelError
+from .external import ExternalCall
+from .nodes import (
+    DATA,
+    DIVISION,
+    EXTERNAL,
+    FUNCTION,
+    KINDS,
+    NAMED,
+    NEGATION,
+    NUMBER,
+    POWER,
+    PRODUCT,
+    SPECIAL,
+    SUM,
+    VARIABLE,
+    kind_of,
+    special_name,
+)
+from .tape import INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
+
+LARGEST_SHAPE = 28  # tokens; Pyomo's second derivatives grow with about the square of this
+TICK_EVERY = 2048  # terms and rows between two looks at the clock
+
+Weighted = list[tuple[float, Any]]
+
+
+class Walk:
+    """The tape of some expressions, and the Pyomo objects behind its slots.
+
+    Each output is a list of (coefficient, expression). `label` names an output in errors, and
+    `tick` is called now and then so that it can end a walk that takes too long. With
+    `data_as_inputs`, terms are differentiated with respect to their Params too.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[Weighted],
+        label: Callable[[int], str],
+        tick: Callable[[], None] = lambda: None,
+        data_as_inputs: bool = False,
+    ) -> None:
+        self.tape = Tape(len(outputs), [0.0] * len(outputs), list(range(len(outputs))))
+        self.variables: list[Any] = []
+        self.data: list[Any] = []
+        self.named: list[tuple[Any, Any]] = []  # each named Expression, with what it held
+        self.first_user: dict[int, int] = {}  # slot of a datum or a cut -> output that reached it
+        self._slots: dict[int, int] = {}  # id(node) -> slot
+        self._expanded: set[int] = set()
+        self._pending: list[tuple[int, Weighted]] = []
+        self._output = 0
+        self._data_token = INPUT if data_as_inputs else PARAMETER
+        self._tick, self._until_tick = tick, TICK_EVERY
+        try:
+            for self._output, parts in enumerate(outputs):
+                self._row(self._output, parts)
+                while self._pending:
+                    self._row(*self._pending.pop())
+        except ModelError as error:
+            raise ModelError(f"In {label(self._output)}: {error}.") from None
+        del self._slots, self._expanded, self._tick
+
+    def _row(self, row: int, stack: Weighted) -> None:
+        """Add the weighted expressions on `stack` to `row`."""
+        kinds, slots, expanded = KINDS, self._slots, self._expanded
+        linear, pop, push = self.tape.linear, stack.pop, stack.append
+        constant = 0.0
+        self._count()
+        while stack:
+            weight, node = pop()
+            kind = kinds.get(node.__class__) or kind_of(node)
+            if kind is VARIABLE:
+                linear += (row, slots.get(id(node)) or self._slot(node, kind), weight)
+            elif kind is PRODUCT:
+                left, right = node.args
+                if (kinds.get(left.__class__) or kind_of(left)) is NUMBER:
+                    slot = slots.get(id(right))
+                    if slot:
+                        linear += (row, slot, weight * left)
+                    else:
+                        push((weight * left, right))
+                elif (kinds.get(right.__class__) or kind_of(right)) is NUMBER:
+                    push((weight * right, left))
+                else:
+                    self._term(row, weight, node)
+            elif kind is NUMBER:
+                constant += weight * node
+            elif kind is SUM or kind is NAMED:
+                if id(node) in expanded:  # shared: expanding it again could take exponential time
+                    linear += (row, self._slot(node, kind), weight)
+                elif kind is SUM:
+                    expanded.add(id(node))
+                    for arg in reversed(node.args):
+                        push((weight, arg))
+                else:
+                    expanded.add(id(node))
+                    push((weight, self._content(node)))
+            elif kind is NEGATION:
+                push((-weight, node.args[0]))
+            elif kind is DATA:
+                linear += (row, self._slot(node, kind), weight)
+            elif kind is DIVISION and kind_of(node.args[1]) is NUMBER and node.args[1]:
+                push((weight / node.args[1], node.args[0]))
+            elif kind is EXTERNAL:
+                call = ExternalCall.of(node)
+                self._special(row, weight, call, call.numeric(node.args))
+            elif kind is SPECIAL or (kind is FUNCTION and node.getname() not in SMOOTH):
+                self._special(row, weight, special_name(node), node.args)
+            else:
+                self._term(row, weight, node)
+        self.tape.values[row] = constant
+
+    def _term(self, row: int, weight: float, node: Any) -> None:
+        """Add `weight * node` to `row` as one instance of a shape."""
+        kinds, slots = KINDS, self._slots
+        shape: list[Any] = []
+        leaves: list[float] = []
+        inputs: dict[int, int] = {}  # slot -> its number among the leaves
+        stack = [node]
+        token, pop = shape.append, stack.pop
+        while stack:
+            node = pop()
+            kind = kinds.get(node.__class__) or kind_of(node)
+            if kind is NUMBER:
+                token(LITERAL)
+                leaves.append(node)
+                continue
+            if kind is not VARIABLE and len(shape) + len(stack) < LARGEST_SHAPE:
+                if kind is PRODUCT or kind is DIVISION:
+                    token(kind)
+                    stack += node.args[::-1]
+                    continue
+                if kind is SUM:
+                    if node.nargs() in SUMS:
+                        token(SUMS[node.nargs()])
+                        stack += node.args[::-1]
+                        continue
+                elif kind is POWER:
+                    base, exponent = node.args
+                    if kind_of(exponent) is NUMBER and exponent in POWERS:
+                        token(POWERS[exponent])
+                        stack.append(base)
+                    else:
+                        token(kind)
+                        stack += (exponent, base)
+                    continue
+                elif kind is NEGATION or (kind is FUNCTION and node.getname() in SMOOTH):
+                    token(kind if kind is NEGATION else node.getname())
+                    stack += node.args
+                    continue
+            slot = slots.get(id(node)) or self._slot(node, kind)
+            if slot in inputs:
+                token(inputs[slot])
+            else:
+                inputs[slot] = len(leaves)
+                token(self._data_token if kind is DATA else INPUT)
+                leaves.append(slot)
+        terms = self.tape.terms[tuple(shape)]
+        terms += (row, weight)
+        terms += leaves
+        self._count()
+
+    def _special(self, row: int, weight: float, rule: Any, args: Sequence[Any]) -> None:
+        """Add a node with a derivative rule of our own. It is a shape by itself."""
+        shape, leaves = [rule], [row, weight]
+        for arg in args:
+            kind = kind_of(arg)
+            shape.append(LITERAL if kind is NUMBER else self._data_token if kind is DATA else INPUT)
+            leaves.append(arg if kind is NUMBER else self._slot(arg, kind))
+        self.tape.terms[tuple(shape)] += leaves
+
+    def _slot(self, node: Any, kind: str) -> int:
+        """The slot of a leaf or of a cut. It is never 0, which is the first output."""
+        slot = self._slots.get(id(node))
+        if slot:
+            return slot
+        tape = self.tape
+        if kind is VARIABLE:
+            slot = tape.new_slot()
+            self.variables.append(node)
+            tape.variable_slots.append(slot)
+        elif kind is DATA:
+            slot = tape.new_slot()
+            self.data.append(node)
+            tape.data_slots.append(slot)
+        else:
+            slot = tape.new_row()
+            self._expanded.add(id(node))
+            parts = node.args if kind is SUM else [self._content(node) if kind is NAMED else node]
+            self._pending.append((slot, [(1.0, part) for part in reversed(parts)]))
+        if kind is not VARIABLE:
+            self.first_user[slot] = self._output
+        self._slots[id(node)] = slot
+        return slot
+
+    def _content(self, named: Any) -> Any:
+        content = named.expr
+        if content is None:
+            raise ModelError(f"Expression '{named.name}' has no value")
+        self.named.append((named, content))
+        return content
+
+    def _count(self) -> None:
+        self._until_tick -= 1
+        if not self._until_tick:
+            self._until_tick = TICK_EVERY
+            self._tick()

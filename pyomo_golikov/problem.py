@@ -1,0 +1,165 @@
+"""What passes between the model and the method: a `Problem` one way, a `Solution` the other."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+EPS = float(np.finfo(float).eps)
+
+
+def largest(values: Vector) -> float:
+    """The infinity norm; 0 for an empty vector."""
+    return float(np.maximum.reduce(np.abs(values), initial=0.0))
+
+
+def accumulate(where: Indices, values: Vector, size: int) -> Vector:
+    """A vector of `size` in which `values` are summed at the places `where`."""
+    return np.bincount(where, values, size).astype(float, copy=False)
+
+
+def largest_at(where: Indices, values: Vector, size: int) -> Vector:
+    """A vector of `size` with the largest magnitude among the `values` of each place."""
+    result = np.zeros(size)
+    np.maximum.at(result, where, np.abs(values))
+    return result
+
+
+class Evaluation(Protocol):
+    """All rows at one point. Row 0 is the objective; an undefined row is NaN or infinite."""
+
+    values: Vector
+
+    def jacobian(self) -> Vector:
+        """The entries at (`jacobian_rows`, `jacobian_columns`)."""
+
+    def strict_jacobian(self) -> Vector:
+        """The same, but NaN where a derivative does not exist and `jacobian` takes it as 0."""
+
+    def hessian(self, weights: Vector) -> Vector:
+        """The entries of the weighted sum of the rows' Hessians, lower triangle."""
+
+
+class Functions(Protocol):
+    """The objective and the constraint bodies, with fixed sparsity patterns."""
+
+    jacobian_rows: Indices
+    jacobian_columns: Indices
+    hessian_rows: Indices
+    hessian_columns: Indices
+    nonlinear: Mask  # by row
+
+    def at(self, x: Vector) -> Evaluation: ...
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise sense * row 0 with row_lower <= rows <= row_upper and lower <= x <= upper.
+
+    Arrays by row include row 0, whose bounds are infinite. A sense of 0 ignores the objective.
+    """
+
+    functions: Functions
+    sense: float
+    start: Vector
+    lower: Vector
+    upper: Vector
+    row_lower: Vector
+    row_upper: Vector
+    # The user's scaling factors, NaN where none is given.
+    row_factors: Vector | None = None
+    column_factors: Vector | None = None
+    limited_domain: bool = False  # some function, such as log, is not defined everywhere
+
+    def part(self, rows: Indices, columns: Indices, x: Vector) -> Problem:
+        """To satisfy only these rows, from x, by moving only these variables."""
+        lower, upper = x.copy(), x.copy()
+        lower[columns], upper[columns] = self.lower[columns], self.upper[columns]
+        row_lower, row_upper = np.full((2, len(self.row_lower)), [[-np.inf], [np.inf]])
+        row_lower[rows], row_upper[rows] = self.row_lower[rows], self.row_upper[rows]
+        return replace(
+            self,
+            sense=0.0,
+            start=x,
+            lower=lower,
+            upper=upper,
+            row_lower=row_lower,
+            row_upper=row_upper,
+        )
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Multipliers in the user's units, for minimisation: sense * grad f + J'rows = lower - upper."""
+
+    rows: Vector  # positive where the upper side is active; entry 0 is 0
+    lower: Vector  # >= 0
+    upper: Vector  # >= 0
+
+
+class Status(enum.Enum):
+    """Why a run ended. The value is the phrase that reports it."""
+
+    OPTIMAL = "Optimal solution found"
+    ACCEPTABLE = "Optimal solution found, to acceptable_tol"
+    INFEASIBLE = "Infeasible"
+    UNBOUNDED = "Unbounded"
+    STEP_LIMIT = "Stopped at the limit of Newton steps (max_iter)"
+    OUTER_LIMIT = "Stopped at the limit of outer steps (max_outer_iter)"
+    TIME_LIMIT = "Stopped at the time limit (time_limit)"
+    CPU_LIMIT = "Stopped at the time limit (max_cpu_time)"
+    STALLED = "Stalled: no step makes progress"
+    CALLBACK = "Stopped by the callback"
+    INTERRUPTED = "Interrupted"
+
+    @property
+    def solved(self) -> bool:
+        return self in (Status.OPTIMAL, Status.ACCEPTABLE)
+
+
+class Stop(Exception):
+    """Ends the run from wherever the reason shows."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+@dataclass(frozen=True)
+class OuterStep:
+    """Outer step s: the minimiser x_s of H(x, p_s), in the model's own units and sense."""
+
+    s: int
+    newton_steps: int  # in all, so far
+    objective: float
+    violation: float
+    tau: float  # the largest over the rows
+    inner_tol: float  # e_s
+    x: Vector | None = None  # by `results.golikov.variables`
+    p: Vector | None = None  # by `results.golikov.constraints`, in the paper's signs
+    level: float | None = None  # mu_s of section 4
+    bound: float | None = None  # F_s of section 4
+    morrison: float | None = None  # R_s of section 4
+
+
+@dataclass
+class Solution:
+    """Where a run ended, in the user's units."""
+
+    status: Status
+    x: Vector
+    values: Vector  # by row
+    multipliers: Multipliers
+    newton_steps: int = 0
+    history: list[OuterStep] = field(default_factory=list)
+    bound: float | None = None  # on the optimal objective, from section 4
+    proved: bool = False  # the infeasibility is not merely local
+    dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    notes: list[str] = field(default_factory=list)
