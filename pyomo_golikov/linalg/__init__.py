@@ -1,0 +1,1 @@
+"""Symmetric indefinite factorisations behind one small interface. Nothing here knows Pyomo."""

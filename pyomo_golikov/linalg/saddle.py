@@ -1,0 +1,191 @@
+"""The saddle-point matrix [W + diag(a), J'; J, -diag(b)]: assembly, inertia and accurate solves."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..problem import Indices, Vector, largest
+from .factorisations import SINGULAR, Dense, Factorisation, Pivoted, Unpivoted
+
+DENSE_SIZE = 90  # up to this order LAPACK costs less than the overhead of a sparse code
+# Multiply-adds of qdldl that take as long as one of LAPACK's, and as feral's work for one column.
+DENSE_SPEEDUP = 12.0
+SUPERNODAL_WORK_PER_COLUMN = 8000.0
+
+# qdldl factors the matrix with these added to the two diagonal blocks, so that no pivot is 0.
+# Refinement against the true matrix takes them out again. No pair suits all models, so they are
+# tried in turn before the pivoted factorisation takes over.
+REGULARISATIONS = (1e-10, 0.0), (1e-9, 1e-9), (1e-7, 1e-8)
+REFINEMENTS = 8
+GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here
+BAD_RESIDUAL = 1e-6  # beyond this the factorisation is not trusted
+ROUNDING_RESIDUAL = 1e-13  # relative to |K||x|: no factorisation does better
+PIVOTED_SPELL = 4  # factorisations after a fallback before qdldl gets another chance; doubles
+
+Pattern = tuple[Indices, Indices]
+
+
+class SaddleSystem:
+    """`hessian` is the pattern of W's lower triangle (n by n), `jacobian` that of J (m by n)."""
+
+    def __init__(self, n: int, m: int, hessian: Pattern, jacobian: Pattern) -> None:
+        self.n, self.size = n, n + m
+        diagonal = np.arange(self.size)
+        rows = np.concatenate([hessian[1], jacobian[1], diagonal])
+        columns = np.concatenate([hessian[0], n + jacobian[0], diagonal])
+        keys, places = np.unique(columns * self.size + rows, return_inverse=True)
+        self._columns, self._rows = np.divmod(keys, max(self.size, 1))
+        cut = len(hessian[0]) + len(jacobian[0])
+        self._hessian, self._jacobian = places[: len(hessian[0])], places[len(hessian[0]) : cut]
+        self._diagonal = places[cut:]
+        self._entries = np.zeros(len(keys))
+        self._stable: Factorisation | None = None
+        self._fast: Unpivoted | None = None
+        if self.size <= DENSE_SIZE or len(keys) > 0.2 * self.size**2:
+            self._stable = Dense(self.size, self._rows, self._columns)
+        else:
+            self._fast = Unpivoted(self._upper)
+        self._current: Factorisation | None = None
+        self.positive = SINGULAR  # eigenvalues, in the last factorisation
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget what the last problem taught about accuracy."""
+        self._regularisation = 0
+        self._spell, self._pivoted_for = PIVOTED_SPELL, 0
+
+    def assemble(self, hessian: Vector, jacobian: Vector) -> None:
+        self._entries[self._diagonal] = 0.0
+        self._entries[self._hessian] = hessian
+        self._entries[self._jacobian] = jacobian
+        self._own_diagonal = self._entries[self._diagonal]
+
+    def factor(self, upper: Vector, lower: Vector, any_inertia: bool = False) -> int:
+        """Factor with `upper` added to W and -`lower` below. Returns the positive eigenvalues.
+
+        `any_inertia` is for a `lower` that may be 0 or negative, which takes pivoting.
+        """
+        self._entries[self._diagonal] = self._own_diagonal + np.concatenate([upper, -lower])
+        self._refreshed = False
+        if self._fast is None or self._pivoted_for or any_inertia:
+            self._pivoted_for = max(0, self._pivoted_for - 1)
+            return self._factor_stably()
+        self._factor_fast(self._fast)
+        if self._fast.column_counts.size and self._stable is None:
+            self._weigh_fill(self._fast.column_counts)
+        # With b > 0, more than n positive pivots is impossible: rounding has taken over.
+        for _ in REGULARISATIONS[1:]:
+            if self._fast is None or 0 <= self.positive <= self.n:
+                break
+            self._regularisation = (self._regularisation + 1) % len(REGULARISATIONS)
+            self._factor_fast(self._fast)
+        return self.positive if 0 <= self.positive <= self.n else self._factor_stably()
+
+    def solve(self, right: Vector, tolerance: float = 0.0) -> Vector:
+        """Solve to a residual of `tolerance`, or as well as can be.
+
+        If that takes another factorisation, `positive` is updated and may have changed.
+        """
+        norm = largest(right)
+        target = max(tolerance, GOOD_RESIDUAL * norm)
+        if self._current is self._stable and self.size <= DENSE_SIZE:
+            return self._current.solve(right)
+        solution, residual = self._refine(right, target)
+        tried = 1
+        while self._current is self._fast and not self._accurate(solution, residual, norm, target):
+            assert self._fast is not None
+            if tried < len(REGULARISATIONS):
+                tried += 1
+                self._regularisation = (self._regularisation + 1) % len(REGULARISATIONS)
+                if self._factor_fast(self._fast) != self.n:
+                    continue
+            else:
+                self._pivoted_for, self._spell = self._spell, 2 * self._spell
+                if self._factor_stably() == SINGULAR:
+                    break
+            solution, residual = self._refine(right, target)
+        return solution
+
+    def _accurate(self, solution: Vector, residual: float, norm: float, target: float) -> bool:
+        if residual <= max(target, BAD_RESIDUAL * norm):
+            return True
+        rounding = ROUNDING_RESIDUAL * largest(abs(self._matrix()) @ np.abs(solution))
+        return residual < min(rounding, norm)
+
+    def _refine(self, right: Vector, target: float) -> tuple[Vector, float]:
+        """Iterative refinement that minimises the residual over all its corrections (GCR).
+
+        Unlike the plain kind it also converges where the factors are wrong in a few directions.
+        """
+        assert self._current is not None
+        matrix, solve = self._matrix(), self._current.solve
+        solution = solve(right)
+        residual = right - matrix @ solution
+        size = largest(residual)
+        corrections: list[tuple[Vector, Vector]] = []
+        slow = 0
+        while size > target and len(corrections) < REFINEMENTS and slow < 2:
+            step = solve(residual)
+            image = matrix @ step
+            for old_step, old_image in corrections:
+                overlap = image @ old_image
+                step, image = step - overlap * old_step, image - overlap * old_image
+            length = np.sqrt(image @ image)
+            if not 0 < length < np.inf:
+                break
+            step, image = step / length, image / length
+            corrections.append((step, image))
+            solution = solution + (residual @ image) * step
+            residual = right - matrix @ solution
+            size, before = largest(residual), size
+            slow = slow + 1 if size > 0.5 * before else 0
+        return solution, size
+
+    def _factor_fast(self, fast: Unpivoted) -> int:
+        upper, lower = REGULARISATIONS[self._regularisation]
+        entries = self._entries.copy()
+        entries[self._diagonal[: self.n]] += upper
+        entries[self._diagonal[self.n :]] -= lower
+        self._current, self.positive = fast, fast.factor(entries)
+        return self.positive
+
+    def _factor_stably(self) -> int:
+        if self._stable is None:
+            small = self.size <= 4 * DENSE_SIZE
+            self._stable = (
+                Dense(self.size, self._rows, self._columns) if small else Pivoted(self._upper)
+            )
+        self._current, self.positive = self._stable, self._stable.factor(self._entries)
+        return self.positive
+
+    def _weigh_fill(self, counts: Vector) -> None:
+        """Leave qdldl for good where the factor is so full that dense blocks are faster."""
+        work = float(counts @ counts) / 2
+        if DENSE_SPEEDUP * work > self.size**3 / 6:
+            self._stable, self._fast = Dense(self.size, self._rows, self._columns), None
+        elif work > SUPERNODAL_WORK_PER_COLUMN * self.size:
+            self._stable, self._fast = Pivoted(self._upper), None
+
+    @functools.cached_property
+    def _upper(self) -> sp.csc_array:
+        starts = np.searchsorted(self._columns, np.arange(self.size + 1))
+        return sp.csc_array((self._entries, self._rows, starts), shape=(self.size, self.size))
+
+    @functools.cached_property
+    def _symmetric(self) -> tuple[sp.csr_array, Indices]:
+        """The whole matrix, and for each of its entries the place in the upper triangle."""
+        upper = self._upper
+        numbered = sp.csc_array(
+            (np.arange(1, upper.nnz + 1), upper.indices, upper.indptr), upper.shape
+        )
+        whole = numbered.T.maximum(numbered.tocsr())
+        return whole.astype(float), whole.data - 1
+
+    def _matrix(self) -> sp.csr_array:
+        matrix, places = self._symmetric
+        if not self._refreshed:
+            matrix.data, self._refreshed = self._entries[places], True
+        return matrix

@@ -1,0 +1,225 @@
+"""From a `Problem` to a `Solution`: presolve, scale, and try one start after another."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..options import Options
+from ..problem import Multipliers, Problem, Solution, Status, Stop, Vector, largest
+from ..structure import stages
+from . import start
+from .dependence import dependent_rows
+from .form import Form, Point
+from .layout import Layout
+from .level import LevelMethod
+from .monitor import Monitor
+from .optimality import violations
+from .outer import Run
+from .phi import Choice
+from .presolve import Presolve
+from .scaling import by_gradients, inside_bounds, unscaled
+
+WARM_PUSH = 1e-14
+WARM_STEPS = 40  # a warm start that needs more has gone badly
+GENTLE = 1e-3  # the second attempt descends on H with a low τ until this share of the violation
+SMALL_PROBLEM, SCATTERED_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
+NEARLY_SQUARE = 0.25  # degrees of freedom, as a share of the variables
+# Each stage of the block-by-block start only has to come near its solution.
+STAGE_STEPS, STAGE_TOL, STAGE_BARRIER, STAGE_PUSH = 50, 1e-6, 1e-4, 1e-6
+RETRIED = (Status.INFEASIBLE, Status.STALLED)
+
+
+@dataclass
+class Request:
+    """What a solve needs besides the problem."""
+
+    choice: Choice
+    # Moves an x at which something is undefined, or raises. It keeps x inside the bounds.
+    mend: Callable[[Problem, Vector], Vector]
+    warm: Multipliers | None = None
+    p0: Vector | None = None
+    retry: bool = True  # whether to try other starts after a failure
+    layout: Layout | None = None  # of an earlier solve; the driver leaves its own here
+
+
+def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
+    options = monitor.options
+    guards = problem.limited_domain and not options.fixed_tau
+    with np.errstate(all="ignore"):
+        presolve = Presolve(problem, options.tol, guards)
+        attempts = Attempts(presolve.problem, request, monitor)
+        if presolve.false_rows.size:
+            solution = _at_start(problem, Status.INFEASIBLE)
+            solution.multipliers.rows[presolve.false_rows] = 1.0
+            solution.proved = True
+        else:
+            solution = attempts.best(request.warm and presolve.reduced(request.warm))
+            solution.multipliers = presolve.restored(solution.multipliers)
+    solution.newton_steps, solution.history = monitor.steps, monitor.history
+    return solution
+
+
+def _at_start(problem: Problem, status: Status) -> Solution:
+    x = inside_bounds(problem, problem.start, 0.0)
+    zeros = Multipliers(np.zeros(len(problem.row_lower)), np.zeros(len(x)), np.zeros(len(x)))
+    return Solution(status, x, problem.functions.at(x).values, zeros)
+
+
+class Attempts:
+    def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
+        self.problem, self.request, self.monitor = problem, request, monitor
+        self.options = monitor.options
+        if request.layout is None or not request.layout.fits(problem):
+            request.layout = Layout(problem)
+        self.layout = request.layout
+
+    def best(self, warm: Multipliers | None) -> Solution:
+        """The first attempt that settles the matter, or else the failure nearest to feasible."""
+        best: Solution | None = None
+        try:
+            for solution in self._each(warm):
+                if solution.status not in RETRIED or solution.proved:
+                    if best and solution.status is Status.STEP_LIMIT:  # the retry was only a hope
+                        return best
+                    return solution
+                if best is None or self._rank(solution) < self._rank(best):
+                    best = solution
+        except Stop as stop:
+            return best or _at_start(self.problem, stop.status)
+        except KeyboardInterrupt:
+            return dataclasses.replace(
+                best or _at_start(self.problem, Status.INTERRUPTED), status=Status.INTERRUPTED
+            )
+        assert best is not None
+        return best
+
+    def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
+        """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
+        violation = largest(violations(self.problem, solution.values))
+        feasible = violation <= self.options.acceptable_tol
+        return not feasible, solution.status is not Status.INFEASIBLE, violation
+
+    def _each(self, warm: Multipliers | None) -> Iterator[Solution]:
+        problem, options, say = self.problem, self.options, self.monitor.say
+        if not self.layout.n:
+            yield self._without_variables()
+            return
+        if options.method == "level" and problem.sense:
+            form, point = self._form(problem.start, options.bound_push)
+            yield LevelMethod(form, self.request.choice, self.monitor).solve(point, self.request.p0)
+            return
+        if warm is not None:
+            solution = self._warm(warm)
+            if solution.status not in (*RETRIED, Status.UNBOUNDED):
+                yield solution
+            say("The warm start went badly. Starting cold.")
+        yield self._cold(problem.start, options.bound_push)
+        if options.fixed_tau or not self.layout.m or not self.request.retry:
+            return
+        say("Starting again, with a low tau.")
+        yield self._cold(problem.start, options.bound_push, GENTLE)
+        freedom = abs(self.layout.n - self.layout.equalities)
+        if freedom <= NEARLY_SQUARE * self.layout.n and (x := self._by_blocks()) is not None:
+            say("Starting again, from the blocks' solutions.")
+            yield self._cold(x, STAGE_PUSH, barrier=STAGE_BARRIER)
+        if self.layout.n + self.layout.m <= SMALL_PROBLEM:
+            random = np.random.default_rng(0)
+            for spread in 3.0 ** np.arange(SCATTERED_STARTS):
+                say("Starting again, from a point nearby.")
+                size = np.minimum(
+                    1 + np.abs(problem.start) / 2, (problem.upper - problem.lower) / 4
+                )
+                x = problem.start + spread * size * random.standard_normal(len(size))
+                if self._is_defined(x := inside_bounds(problem, x, options.bound_push)):
+                    yield self._cold(x, options.bound_push)
+
+    def _is_defined(self, x: Vector) -> bool:
+        at_x = self.problem.functions.at(x)
+        return bool(np.isfinite(at_x.values).all() and np.isfinite(at_x.jacobian()).all())
+
+    def _without_variables(self) -> Solution:
+        """Every row is constant, and the presolve has found them all true."""
+        form, point = self._form(self.problem.start, 0.0)
+        multipliers = form.to_user(point, np.zeros(form.m), np.zeros(0))
+        return Solution(Status.OPTIMAL, point.user_x, point.evaluation.values, multipliers)
+
+    def _form(self, x: Vector, push: float) -> tuple[Form, Point]:
+        problem = self.problem
+        x = inside_bounds(problem, x, push)
+        at_x = problem.functions.at(x)
+        if not np.isfinite(at_x.values.sum() + at_x.strict_jacobian().sum()):
+            x = self.request.mend(problem, x)
+            at_x = problem.functions.at(x)
+        scaled = self.options.scaling == "gradient"
+        form = Form(
+            problem, self.layout, by_gradients(problem, x, at_x) if scaled else unscaled(problem)
+        )
+        form.system.restart()
+        return form, form.from_user(x, at_x)
+
+    def _run_options(self) -> Options:
+        """Without an objective there is no level, and the simple iteration stands in."""
+        options = self.options
+        return (
+            dataclasses.replace(options, method="simple") if options.method == "level" else options
+        )
+
+    def _warm(self, given: Multipliers) -> Solution:
+        form, point = self._form(self.problem.start, WARM_PUSH)
+        run = Run(
+            start.warm(form, self.request.choice, self._run_options(), point, given), self.monitor
+        )
+        if not run.literal:
+            run.last_step = self.monitor.steps + WARM_STEPS
+        return self._annotated(run, run.solve())
+
+    def _cold(
+        self, x: Vector, push: float, gentle: float = 0.0, barrier: float | None = None
+    ) -> Solution:
+        form, point = self._form(x, push)
+        options, p0 = self._run_options(), self.request.p0
+        if barrier:
+            options = dataclasses.replace(options, mu_init=barrier)
+        run = Run(start.cold(form, self.request.choice, options, point, p0), self.monitor)
+        return self._annotated(run, run.solve(estimate=p0 is None and not gentle, gentle=gentle))
+
+    def _annotated(self, run: Run, solution: Solution) -> Solution:
+        if solution.status.solved:
+            solution.dependent_rows = dependent_rows(run.inner)
+        elif solution.status is Status.INFEASIBLE:
+            # A least violation of linear rows is global.
+            pressed = np.abs(solution.multipliers.rows) > 1e-9 * largest(solution.multipliers.rows)
+            solution.proved = not self.problem.functions.nonlinear[pressed].any()
+        return solution
+
+    def _by_blocks(self) -> Vector | None:
+        """Solve the equalities in block triangular order, each stage for its own variables."""
+        problem, monitor = self.problem, self.monitor
+        order = stages(problem)
+        if len(order) < 2:
+            return None
+        monitor.say(f"Solving the equalities block by block, in {len(order)} stages.")
+        x = self._form(problem.start, self.options.bound_push)[1].user_x
+        options = Options(
+            tol=STAGE_TOL, mu_init=STAGE_BARRIER, acceptable_iter=1, acceptable_tol=1e-4
+        )
+        for rows, columns in order:
+            part = problem.part(rows, columns, x)
+            at_x = part.functions.at(x)
+            form = Form(part, Layout(part), by_gradients(part, x, at_x))
+            point = form.from_user(x, at_x)
+            if not point.defined:
+                continue
+            run = Run(start.cold(form, self.request.choice, options, point, None), monitor)
+            run.recorded, run.last_step = False, monitor.steps + STAGE_STEPS
+            solution = run.solve()
+            if solution.status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            if not solution.status.solved and solution.status not in RETRIED:
+                raise Stop(solution.status)
+            x = solution.x
+        return x if self._is_defined(x) else None

@@ -1,0 +1,89 @@
+"""The structure of a problem, as graphs of its rows and variables."""
+
+from __future__ import annotations
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from .problem import Indices, Mask, Problem
+
+MOST_STAGES = 200  # each stage evaluates the whole model, so further ones are merged
+
+
+def _incidence(problem: Problem, rows: Mask) -> tuple[Indices, Indices]:
+    """The entries of the Jacobian in these rows, for the variables that can move."""
+    functions = problem.functions
+    kept = (
+        rows[functions.jacobian_rows] & (problem.lower < problem.upper)[functions.jacobian_columns]
+    )
+    return functions.jacobian_rows[kept], functions.jacobian_columns[kept]
+
+
+def independent_parts(problem: Problem) -> list[int]:
+    """The number of variables in each part that no constraint joins to another, largest first."""
+    n = len(problem.start)
+    rows, columns = _incidence(problem, np.arange(len(problem.row_lower)) > 0)
+    graph = nx.empty_graph(np.flatnonzero(problem.lower < problem.upper).tolist())
+    graph.add_edges_from(zip((n + rows).tolist(), columns.tolist(), strict=True))
+    return sorted(
+        (sum(k < n for k in part) for part in nx.connected_components(graph)), reverse=True
+    )
+
+
+class Matching:
+    """A largest matching of the equalities to the variables, and what follows from it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.equalities = problem.row_lower == problem.row_upper
+        self._rows, self._columns = _incidence(problem, self.equalities)
+        shape = len(self.equalities), len(problem.start)
+        # SciPy's matching, because that of networkx recurses as deep as its longest path.
+        pattern = sp.csr_matrix((np.ones(len(self._rows)), (self._rows, self._columns)), shape)
+        self.column_of = maximum_bipartite_matching(pattern, perm_type="column")
+        matched = np.flatnonzero(self.column_of >= 0)
+        self.row_of = np.full(shape[1], -1)
+        self.row_of[self.column_of[matched]] = matched
+        self.spare_rows = np.flatnonzero(self.equalities & (self.column_of < 0))
+        self.spare_columns = np.flatnonzero((problem.lower < problem.upper) & (self.row_of < 0))
+
+    def overdetermined(self) -> tuple[list[int], list[int]]:
+        """The rows and variables of the Dulmage-Mendelsohn part with too many rows."""
+        rows = _reachable(self.spare_rows, self._rows, self.row_of[self._columns])
+        return rows, sorted(int(k) for k in self.column_of[rows] if k >= 0)
+
+    def underdetermined(self) -> tuple[list[int], list[int]]:
+        """The rows and variables of the part with too few rows."""
+        columns = _reachable(self.spare_columns, self._columns, self.column_of[self._rows])
+        return sorted(int(k) for k in self.row_of[columns] if k >= 0), columns
+
+    def generations(self) -> list[list[int]]:
+        """The matched rows in block triangular order. Blocks of one generation are independent."""
+        supplier = self.row_of[self._columns]
+        needs = (supplier >= 0) & (self.column_of[self._rows] >= 0)
+        graph = nx.DiGraph(zip(supplier[needs].tolist(), self._rows[needs].tolist(), strict=True))
+        blocks = nx.condensation(graph)
+        return [
+            [row for block in generation for row in blocks.nodes[block]["members"]]
+            for generation in nx.topological_generations(blocks)
+        ]
+
+
+def _reachable(starts: Indices, tails: Indices, heads: Indices) -> list[int]:
+    source = -1  # which the edges to unmatched partners also lead to, harmlessly
+    graph = nx.DiGraph(zip(tails.tolist(), heads.tolist(), strict=True))
+    graph.add_node(source)
+    graph.add_edges_from((source, k) for k in starts.tolist())
+    return sorted(nx.descendants(graph, source))
+
+
+def stages(problem: Problem) -> list[tuple[Indices, Indices]]:
+    """Square sets of (rows, variables) that can be solved one after the other."""
+    matching = Matching(problem)
+    generations = matching.generations()
+    together = -(-len(generations) // MOST_STAGES) or 1
+    merged = (
+        np.concatenate(generations[k : k + together]) for k in range(0, len(generations), together)
+    )
+    return [(rows, matching.column_of[rows]) for rows in merged]
