@@ -1,0 +1,27 @@
+"""A nonlinear solver for Pyomo. Importing this package registers the name 'golikov'."""
+
+import pyomo.environ  # noqa: F401  (its plugins must be registered before ours)
+
+from ._version import __version__
+from .errors import EvaluationError, ModelError, OptionError, SensitivityError
+from .explain.diagnosis import diagnose
+from .plugin import classic, new_style  # noqa: F401
+from .plugin.alias import as_ipopt
+from .tools.plot import plot_convergence
+from .tools.sensitivity import sensitivity
+from .tools.sweep import sweep
+from .tools.theorem3 import theorem3
+
+__all__ = [
+    "EvaluationError",
+    "ModelError",
+    "OptionError",
+    "SensitivityError",
+    "__version__",
+    "as_ipopt",
+    "diagnose",
+    "plot_convergence",
+    "sensitivity",
+    "sweep",
+    "theorem3",
+]

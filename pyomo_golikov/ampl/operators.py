@@ -1,0 +1,80 @@
+"""The operators of an NL file, as Pyomo nodes.
+
+The nodes are made directly, so that nothing is evaluated or simplified while the file is read.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr import relational_expr as relational
+
+LISTED = 0  # the number of arguments follows the operator
+Build = Callable[[list[Any]], Any]
+
+
+def _node(cls: type) -> Build:
+    return lambda args: cls(tuple(args))
+
+
+def _function(name: str) -> Build:
+    return lambda args: numeric.UnaryFunctionExpression(tuple(args), name, getattr(math, name, abs))
+
+
+def _compare(strict: bool, order: int) -> Build:
+    return lambda args: relational.InequalityExpression(tuple(args[::order]), strict)
+
+
+def _minus(args: list[Any]) -> Any:
+    return numeric.SumExpression([args[0], numeric.NegationExpression((args[1],))])
+
+
+def _atan2(args: list[Any]) -> Any:
+    """By the half angle, which is smooth except on the cut: 2 atan(y / (hypot(x, y) + x))."""
+    y, x = args
+    radius = _function("sqrt")([numeric.SumExpression([_square([x]), _square([y])])])
+    half = numeric.DivisionExpression((y, numeric.SumExpression([radius, x])))
+    return numeric.ProductExpression((2.0, _function("atan")([half])))
+
+
+def _square(args: list[Any]) -> Any:
+    return numeric.PowExpression((args[0], 2))
+
+
+_FUNCTIONS = {
+    13: "floor", 14: "ceil", 15: "abs", 37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin",
+    42: "log10", 43: "log", 44: "exp", 45: "cosh", 46: "cos", 47: "atanh", 49: "atan", 50: "asinh",
+    51: "asin", 52: "acosh", 53: "acos",
+}  # fmt: skip
+
+# opcode: (number of arguments, constructor). A truth value is 0 or 1.
+OPERATORS: dict[int, tuple[int, Build]] = {
+    0: (2, numeric.SumExpression),
+    1: (2, _minus),
+    2: (2, _node(numeric.ProductExpression)),
+    3: (2, _node(numeric.DivisionExpression)),
+    5: (2, _node(numeric.PowExpression)),
+    6: (2, lambda args: numeric.MaxExpression((_minus(args), 0.0))),  # less
+    11: (LISTED, _node(numeric.MinExpression)),
+    12: (LISTED, _node(numeric.MaxExpression)),
+    16: (1, _node(numeric.NegationExpression)),
+    20: (2, _node(numeric.MaxExpression)),  # or
+    21: (2, _node(numeric.MinExpression)),  # and
+    22: (2, _compare(True, 1)),
+    23: (2, _compare(False, 1)),
+    24: (2, _node(relational.EqualityExpression)),
+    28: (2, _compare(False, -1)),
+    29: (2, _compare(True, -1)),
+    30: (2, _node(relational.NotEqualExpression)),
+    34: (1, lambda args: _minus([1.0, args[0]])),  # not
+    35: (3, _node(numeric.Expr_ifExpression)),
+    48: (2, _atan2),
+    54: (LISTED, numeric.SumExpression),
+    76: (2, _node(numeric.PowExpression)),
+    77: (1, _square),
+    78: (2, _node(numeric.PowExpression)),
+    **{code: (1, _function(name)) for code, name in _FUNCTIONS.items()},
+}

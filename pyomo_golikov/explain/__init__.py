@@ -1,0 +1,1 @@
+"""Explanations in the model's own names: of a failed solve, and of a model before solving."""

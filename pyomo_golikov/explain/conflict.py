@@ -1,0 +1,63 @@
+"""Narrows an infeasible problem down to a small set of rows and bounds that conflict."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ..problem import Indices, Problem, Solution, Status, Vector, largest, largest_at
+
+# A row or bound takes part if it pulls with this share of the strongest pull.
+INVOLVED = 1e-4
+# Dropping rows one at a time costs a solve for each, so it is kept to small conflicts.
+MOST_ROWS_TO_THIN, LARGEST_PROBLEM_TO_THIN = 12, 2000
+
+
+def pulls(problem: Problem, solution: Solution) -> Vector:
+    """By row, its multiplier times its steepest slope: a measure free of the row's scale."""
+    functions, weights = problem.functions, solution.multipliers.rows
+    slopes = np.nan_to_num(functions.at(solution.x).jacobian())
+    steepest = largest_at(functions.jacobian_rows, slopes, len(weights))
+    # At a least violation, the gradient of a row such as x*x = -1 vanishes.
+    excess = np.maximum(problem.row_lower - solution.values, solution.values - problem.row_upper)
+    size = np.fmax(steepest, np.minimum(excess, 1.0))
+    return np.abs(weights) * size
+
+
+def involved(problem: Problem, solution: Solution) -> tuple[Indices, Indices, Indices]:
+    """The rows, lower bounds and upper bounds that hold the least violation, strongest first."""
+    strengths = pulls(problem, solution), solution.multipliers.lower, solution.multipliers.upper
+    least = INVOLVED * largest(strengths[0])
+    rows, lower, upper = (
+        np.argsort(-strength, kind="stable")[: np.count_nonzero(strength > least)]
+        for strength in strengths
+    )
+    return rows, lower, upper
+
+
+def thinned(
+    problem: Problem, solution: Solution, solve: Callable[[Problem], Solution]
+) -> tuple[Problem, Solution]:
+    """Drop each row in turn, and leave it out if the rest is still infeasible."""
+    rows = involved(problem, solution)[0].tolist()
+    size = len(problem.start) + len(problem.row_lower)
+    if len(rows) > MOST_ROWS_TO_THIN or size > LARGEST_PROBLEM_TO_THIN:
+        return problem, solution
+    smallest = problem
+    for row in rows[::-1]:
+        rest = [other for other in rows if other != row]
+        if row not in rows or not rest:
+            continue
+        functions = problem.functions
+        columns = np.unique(functions.jacobian_columns[np.isin(functions.jacobian_rows, rest)])
+        part = problem.part(np.array(rest), columns, solution.x)
+        part = dataclasses.replace(part, limited_domain=False)
+        found = solve(part)
+        if found.status is Status.INFEASIBLE:
+            smallest, solution = part, found
+            rows = [other for other in rest if other in involved(part, found)[0]]
+        elif not found.status.solved:
+            break
+    return smallest, solution

@@ -1,0 +1,1 @@
+"""What Pyomo sees: the two solver classes over one core, their options and their results."""

@@ -1,0 +1,202 @@
+"""The solver that `pyomo.environ.SolverFactory('golikov')` returns."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+import sys
+from typing import IO, Any
+
+from pyomo.common.collections import Bunch
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.kernel.block import IBlock
+from pyomo.opt import (
+    OptSolver,
+    SolutionStatus,
+    SolverFactory,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
+from pyomo.opt.results.solution import Solution
+
+from .._version import VERSION
+from ..errors import OptionError
+from ..problem import Status
+from .core import Core, open_log
+from .ipopt_options import parse_options
+from .outcome import VARIABLE_SUFFIXES, Outcome
+
+logger = logging.getLogger("pyomo_golikov")
+
+# As with Ipopt, a run that ends without a solution returns normally with a warning. GDPopt and
+# MindtPy both survive only `maxIterations` of the conditions that could stand for a stall.
+_ENDINGS = {
+    Status.OPTIMAL: (TerminationCondition.optimal, SolutionStatus.optimal, 0),
+    Status.ACCEPTABLE: (TerminationCondition.optimal, SolutionStatus.optimal, 1),
+    Status.INFEASIBLE: (TerminationCondition.infeasible, SolutionStatus.infeasible, 200),
+    Status.UNBOUNDED: (TerminationCondition.unbounded, SolutionStatus.unbounded, 300),
+    Status.STEP_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit, 400),
+    Status.OUTER_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit, 400),
+    Status.TIME_LIMIT: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit, 401),
+    Status.CPU_LIMIT: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit, 401),
+    Status.CALLBACK: (TerminationCondition.userInterrupt, SolutionStatus.stoppedByLimit, 402),
+    Status.INTERRUPTED: (TerminationCondition.userInterrupt, SolutionStatus.stoppedByLimit, 402),
+    Status.STALLED: (TerminationCondition.maxIterations, SolutionStatus.other, 403),
+}
+_CAPABILITIES = "linear", "quadratic_objective", "quadratic_constraint"
+# Keywords of the file-based solvers and of IDAES, which mean nothing without a file.
+_WITHOUT_EFFECT = frozenset(
+    """
+    column_order default_variable_value executable export_defined_variables
+    export_nonlinear_variables file_determinism include_all_variable_bounds io_options keepfiles
+    linear_presolve name output_fixed_variable_bounds report_timing row_order scale_model select
+    show_section_timing skip_trivial_constraints solnfile solver solver_io tmpdir type validate
+    warmstart warmstart_file writer_config
+    """.split()  # noqa: SIM905
+)
+
+
+def ampl_code(status: Status) -> int:
+    """AMPL's solve_result_num."""
+    return _ENDINGS[status][2]
+
+
+def termination(status: Status) -> TerminationCondition:
+    return _ENDINGS[status][0]
+
+
+class GolikovSolver(OptSolver):
+    """Golikov and Evtushenko's method of multipliers, with the interface of Pyomo's Ipopt.
+
+    Options go to the constructor, into `options`, or to one call of `solve`.
+    """
+
+    def __init__(self, options: Any = None, **keywords: Any) -> None:
+        super().__init__(type="golikov")
+        self.options = Bunch()
+        self.options.update({k: v for k, v in keywords.items() if k not in _WITHOUT_EFFECT})
+        self.set_options(options or {})
+        self._capabilities.update(dict.fromkeys(_CAPABILITIES, True))
+        self.config = Bunch(writer_config={})  # IDAES writes into this
+        self._core = Core()
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return (*VERSION, 0)
+
+    def warm_start_capable(self) -> bool:
+        return False  # this asks about the keyword `warmstart`, which is for integer solvers
+
+    def set_options(self, options: Any) -> None:
+        self.options.update(parse_options(options) if isinstance(options, str) else dict(options))
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        tee: bool = False,
+        logfile: Any = None,
+        timelimit: float | None = None,
+        load_solutions: bool = True,
+        suffixes: Any = None,
+        options: Any = None,
+        options_string: str = "",
+        symbolic_solver_labels: bool = False,
+        **keywords: Any,
+    ) -> SolverResults:
+        for name in keywords.keys() - _WITHOUT_EFFECT:
+            raise OptionError(
+                f"solve() has no keyword '{name}'. Solver options go in options={{...}}."
+            )
+        limit = {"time_limit": timelimit} if timelimit else {}
+        own = {k: v for k, v in self.options.items() if k != "solver"}  # the factory may add it
+        settings = self._core.options(
+            own, limit, options or {}, parse_options(options_string or "")
+        )
+        with contextlib.ExitStack() as stack:
+            streams: list[IO[str]] = [sys.stdout] if tee else []
+            if logfile:
+                streams.append(stack.enter_context(open_log(logfile)))
+            outcome = self._core.solve(model, settings, streams)
+        results = _results(model, outcome)
+        if load_solutions:
+            outcome.load()
+            if not outcome.status.solved and outcome.status is not Status.INTERRUPTED:
+                logger.warning("Model '%s' was not solved. %s", model.name, outcome.message)
+        elif outcome.solution is not None:
+            wanted = {*outcome.suffixes, *(suffixes or ())}
+            _attach_solution(results, model, outcome, wanted, symbolic_solver_labels)
+        if outcome.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return results
+
+
+def _results(model: Any, outcome: Outcome) -> SolverResults:
+    results, details = SolverResults(), outcome.details
+    solver, problem = results.solver, results.problem
+    solver.name = "golikov"
+    solver.status = SolverStatus.ok if outcome.status.solved else SolverStatus.warning
+    solver.termination_condition = termination(outcome.status)
+    solver.message = outcome.message
+    solver.id, solver.error_rc = ampl_code(outcome.status), 0
+    solver.iterations, solver.outer_iterations = details.newton_steps, len(details.history)
+    solver.time = solver.wallclock_time = outcome.seconds
+    problem.name = model.name
+    problem.number_of_variables = len(details.variables)
+    problem.number_of_constraints = len(details.constraints)
+    problem.number_of_objectives = int(outcome.objective is not None)
+    problem.lower_bound, problem.upper_bound = -math.inf, math.inf
+    if outcome.objective is not None:
+        problem.sense = outcome.objective.sense
+        # A local solution bounds the optimum from one side only.
+        reached, beyond = ("upper_bound", "lower_bound")[:: int(problem.sense)]
+        if outcome.status.solved:
+            setattr(problem, reached, outcome.objective_value)
+        if details.bound is not None:
+            setattr(problem, beyond, details.bound)
+    vars(results)["golikov"] = details  # as an attribute it would become a section of the output
+    vars(results).update(_smap=None, _smap_id=None)
+    return results
+
+
+def _attach_solution(
+    results: SolverResults, model: Any, outcome: Outcome, suffixes: set[str], labels: bool
+) -> None:
+    """Put the solution into `results`, for `model.solutions.load_from` or `load_solution`."""
+    solution, symbols, details = Solution(), SymbolMap(), outcome.details
+    solution.status, solution.message, solution.gap = (
+        _ENDINGS[outcome.status][1],
+        outcome.message,
+        None,
+    )
+    objectives = [] if outcome.objective is None else [outcome.objective]
+    for letter, items in (("v", details.variables), ("c", details.constraints), ("o", objectives)):
+        symbols.addSymbols(
+            (item, item.name if labels else f"{letter}{k}") for k, item in enumerate(items)
+        )
+    symbol = symbols.byObject
+    for objective in objectives:
+        solution.objective[symbol[id(objective)]] = {"Value": outcome.objective_value}
+    for var, value in outcome.pairs("value"):
+        solution.variable[symbol[id(var)]] = {"Value": value}
+    everything = ".*" in suffixes
+    for name in VARIABLE_SUFFIXES:
+        for var, value in outcome.pairs(name) if everything or name in suffixes else ():
+            solution.variable[symbol[id(var)]][name] = value
+    for row, value in outcome.pairs("dual") if everything or "dual" in suffixes else ():
+        solution.constraint[symbol[id(row)]] = {"Dual": value}
+    solution._cuid = False
+    results.solution.insert(solution)
+    if isinstance(model, IBlock):
+        solution.symbol_map, solution.default_variable_value = symbols, None
+    else:
+        vars(results)["_smap"] = symbols
+
+
+SolverFactory.register("golikov", doc="Golikov and Evtushenko's method of multipliers")(
+    GolikovSolver
+)

@@ -1,0 +1,164 @@
+"""The solver `golikov` of `pyomo.contrib.solver`, which is `golikov_v2` in the classic factory."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigDict
+from pyomo.common.log import LogStream
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import (
+    NoDualsError,
+    NoOptimalSolutionError,
+    NoReducedCostsError,
+    NoSolutionError,
+)
+
+from .._version import VERSION
+from ..problem import Status
+from .core import Core
+from .outcome import Outcome
+
+_TERMINATIONS = {
+    Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.ACCEPTABLE: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.INFEASIBLE: TerminationCondition.locallyInfeasible,
+    Status.UNBOUNDED: TerminationCondition.unbounded,
+    Status.STEP_LIMIT: TerminationCondition.iterationLimit,
+    Status.OUTER_LIMIT: TerminationCondition.iterationLimit,
+    Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Status.CPU_LIMIT: TerminationCondition.maxTimeLimit,
+    Status.CALLBACK: TerminationCondition.interrupted,
+    Status.INTERRUPTED: TerminationCondition.interrupted,
+    Status.STALLED: TerminationCondition.minStepLength,
+}
+
+
+class GolikovConfig(SolverConfig):
+    """The options go into `solver_options`."""
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        self.declare(
+            "writer_config",
+            ConfigDict(implicit=True, description="Accepted as for Ipopt. No file is written."),
+        )
+
+
+class GolikovLoader(SolutionLoader):
+    def __init__(self, model: Any, outcome: Outcome, has_point: bool) -> None:
+        self._pyomo_model, self._outcome, self._has_point = model, outcome, has_point
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._has_point)
+
+    def load_solution(self) -> None:
+        self._require_point(NoSolutionError)
+        self._outcome.load()
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        self._require_point(NoSolutionError)
+        found = ComponentMap(self._outcome.pairs("value"))
+        if vars_to_load is None:
+            return found
+        return ComponentMap((var, found.get(var, var.value)) for var in vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        self._require_point(NoDualsError)
+        found = dict(self._outcome.pairs("dual"))
+        return found if cons_to_load is None else {con: found[con] for con in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        self._require_point(NoReducedCostsError)
+        found = ComponentMap(self._outcome.pairs("rc"))
+        if vars_to_load is None:
+            return found
+        return ComponentMap((var, found.get(var, 0.0)) for var in vars_to_load)
+
+    def _require_point(self, error: Any) -> None:
+        if not self._has_point:
+            raise error(f"{error.default_message}\n{self._outcome.message}")
+
+
+class Golikov(SolverBase):
+    """Golikov and Evtushenko's method of multipliers."""
+
+    CONFIG = GolikovConfig()
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._core = Core()
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return VERSION
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        began = datetime.datetime.now(datetime.timezone.utc)
+        config = self.config(value=keywords, preserve_implicit=True)
+        limit = {} if config.time_limit is None else {"time_limit": config.time_limit}
+        # A ConfigDict that is given a dictionary forgets its own entries, so both are read.
+        options = self._core.options(
+            self.config.solver_options.value(), limit, config.solver_options.value()
+        )
+        log = io.StringIO()
+        streams = [
+            LogStream(logging.INFO, s) if isinstance(s, logging.Logger) else s for s in config.tee
+        ]
+        outcome = self._core.solve(model, options, streams, log)
+        status, solution = outcome.status, outcome.solution
+        # A conflict of constant rows is found before any iteration, and leaves no point.
+        iterated = solution is not None and (
+            status is not Status.INFEASIBLE or bool(solution.newton_steps)
+        )
+        feasible = outcome.is_feasible(options)
+
+        results = Results()
+        results.solution_loader = GolikovLoader(model, outcome, iterated)
+        results.termination_condition = _TERMINATIONS[status]
+        if status is Status.INFEASIBLE and not iterated:
+            results.termination_condition = TerminationCondition.provenInfeasible
+        results.solution_status = _solution_status(status, iterated, feasible)
+        results.incumbent_objective = outcome.objective_value if feasible else None
+        results.objective_bound = outcome.details.bound
+        results.solver_name, results.solver_version = self.name, VERSION
+        results.solver_config, results.solver_log = config, log.getvalue()
+        results.timing_info.start_timestamp, results.timing_info.wall_time = began, outcome.seconds
+        results.extra_info.iteration_count = outcome.details.newton_steps
+        results.extra_info.message, results.extra_info.golikov = outcome.message, outcome.details
+
+        if status is Status.INTERRUPTED:
+            if config.load_solutions:
+                outcome.load()
+            raise KeyboardInterrupt
+        if config.raise_exception_on_nonoptimal_result and not status.solved:
+            raise NoOptimalSolutionError(
+                f"{NoOptimalSolutionError.default_message}\n{outcome.message}"
+            )
+        if config.load_solutions:
+            results.solution_loader.load_solution()
+        return results
+
+
+def _solution_status(status: Status, has_point: bool, feasible: bool) -> SolutionStatus:
+    if status.solved:
+        return SolutionStatus.optimal
+    if not has_point:
+        return SolutionStatus.noSolution
+    return SolutionStatus.feasible if feasible else SolutionStatus.infeasible
+
+
+SolverFactory.register(
+    "golikov", legacy_name="golikov_v2", doc="Golikov and Evtushenko's method of multipliers"
+)(Golikov)

@@ -1,0 +1,118 @@
+"""The result of a solve in the model's own terms, and how it is loaded into the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pyomo.core.staleflag import StaleFlagManager
+
+from ..explain.outcome import Explanation
+from ..method.optimality import violations
+from ..model.compiled import no_garbage_collection
+from ..options import Options
+from ..problem import OuterStep, Status, Vector, largest
+from .session import Session
+
+VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
+
+
+@dataclass
+class Details:
+    """What the solver has to say beyond Pyomo's results: `results.golikov`."""
+
+    explanation: Explanation
+    newton_steps: int = 0
+    history: list[OuterStep] = field(default_factory=list)
+    variables: list[Any] = field(default_factory=list)  # the order of x in the history
+    constraints: list[Any] = field(default_factory=list)  # the order of p
+    bound: float | None = None  # on the optimal objective, from the level method
+    reused: bool = False  # the model was not walked again
+    warm: bool = False  # the run began with known multipliers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled result names its components, and so does not drag the model along."""
+
+        def name(item: Any) -> str:
+            return str(getattr(item, "name", item))
+
+        old = self.explanation
+        named = {
+            key: [(name(entry[0]), *entry[1:]) for entry in getattr(old, key)]
+            for key in ("constraints", "bounds", "variables")
+        }
+        explanation = Explanation(old.cause, old.lines, proved=old.proved, **named)
+        lists = [[name(item) for item in items] for items in (self.variables, self.constraints)]
+        rest = self.bound, self.reused, self.warm
+        return Details, (explanation, self.newton_steps, self.history, *lists, *rest)
+
+
+class Outcome:
+    """There is no `session`, and so no point, if the time ran out while the model was read."""
+
+    def __init__(self, status: Status, details: Details, session: Session | None = None) -> None:
+        self.status, self.details, self.session = status, details, session
+        self.seconds = 0.0
+        self.problem, self.solution = (
+            (session.problem, session.solution) if session else (None, None)
+        )
+        self.objective = session.compiled.components.objective if session else None
+        self.suffixes = session.compiled.components.imported() if session else {}
+        self._fixed_variables = session.compiled.fixed_variables if session else []
+
+    @property
+    def message(self) -> str:
+        return str(self.details.explanation)
+
+    @property
+    def objective_value(self) -> float | None:
+        if self.solution is None or self.objective is None:
+            return None
+        return float(self.solution.values[0])
+
+    def is_feasible(self, options: Options) -> bool:
+        if self.problem is None or self.solution is None or self.status is Status.INFEASIBLE:
+            return False
+        return (
+            self.status.solved
+            or largest(violations(self.problem, self.solution.values)) <= options.tol
+        )
+
+    def column(self, name: str) -> Vector:
+        """The values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""
+        assert self.problem is not None and self.solution is not None
+        sense, multipliers = self.problem.sense or 1.0, self.solution.multipliers
+        return {
+            "value": lambda x: x,
+            "dual": lambda _: 0.0 - sense * multipliers.rows[1:],
+            "rc": lambda _: sense * (multipliers.lower - multipliers.upper),
+            "ipopt_zL_out": lambda _: sense * multipliers.lower,
+            "ipopt_zU_out": lambda _: 0.0 - sense * multipliers.upper,
+        }[name](self.solution.x)
+
+    def pairs(self, name: str) -> list[tuple[Any, float]]:
+        """(component, number). As with Ipopt, a bound that does not exist has no entry."""
+        assert self.problem is not None
+        items = self.details.constraints if name == "dual" else self.details.variables
+        pairs = list(zip(items, self.column(name).tolist(), strict=True))
+        if name.startswith("ipopt_"):
+            side = self.problem.lower if name == "ipopt_zL_out" else self.problem.upper
+            return [pairs[k] for k in np.flatnonzero(np.isfinite(side)).tolist()]
+        return pairs
+
+    def load(self) -> None:
+        """Write the values, and fill the import suffixes, which are emptied first."""
+        if self.solution is None:
+            return
+        with no_garbage_collection():
+            StaleFlagManager.mark_all_as_stale()
+            for var, value in zip(self.details.variables, self.solution.x.tolist(), strict=True):
+                var.set_value(value, True)
+            for var in self._fixed_variables:  # they took part, so they are not stale
+                var.stale = False
+            StaleFlagManager.mark_all_as_stale(delayed=True)
+            for name, suffix in self.suffixes.items():
+                suffix.clear()
+                if name == "dual" or name in VARIABLE_SUFFIXES:
+                    suffix.update(self.pairs(name))

@@ -1,0 +1,68 @@
+"""What a solve leaves for the next one: the compiled model, its factorisation and multipliers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..method.layout import Layout
+from ..model.compiled import CompiledModel
+from ..problem import Multipliers, Problem, Solution
+
+_ATTRIBUTE = "_golikov_session"
+
+
+@dataclass
+class Session:
+    """It hangs on the model, since it refers to the model's components and must die with them.
+
+    A clone or a pickle of the model gets None in its place.
+    """
+
+    owner: object  # a token of the solver object that made it
+    compiled: CompiledModel
+    variables: list[Any]  # the free ones, at that solve
+    problem: Problem
+    solution: Solution
+    layout: Layout | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> None:
+        return None
+
+    def keep(self, model: Any) -> None:
+        vars(model)[_ATTRIBUTE] = self
+
+    @staticmethod
+    def of(model: Any) -> Session | None:
+        return getattr(model, "__dict__", {}).get(_ATTRIBUTE)
+
+    def multipliers_for(self, compiled: CompiledModel, problem: Problem) -> Multipliers | None:
+        """The last multipliers, if the model still holds the solution that they belong to.
+
+        A user who has set other values wants a start from those, as Ipopt would make it.
+        """
+        solution, last = self.solution, self.solution.multipliers
+        if not solution.status.solved or problem.sense != self.problem.sense:
+            return None
+        columns = _places(self.variables, compiled.variables)
+        known = columns >= 0
+        if not known.any() or (solution.x[columns[known]] != problem.start[known]).any():
+            return None
+        rows = _places(self.compiled.rows, compiled.rows)
+        if rows[0] < 0:  # another objective
+            return None
+        lower, upper = (np.where(known, side[columns], 0.0) for side in (last.lower, last.upper))
+        return Multipliers(np.where(rows >= 0, last.rows[rows], 0.0), lower, upper)
+
+
+def _places(old: list[Any], new: list[Any]) -> np.ndarray:
+    """For each of `new` its place in `old`, or -1."""
+    if old is new:
+        return np.arange(len(new))
+    place = {id(item): k for k, item in enumerate(old)}
+    return np.array([place.get(id(item), -1) for item in new], np.intp)

@@ -1,0 +1,104 @@
+"""Solves cases of one model, one after the other: the work of a sweep in one process or worker."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.core.base import Var
+
+from ..errors import ModelError
+from ..model.data import number
+from ..options import Options
+from ..plugin.classic import termination
+from ..plugin.core import Core
+from ..problem import Status
+
+Case = tuple[int, Mapping[str, float]]  # its place among the cases, and its values by name
+Row = dict[str, Any]
+
+
+def find(model: Any, name: str) -> Any:
+    """The component of that name. The name is parsed, never evaluated."""
+    try:
+        component = model.find_component(name)
+    except Exception:  # Pyomo's parser raises several kinds for a malformed name
+        component = None
+    if component is None:
+        raise ModelError(f"Model '{model.name}' has no component '{name}'.")
+    return component
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs, by name."""
+
+    key: str
+    source: Any  # a model, a function that builds one, or the pickle of either
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    options: Options
+
+    def failure(self, case: Case, status: str, message: str) -> Row:
+        row = {"case": case[0], **case[1], **dict.fromkeys(self.outputs, float("nan"))}
+        return {**row, **case[1], "status": status, "message": message}
+
+
+def build(source: Any) -> Any:
+    """A model that is ours to change."""
+    if isinstance(source, bytes):
+        source = pickle.loads(source)  # written by `sweep` itself, from the user's own object
+        return source if hasattr(source, "clone") else source()
+    return source.clone() if hasattr(source, "clone") else source()
+
+
+class Runner:
+    def __init__(self, job: Job, model: Any) -> None:
+        self.job, self.model, self._core = job, model, Core()
+        self._inputs = {name: find(model, name) for name in job.inputs}
+        self._defaults = {name: item(exception=False) for name, item in self._inputs.items()}
+        self._outputs = {name: find(model, name) for name in job.outputs}
+        self._start = [
+            (var, var.value) for var in model.component_data_objects(Var) if not var.fixed
+        ]
+
+    def rows(self, cases: Sequence[Case]) -> Iterator[Row]:
+        for case in cases:
+            try:
+                yield self._solve(case)
+            except Exception as error:  # a case that fails is a row
+                yield self.job.failure(case, "error", f"{type(error).__name__}: {error}")
+
+    def _solve(self, case: Case) -> Row:
+        for name, item in self._inputs.items():
+            item.set_value(case[1].get(name, self._defaults[name]))
+        outcome = self._core.solve(self.model, self.job.options)
+        if outcome.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if not outcome.status.solved and any(var.value != value for var, value in self._start):
+            # Whether a case is solved must not depend on which case came before it.
+            for var, value in self._start:
+                var.set_value(value, skip_validation=True)
+            return self._solve(case)
+        row = self.job.failure(case, str(termination(outcome.status)), outcome.message)
+        if outcome.status.solved:
+            outcome.load()
+            duals = dict(outcome.pairs("dual"))
+            for name, item in self._outputs.items():
+                is_row = item.ctype.__name__ == "Constraint"
+                row[name] = duals.get(item, float("nan")) if is_row else number(item)
+        return row
+
+
+_worker = threading.local()
+
+
+def run_in_worker(job: Job, cases: Sequence[Case]) -> list[Row]:
+    """Each thread of a worker builds the model once, and keeps it until another sweep comes."""
+    runner = getattr(_worker, "runner", None)
+    if runner is None or runner.job.key != job.key:
+        runner = _worker.runner = Runner(job, build(job.source))
+    return list(runner.rows(cases))

@@ -1,0 +1,143 @@
+"""The Kuhn-Tucker point that a solved model holds, and the linear system of its active set."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..linalg.factorisations import SINGULAR
+from ..method.dependence import null_combination
+from ..method.form import Form
+from ..method.layout import Layout
+from ..method.optimality import kuhn_tucker_errors
+from ..method.scaling import by_gradients, unscaled
+from ..model.components import find_components
+from ..options import Options
+from ..plugin.core import Core
+from ..plugin.session import Session
+from ..problem import Indices, Problem, Vector, largest, largest_at
+
+# A model solved elsewhere is solved again from its values, to find the multipliers. It counts as
+# solved if that moves no value by more than this share.
+POLISH = Options(mu_init=1e-7, bound_push=1e-8, max_iter=200, reuse=False)
+SAME_POINT = 1e-3
+# The barrier leaves slack * multiplier at about 1e-9. If neither is the small one, both are 0.
+WEAK, WEAK_RATIO = 1e-3, 1e3
+RIDGE = 1e-13
+FLAT = 1e-9  # curvature below this share of the Hessian's largest entry counts as none
+
+
+class SolvedModel:
+    """Works in the user's units. Variables at active bounds are held, and inactive rows left out."""
+
+    def __init__(self, model: Any) -> None:
+        session, problem = _current_session(model)
+        self.compiled, self.problem, self.solution = session.compiled, problem, session.solution
+        layout = (
+            session.layout if session.layout and session.layout.fits(problem) else Layout(problem)
+        )
+        self.form = form = Form(problem, layout, unscaled(problem))
+        self.point = point = form.from_user(self.solution.x)
+        self.y, self.z = form.from_multipliers(self.solution.multipliers)
+        rows, columns = layout.jacobian
+        self._steepest = largest_at(rows, point.jacobian, form.m)
+        self._steepest[self._steepest == 0] = 1.0
+
+        unit = max(
+            largest(point.gradient),
+            1 / by_gradients(problem, point.user_x, point.evaluation).rows[0],
+        )
+        self.active, self._weak_rows = _classify(
+            self.y * self._steepest / unit, -point.g / self._steepest
+        )
+        self.active[: form.equalities], self._weak_rows[: form.equalities] = True, False
+        width = np.minimum(1.0, (form.bounds.upper - form.bounds.lower)[form.bounds.column])
+        self.active_bounds, self._weak_bounds = _classify(
+            self.z / unit, form.bounds.distance(point.x) / width
+        )
+        self.movable = np.ones(form.n, bool)
+        self.movable[form.bounds.column[self.active_bounds]] = False
+
+        self.hessian = form.hessian(point, self.y * self.active)  # the paper's L
+        self._kept_hessian = (
+            self.hessian * self.movable[layout.hessian[0]] * self.movable[layout.hessian[1]]
+        )
+        self._kept_jacobian = point.jacobian * self.active[rows] * self.movable[columns]
+
+    def constraints(self, rows: Indices) -> list[Any]:
+        return [self.compiled.rows[row] for row in np.unique(self.form.layout.source[rows])]
+
+    def variables(self, columns: Indices) -> list[Any]:
+        return [self.compiled.variables[k] for k in self.form.layout.columns[columns]]
+
+    def weakly_active(self) -> list[Any]:
+        """Constraints, and Vars at a bound, that are active with a multiplier of 0."""
+        return self.constraints(np.flatnonzero(self._weak_rows)) + self.variables(
+            self.form.bounds.column[self._weak_bounds]
+        )
+
+    def dependent(self) -> list[Any]:
+        form = self.form
+        jacobian = self._kept_jacobian / self._steepest[form.layout.jacobian[0]]
+        form.system.assemble(np.zeros(len(self.hessian)), jacobian)
+        form.system.factor(np.ones(form.n), np.where(self.active, RIDGE, 1.0), any_inertia=True)
+        normalised = self.point.jacobian / self._steepest[form.layout.jacobian[0]]
+        return self.constraints(null_combination(form, normalised, self.active, self.movable))
+
+    def is_strict_minimum(self) -> bool:
+        """Whether L is positive definite on the directions that keep the active rows at 0."""
+        margin = -FLAT * min(1.0, largest(self._kept_hessian))
+        return self.factor(margin, RIDGE) == self.form.n
+
+    def has_regular_hessian(self) -> bool:
+        form = self.form
+        form.system.assemble(self._kept_hessian, np.zeros(len(self._kept_jacobian)))
+        return (
+            form.system.factor(1.0 * ~self.movable, np.ones(form.m), any_inertia=True) != SINGULAR
+        )
+
+    def factor(self, shift: float = 0.0, ridge: float = 0.0) -> int:
+        """Factor [L, g_x; g_x', 0] of the active set, on the solver's own symbolic analysis."""
+        self.form.system.assemble(self._kept_hessian, self._kept_jacobian)
+        upper = np.where(self.movable, shift, 1.0)
+        lower = np.where(self.active, ridge * self._steepest**2, 1.0)
+        return self.form.system.factor(upper, lower, any_inertia=True)
+
+    def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
+        step = self.form.system.solve(np.concatenate([top * self.movable, bottom * self.active]))
+        return step[: self.form.n], step[self.form.n :]
+
+
+def _classify(multiplier: Vector, slack: Vector) -> tuple[Any, Any]:
+    """Which are active, and which of those only weakly."""
+    larger, smaller = np.maximum(multiplier, slack), np.minimum(multiplier, slack)
+    weak = (larger < WEAK) & ((larger < WEAK_RATIO * smaller) | (larger < WEAK**2))
+    return (multiplier > slack) | weak, weak
+
+
+def _current_session(model: Any) -> tuple[Session, Problem]:
+    session = Session.of(model)
+    if session and session.compiled.adopt(find_components(model)):
+        problem, solution = session.compiled.problem(), session.solution
+        same = problem.functions is session.problem.functions and solution.status.solved
+        if same and np.array_equal(problem.start, solution.x) and _still_holds(problem, session):
+            return session, problem
+    session = Core().solve(model, POLISH).session
+    assert session is not None
+    x, start = session.solution.x, session.problem.start
+    if (
+        not session.solution.status.solved
+        or largest((x - start) / np.maximum(1, np.abs(x))) > SAME_POINT
+    ):
+        raise ModelError(f"The values in model '{model.name}' are not a solution. Solve it first.")
+    return session, session.problem
+
+
+def _still_holds(problem: Problem, session: Session) -> bool:
+    x, scales = session.solution.x, np.ones(len(problem.row_lower))
+    inside = ((problem.lower <= x) & (x <= problem.upper)).all()
+    at_x = problem.functions.at(x)
+    errors = kuhn_tucker_errors(problem, x, at_x, session.solution.multipliers, scales)
+    return bool(inside) and errors.acceptable(POLISH)

@@ -1,0 +1,179 @@
+"""Solves one model for many values of its Params, here or on an executor."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import contextlib
+import dataclasses
+import math
+import numbers
+import pickle
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..errors import ModelError
+from ..plugin.core import Core
+from .cases import Case, Job, Row, Runner, build, find, run_in_worker
+from .sensitivity import members, require_parameter
+
+# A batch is one task. Several for each worker even out the load, and bound what a death can cost.
+BATCHES, LARGEST_BATCH = 32, 50
+LONGEST_TOUR = 5000  # cases; beyond, they are sorted instead of chained by nearest neighbour
+OWN_COLUMNS = ("case", "status", "message")
+
+
+def sweep(
+    model: Any,
+    cases: Any,
+    outputs: Any,
+    *,
+    options: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> list[Row]:
+    """Solve `model` for each case. Returns a row for each, in their order, for `pandas.DataFrame`.
+
+    model: a Pyomo model, which is left as it is, or a function without arguments that builds one.
+    cases: mappings from mutable Params or fixed Vars, or their names, to numbers; or a DataFrame,
+        or a mapping from names to lists of numbers.
+    outputs: Vars, Expressions, Objectives, and Constraints for their duals; or their names.
+    executor: a `concurrent.futures` executor or a Dask `Client`. By default the work is done here.
+
+    A row holds "case", the inputs, the outputs (NaN unless solved), "status" and "message".
+    After Ctrl-C the rows that were finished are returned.
+    """
+    if not (hasattr(model, "find_component") or callable(model)):
+        raise ModelError(f"Expected a model or a function that builds one, not {model!r}.")
+    own = build(model)
+    root = model if hasattr(model, "find_component") else own
+    table = list(enumerate(_read_cases(cases, own, root)))
+    inputs = list(dict.fromkeys(name for _, case in table for name in case))
+    job = Job(
+        uuid.uuid4().hex,
+        model,
+        inputs,
+        _read_outputs(outputs, own, root),
+        Core().options(options or {}),
+    )
+    for name in set(OWN_COLUMNS).intersection([*job.inputs, *job.outputs]):
+        raise ModelError(f"The component '{name}' has the name of a column of the table.")
+    runner = Runner(job, own)
+    ordered = [table[k] for k in _tour(table, inputs)]
+    work = runner.rows(ordered) if executor is None else _on_executor(executor, runner, ordered)
+    rows = []
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(work):  # type: ignore[type-var]
+        for row in tqdm(work, total=len(table), disable=not progress, unit="case"):
+            rows.append(row)
+    return sorted(rows, key=lambda row: row["case"])
+
+
+def _name(item: Any, root: Any) -> str:
+    if isinstance(item, str):
+        return item
+    if not hasattr(item, "getname"):
+        raise ModelError(f"Expected a component or its name, not {item!r}. Is the Param mutable?")
+    inside = item.model() is root.model()
+    return str(item.getname(fully_qualified=True, relative_to=root if inside else None))
+
+
+def _read_cases(cases: Any, model: Any, root: Any) -> Iterator[dict[str, float]]:
+    if hasattr(cases, "to_dict"):
+        cases = cases.to_dict("records")
+    elif isinstance(cases, Mapping):
+        if len({len(column) for column in cases.values()}) > 1:
+            raise ModelError("The lists of values in `cases` differ in length.")
+        cases = [list(zip(cases, row, strict=True)) for row in zip(*cases.values(), strict=True)]
+    checked = set()
+    for place, case in enumerate(cases):
+        values = {}
+        for key, value in case.items() if hasattr(case, "items") else case:
+            name = _name(key, root)
+            if name not in checked:
+                require_parameter(find(model, name))
+                checked.add(name)
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ModelError(
+                    f"In case {place}, '{name}' is {value!r}, which is no finite number."
+                )
+            values[name] = float(value)
+        yield values
+
+
+def _read_outputs(outputs: Any, model: Any, root: Any) -> list[str]:
+    single = isinstance(outputs, str) or hasattr(outputs, "is_indexed")
+    found = members([find(model, _name(item, root)) for item in ([outputs] if single else outputs)])
+    for item in found:
+        if not (item.is_numeric_type() or item.ctype.__name__ == "Constraint"):
+            raise ModelError(
+                f"The output '{item.name}' is a {item.ctype.__name__}, which has no value."
+            )
+    return [_name(item, model) for item in found]
+
+
+def _tour(table: list[Case], inputs: list[str]) -> list[int]:
+    """An order in which each case is near the one before, and so starts warm."""
+    if not inputs:
+        return list(range(len(table)))
+    points = np.array([[case.get(name, np.nan) for name in inputs] for _, case in table])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    points = np.nan_to_num((points - low) / np.where(high > low, high - low, 1.0), nan=0.5)
+    left = np.lexsort(points.T[::-1])
+    if len(left) > LONGEST_TOUR:
+        return left.tolist()
+    tour, nearest = [], 0
+    while len(left):
+        tour.append(int(left[nearest]))
+        left = np.delete(left, nearest)
+        nearest = np.argmin(np.append(np.abs(points[left] - points[tour[-1]]).sum(axis=1), np.inf))
+    return tour
+
+
+def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[Row]:
+    """Dask itself gives the tasks of a dead worker to another. A process pool just breaks."""
+    job = runner.job
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    if not isinstance(executor, futures.ThreadPoolExecutor):
+        job = dataclasses.replace(job, source=_pickled(job.source))
+    size = max(1, min(LARGEST_BATCH, -(-len(cases) // BATCHES)))
+    waiting = [cases[k : k + size] for k in range(0, len(cases), size)]
+    pending: dict[futures.Future[list[Row]], list[Case]] = {}
+    try:
+        while waiting or pending:
+            try:
+                while waiting:
+                    pending[executor.submit(run_in_worker, job, waiting[0])] = waiting[0]
+                    del waiting[0]
+            except futures.BrokenExecutor:
+                yield from runner.rows(waiting.pop(0))
+            for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
+                batch = pending.pop(future)
+                try:
+                    yield from future.result()
+                except futures.BrokenExecutor:
+                    waiting.append(batch)
+                except Exception as error:  # such as a case that has killed worker after worker
+                    if len(batch) > 1:
+                        waiting += [[case] for case in batch]
+                    else:
+                        yield job.failure(batch[0], "error", f"{type(error).__name__}: {error}")
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _pickled(source: Any) -> bytes:
+    try:
+        import cloudpickle as pickler  # comes with Dask, and can send the lambdas of a model's rules
+    except ImportError:
+        pickler = pickle
+    try:
+        return pickler.dumps(source)
+    except Exception as error:
+        raise ModelError(
+            f"The model cannot be sent to the workers ({error}). Pass a function that builds it."
+        ) from error

@@ -1,0 +1,145 @@
+"""Theorem 3 at the solution of a model: for which τ does (6) converge, and how fast?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+
+from ..explain.words import count, listing
+from ..method.phi import Penalty
+from ..model.curves import choose
+from ..options import make_options
+from ..problem import Vector, largest
+from .solved import SolvedModel
+
+ALL_ROOTS = 300  # active rows up to which every root is computed
+ROOT_TOL, ROOT_RESTARTS = 1e-6, 30
+NO_RECIPROCAL = 1e-10  # relative; 1/μ below this is 0: L is singular in that direction
+
+
+@dataclass
+class Theorem3:
+    """The terms of section 3, for the unscaled problem. Vars at active bounds are held there."""
+
+    active: list[Any]  # the constraints in B, equalities included
+    held: list[Any]  # Vars
+    weakly_active: list[Any]  # with a multiplier of 0, against A₃
+    dependent: list[Any]  # against A₄
+    second_order: bool  # L is positive on the tangent space: the other half of A₄
+    regular: bool  # L is nonsingular
+    a3: bool
+    roots: Vector  # μ in rising order; empty if A₄ fails
+    all_roots: bool  # else only the roots that are nearest 0, which decide
+    _inactive_rate: Callable[[float], float] = field(repr=False)
+
+    @property
+    def a4(self) -> bool:
+        return self.second_order and not self.dependent
+
+    @property
+    def tau_bar(self) -> float:
+        """0 if all roots are positive, else -2/α for the largest negative root α. NaN without A₃, A₄."""
+        if not (self.a3 and self.a4):
+            return float("nan")
+        negative = self.roots[self.roots < 0]
+        return float(-2 / negative.max()) if len(negative) else 0.0
+
+    def rate(self, tau: float) -> float:
+        """The largest |λ| of (9): the factor on the error in p at each step of (6).
+
+        The active rows give λ = 1/(1 + τμ), and each inactive row its φ_gp.
+        """
+        if not (self.a3 and self.a4):
+            return float("nan")
+        with np.errstate(all="ignore"):
+            return max(largest(1 / (1 + tau * self.roots)), self._inactive_rate(tau))
+
+    def __str__(self) -> str:
+        a3 = "holds" if self.a3 else f"fails: zero multipliers on {listing(self.weakly_active)}"
+        a4 = "holds" if self.a4 else "fails: L is not positive on the tangent space"
+        if self.dependent:
+            a4 = f"fails: dependent rows {listing(self.dependent)}"
+        roots = listing([f"{root:.6g}" for root in self.roots], 8) or "none"
+        return "\n".join(
+            [
+                f"Active set B: {count(len(self.active), 'row')} ({listing(self.active)})",
+                f"A3 {a3}",
+                f"A4 {a4}",
+                f"L is {'nonsingular' if self.regular else 'singular'}",
+                f"{'Roots' if self.all_roots else 'Extreme roots'} mu: {roots}",
+                f"Threshold of tau: {self.tau_bar:.6g}",
+            ]
+        )
+
+
+def theorem3(model: Any, **options: Any) -> Theorem3:
+    """Examine a solved model. `options` choose φ as for a solve: phi, phi_eq, h and psi."""
+    choice = choose(make_options(options))
+    with np.errstate(all="ignore"):
+        solved = SolvedModel(model)
+        form, active = solved.form, solved.active
+        first = form.equalities
+        parts = [(slice(0, first), choice.equality), (slice(first, form.m), choice.inequality)]
+        p, g = solved.y * active, solved.point.g * ~active
+        curvature = Penalty(parts, p, np.ones(form.m))(g)[2]
+        weak = [item for item in solved.weakly_active() if not hasattr(item, "fixed")]
+        dependent, second_order = solved.dependent(), solved.is_strict_minimum()
+        regular, a3 = solved.has_regular_hessian(), not weak and bool((curvature[active] > 0).all())
+        usable = a3 and second_order and not dependent
+        roots = _roots(solved, curvature) if usable else np.zeros(0)
+
+    def inactive_rate(tau: float) -> float:
+        return largest(Penalty(parts, p, np.full(form.m, tau)).mixed(g)[~active])
+
+    rows, held = np.flatnonzero(active), solved.variables(np.flatnonzero(~solved.movable))
+    return Theorem3(
+        solved.constraints(rows), held, weak, dependent, second_order, regular, a3, roots,
+        len(rows) <= ALL_ROOTS, inactive_rate,
+    )  # fmt: skip
+
+
+def _roots(solved: SolvedModel, curvature: Vector) -> Vector:
+    """The eigenvalues of φ_gg g_x' L⁻¹ g_x, through their reciprocals.
+
+    The inverse of g_x' L⁻¹ g_x is a block of the inverse Kuhn-Tucker matrix. So it takes only
+    sparse solves, it exists where L is singular, and the roots that decide are its extreme ones.
+    """
+    rows, form = np.flatnonzero(solved.active), solved.form
+    if not len(rows):
+        return np.zeros(0)
+    solved.factor()
+    weights = 1 / np.sqrt(curvature[rows])
+
+    def times(v: Vector) -> Vector:
+        right = np.zeros(form.m)
+        right[rows] = weights * v.ravel()
+        return -weights * solved.solve(np.zeros(form.n), right)[1][rows]
+
+    if len(rows) <= ALL_ROOTS:
+        reciprocals = np.linalg.eigvalsh(np.array([times(unit) for unit in np.eye(len(rows))]))
+    else:
+        reciprocals = _extremes(LinearOperator((len(rows),) * 2, times, dtype=float))
+    reciprocals[np.abs(reciprocals) <= NO_RECIPROCAL * largest(reciprocals)] = 0.0
+    return np.sort(1 / reciprocals)
+
+
+def _extremes(operator: LinearOperator) -> Vector:
+    """The eigenvalue of largest size, and the one at the other end if it has the other sign."""
+    size = operator.shape[0]
+    start = np.cos(np.arange(size) ** 2.0)
+    (first,) = eigsh(operator, 1, v0=start, tol=ROOT_TOL, return_eigenvectors=False)
+    # Shifted, the other end is the largest. The shift also puts the tolerance on the first's scale.
+    shifted = LinearOperator(operator.shape, lambda v: operator @ v - first * v, dtype=float)
+    for tol in (ROOT_TOL, 1e3 * ROOT_TOL):
+        try:
+            (other,) = first + eigsh(
+                shifted, 1, v0=start, tol=tol, maxiter=ROOT_RESTARTS, return_eigenvectors=False
+            )
+        except ArpackNoConvergence:
+            continue
+        return np.array([first, other] if first * other < 0 else [first])
+    return np.array([first])
