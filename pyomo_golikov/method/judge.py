@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from ..options import Options
@@ -24,6 +26,8 @@ class Judge:
         self.form, self.options = form, options
         self.best: Iterate | None = None  # of the acceptable iterates
         self.objective_unit = 1.0
+        # Without an objective, every feasible point is a Kuhn-Tucker point with zero multipliers.
+        self._aimless = not (form.problem.sense and len(form.layout.gradient_entries))
         self._best_error = np.inf
         self._acceptable_steps = self._escapes = 0
         self._first_f = self._last_f = first.point.f
@@ -41,15 +45,22 @@ class Judge:
     def glance(self, inner: Minimiser) -> None:
         """Examine the iterate if its cheap, scaled error says that it may be a solution."""
         self.check_runaway(inner.it)
-        if inner.residuals.overall <= max(self.options.tol, self.options.acceptable_tol):
+        error = inner.residuals.violation if self._aimless else inner.residuals.overall
+        if error <= max(self.options.tol, self.options.acceptable_tol):
             self.examine(inner)
         else:
             self._acceptable_steps = 0
 
     def examine(self, inner: Minimiser) -> None:
         it, options = inner.it, self.options
+        if self._aimless:
+            it = copy.copy(it)
+            it.y, it.z = np.zeros(len(it.y)), np.zeros(len(it.z))
         errors = self.errors(it)
         self.objective_unit = errors.objective_unit
+        if errors.optimal(options) and self._aimless:
+            inner.it = it
+            raise Stop(Status.OPTIMAL)
         if errors.optimal(options):
             # Without a shift, the last factorisation has shown that H has a minimum here.
             suspect = inner.newton.shift or not inner.newton.has_stepped

@@ -12,7 +12,7 @@ from .subproblem import Iterate, Residuals, Subproblem
 
 # The shift δ of W + δI: its first value, its range, and how it moves from step to step.
 FIRST_SHIFT = 1e-4
-SHIFT_RANGE = 1e-20, 1e30
+SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3
 SMALLEST_CURVATURE = 1e-100

@@ -21,7 +21,7 @@ TAU_RISE = 10.0
 # An inequality may be crossed by about 1/τ. That is kept below its slack divided by this.
 FIRMNESS = 1e3
 # φ⁴ falls by exp(-τ slack), and a row that has gone flat gives no warning before it is hit.
-LARGEST_EXPONENT = 7.0
+LARGEST_EXPONENT = 4.0
 MULTIPLIER_UNIT = 1e4  # times the largest multiplier; see InUnits
 
 

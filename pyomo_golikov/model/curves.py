@@ -52,16 +52,17 @@ class _Elementwise:
 
     def __call__(self, *args: Vector) -> tuple[Vector, Vector, Vector]:
         """The values, the derivatives in the first argument, and theirs in each argument."""
-        count = len(args[0])
+        length = len(args[0])
+        count = 1 << (length - 1).bit_length()  # padded, so that few lengths are ever compiled
         if count not in self._by_length:
             self._by_length[count] = self._compile(count)
         functions = self._by_length[count]
-        at = functions.at(np.concatenate(args))
+        at = functions.at(np.concatenate([np.resize(arg, count) for arg in args]))
         slopes, seconds = np.zeros((2, self._arity * count))
         slopes[functions.jacobian_columns] = at.jacobian()
         wanted = functions.hessian_columns < count
         seconds[functions.hessian_rows[wanted]] = at.hessian(np.ones(count + 1))[wanted]
-        return at.values[1:], slopes[:count], seconds.reshape(self._arity, count)
+        return at.values[1:][:length], slopes[:length], seconds.reshape(self._arity, -1)[:, :length]
 
     def _compile(self, count: int) -> TapeFunctions:
         args = [[variable() for _ in range(count)] for _ in range(self._arity)]
@@ -75,7 +76,7 @@ class _Elementwise:
                 "with Pyomo's functions (pyomo.environ.exp, and Expr_if in place of `if`). "
                 f"It raised {type(error).__name__}: {error}"
             ) from error
-        if len(walk.variables) > len(listed):
+        if len(walk.variables) > count * self._arity:
             raise OptionError(f"Option '{self._option}' holds a Var that is not its argument.")
         program = loaded_program(walk)
         return TapeFunctions(program, program.variable_slots)

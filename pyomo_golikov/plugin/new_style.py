@@ -22,6 +22,7 @@ from pyomo.contrib.solver.common.util import (
     NoReducedCostsError,
     NoSolutionError,
 )
+from pyomo.core.staleflag import StaleFlagManager
 
 from .._version import VERSION
 from ..problem import Status
@@ -112,6 +113,7 @@ class Golikov(SolverBase):
         options = self._core.options(
             self.config.solver_options.value(), limit, config.solver_options.value()
         )
+        StaleFlagManager.mark_all_as_stale()
         log = io.StringIO()
         streams = [
             LogStream(logging.INFO, s) if isinstance(s, logging.Logger) else s for s in config.tee

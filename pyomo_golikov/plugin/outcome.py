@@ -59,7 +59,7 @@ class Outcome:
         )
         self.objective = session.compiled.components.objective if session else None
         self.suffixes = session.compiled.components.imported() if session else {}
-        self._fixed_variables = session.compiled.fixed_variables if session else []
+        self.fixed_variables = session.compiled.fixed_variables if session else []
 
     @property
     def message(self) -> str:
@@ -109,7 +109,7 @@ class Outcome:
             StaleFlagManager.mark_all_as_stale()
             for var, value in zip(self.details.variables, self.solution.x.tolist(), strict=True):
                 var.set_value(value, True)
-            for var in self._fixed_variables:  # they took part, so they are not stale
+            for var in self.fixed_variables:  # they took part, so they are not stale
                 var.stale = False
             StaleFlagManager.mark_all_as_stale(delayed=True)
             for name, suffix in self.suffixes.items():

@@ -37,7 +37,7 @@ class Job:
     """All that a worker needs, by name."""
 
     key: str
-    source: Any  # a model, a function that builds one, or the pickle of either
+    source: Any  # a model, or a function that builds one
     inputs: Sequence[str]
     outputs: Sequence[str]
     options: Options
@@ -49,9 +49,6 @@ class Job:
 
 def build(source: Any) -> Any:
     """A model that is ours to change."""
-    if isinstance(source, bytes):
-        source = pickle.loads(source)  # written by `sweep` itself, from the user's own object
-        return source if hasattr(source, "clone") else source()
     return source.clone() if hasattr(source, "clone") else source()
 
 
@@ -96,9 +93,10 @@ class Runner:
 _worker = threading.local()
 
 
-def run_in_worker(job: Job, cases: Sequence[Case]) -> list[Row]:
+def run_in_worker(key: str, sent: Job | bytes, cases: Sequence[Case]) -> list[Row]:
     """Each thread of a worker builds the model once, and keeps it until another sweep comes."""
     runner = getattr(_worker, "runner", None)
-    if runner is None or runner.job.key != job.key:
+    if runner is None or runner.job.key != key:
+        job = pickle.loads(sent) if isinstance(sent, bytes) else sent  # `sweep` itself wrote it
         runner = _worker.runner = Runner(job, build(job.source))
     return list(runner.rows(cases))

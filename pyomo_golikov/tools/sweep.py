@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import contextlib
-import dataclasses
 import math
 import numbers
 import pickle
@@ -137,8 +136,7 @@ def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[R
     job = runner.job
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
-    if not isinstance(executor, futures.ThreadPoolExecutor):
-        job = dataclasses.replace(job, source=_pickled(job.source))
+    sent = job if isinstance(executor, futures.ThreadPoolExecutor) else _pickled(job)
     size = max(1, min(LARGEST_BATCH, -(-len(cases) // BATCHES)))
     waiting = [cases[k : k + size] for k in range(0, len(cases), size)]
     pending: dict[futures.Future[list[Row]], list[Case]] = {}
@@ -146,7 +144,7 @@ def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[R
         while waiting or pending:
             try:
                 while waiting:
-                    pending[executor.submit(run_in_worker, job, waiting[0])] = waiting[0]
+                    pending[executor.submit(run_in_worker, job.key, sent, waiting[0])] = waiting[0]
                     del waiting[0]
             except futures.BrokenExecutor:
                 yield from runner.rows(waiting.pop(0))
@@ -166,13 +164,13 @@ def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[R
             future.cancel()
 
 
-def _pickled(source: Any) -> bytes:
+def _pickled(job: Job) -> bytes:
     try:
         import cloudpickle as pickler  # comes with Dask, and can send the lambdas of a model's rules
     except ImportError:
         pickler = pickle
     try:
-        return pickler.dumps(source)
+        return pickler.dumps(job)
     except Exception as error:
         raise ModelError(
             f"The model cannot be sent to the workers ({error}). Pass a function that builds it."

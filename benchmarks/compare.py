@@ -1,0 +1,164 @@
+"""Run solvers side by side, each solve in a process of its own, and judge them with Pyomo alone."""
+
+import argparse
+import ast
+import importlib
+import json
+import logging
+import multiprocessing
+import os
+import resource
+import signal
+import statistics
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import one_thread  # noqa: F401  (before NumPy)
+
+# isort: split
+import families
+import judge
+import nl_model
+import performance_profile
+import pyomo.environ as pyo
+
+PLUGINS = {"golikov": "pyomo_golikov", "pounce": "pyomo_pounce"}
+GRIDS = ["14_ieee", "30_ieee", "57_ieee", "89_pegase", "118_ieee", "118_ieee__api", "118_ieee__sad",
+         "300_ieee", "500_goc", "793_goc", "1354_pegase", "2000_goc", "2869_pegase"]
+VIOLATION, DUAL_ERROR, OBJECTIVE = 1e-6, 1e-3, 1e-5
+
+
+def problems(name):
+    if name == "opf":
+        return {f"opf_{case}": partial(families.power_flow, case) for case in GRIDS}
+    if name.startswith("opf_"):
+        return {name: partial(families.power_flow, name[4:])}
+    if name == "control":
+        return {f"{build.__name__}_{n}": partial(build, n) for n in (50, 500, 5000)
+                for build in (families.beam, families.rocket, families.reactor)}
+    folder = Path(name)
+    files = sorted([*folder.glob("*.nl"), *folder.glob("*.nl.xz")])
+    if not files:
+        sys.exit(f"no such set: {name}")
+    return {path.name.split(".")[0]: partial(nl_model.load, path) for path in files}
+
+
+def attempt(build, solver, options, pipe):
+    os.setsid()
+    logging.disable(logging.CRITICAL)
+    model = build()
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    pipe.send("built")
+    began = time.perf_counter()
+    try:
+        results = pyo.SolverFactory(solver).solve(model, options=options)
+        row = {"status": str(results.solver.termination_condition)}
+        if solver == "golikov":
+            row["steps"] = results.solver.iterations
+    except Exception as error:
+        row = {"status": f"raised {type(error).__name__}"}
+    row["seconds"] = time.perf_counter() - began
+    row["peak_mb"] = sum(resource.getrusage(who).ru_maxrss
+                         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)) // 1024
+    pipe.send("ended")
+    if row["status"] in ("optimal", "locallyOptimal"):
+        try:
+            row["objective"], row["violation"], row["dual_error"] = map(float, judge.examine(model))
+        except (ArithmeticError, ValueError, TypeError):
+            row["objective"] = row["violation"] = row["dual_error"] = float("inf")
+    pipe.send(row)
+
+
+def run(build, solver, options, limit):
+    ours, theirs = multiprocessing.Pipe()
+    child = multiprocessing.get_context("fork").Process(target=attempt, args=(build, solver, options, theirs))
+    child.start()
+    theirs.close()
+    try:
+        ours.recv()
+        if not ours.poll(limit):
+            os.killpg(child.pid, signal.SIGKILL)
+            return {"status": "out of time", "seconds": limit}
+        ours.recv()
+        return ours.recv()
+    except EOFError:
+        return {"status": "died", "seconds": limit}
+    finally:
+        child.join()
+
+
+def verdict(row, best):
+    if "objective" not in row:
+        return "failed"
+    if not row["violation"] <= VIOLATION:
+        return "unproven"
+    if best is not None and row["objective"] <= best + OBJECTIVE * max(1, abs(best)):
+        return "best"
+    return "local" if row["dual_error"] <= DUAL_ERROR else "unproven"
+
+
+def summarise(rows, solvers):
+    good = {s: {r["problem"]: r for r in rows if r["solver"] == s and r["verdict"] in ("best", "local")}
+            for s in solvers}
+    for solver in solvers:
+        verdicts = [r["verdict"] for r in rows if r["solver"] == solver]
+        duals = sum(r["dual_error"] <= DUAL_ERROR for r in good[solver].values())
+        line = (f"{solver}: solved {len(good[solver])}/{len(verdicts)}, best {verdicts.count('best')}, "
+                f"duals {duals}, unproven {verdicts.count('unproven')}")
+        both = good[solver].keys() & good.get("ipopt", {}).keys()
+        if both and solver != "ipopt":
+            ratio = statistics.geometric_mean(
+                good[solver][p]["seconds"] / good["ipopt"][p]["seconds"] for p in both)
+            line += f", time/ipopt {ratio:.2f}"
+        if solver == "golikov" and good[solver]:
+            line += f", median steps {statistics.median(r['steps'] for r in good[solver].values())}"
+        print(line)
+
+
+def literal(text):
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="+", help="opf, control, opf_CASE, or a folder of NL files")
+    parser.add_argument("--solvers", default="ipopt,pounce,golikov")
+    parser.add_argument("--only", help="problem names, with commas")
+    parser.add_argument("--option", action="append", default=[], help="NAME=VALUE, for golikov")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for one solve")
+    parser.add_argument("--profile", help="draw a performance profile into this picture")
+    parser.add_argument("--json", help="write every row to this file")
+    args = parser.parse_args()
+    solvers = args.solvers.split(",")
+    options = {k: literal(v) for k, v in (pair.split("=", 1) for pair in args.option)}
+    for solver in solvers:
+        if solver in PLUGINS:
+            importlib.import_module(PLUGINS[solver])
+        if not pyo.SolverFactory(solver).available(exception_flag=False):
+            sys.exit(f"{solver} is not available; install-peers installs the peers")
+    rows = []
+    for name, build in (item for one in args.sets for item in problems(one).items()):
+        if args.only and name not in args.only.split(","):
+            continue
+        found = {s: run(build, s, options if s == "golikov" else {}, args.limit) for s in solvers}
+        best = min((r["objective"] for r in found.values() if r.get("violation", 1) <= VIOLATION and r["dual_error"] <= DUAL_ERROR), default=None)
+        for solver, row in found.items():
+            row.update(problem=name, solver=solver, verdict=verdict(row, best))
+            rows.append(row)
+            detail = (f"f {row['objective']:<14.8g} violation {row['violation']:.0e} dual error "
+                      f"{row['dual_error']:.0e}" if "objective" in row else row["status"])
+            print(f"{name:20}{solver:9}{row['verdict']:9}{row['seconds']:8.3f} s  {detail}", flush=True)
+    if args.json:
+        Path(args.json).write_text(json.dumps(rows, indent=1))
+    summarise(rows, solvers)
+    if args.profile:
+        performance_profile.draw(rows, args.profile)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Re-solves beside Ipopt, cold and with its own warm start; and a sweep on two Dask workers."""
+
+import argparse
+import functools
+import statistics
+import time
+
+import one_thread  # noqa: F401  (before NumPy)
+
+# isort: split
+import families
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_golikov import sweep
+
+IPOPT_WARM = {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-9,
+    "warm_start_mult_bound_push": 1e-9,
+    "mu_init": 1e-7,
+}
+
+
+def timed(call) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def resolves(build, parameters, count: int) -> None:
+    """Each parameter moves by up to 1% of its first value before each solve."""
+    times, objectives = {}, {}
+    for label in ("ipopt", "ipopt warm", "golikov"):
+        m, solver = build(), pyo.SolverFactory(label.split()[0])
+        warm = label == "ipopt warm"
+        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT if warm else pyo.Suffix.IMPORT)
+        for side in "LU" if warm else "":
+            m.add_component(f"ipopt_z{side}_out", pyo.Suffix(direction=pyo.Suffix.IMPORT))
+            m.add_component(f"ipopt_z{side}_in", pyo.Suffix(direction=pyo.Suffix.EXPORT))
+        solver.solve(m)
+        first = [(p, p.value) for p in parameters(m)]
+        random = np.random.default_rng(0)
+        times[label], objectives[label] = [], []
+        for _ in range(count):
+            for p, value in first:
+                p.value = value * random.uniform(0.99, 1.01)
+            if warm:
+                m.ipopt_zL_in.update(m.ipopt_zL_out)
+                m.ipopt_zU_in.update(m.ipopt_zU_out)
+            call = functools.partial(solver.solve, m, options=IPOPT_WARM if warm else {})
+            times[label].append(timed(call))
+            objectives[label].append(m.cost())
+        median = statistics.median(times[label])
+        gap = np.abs(np.array(objectives[label]) / objectives["ipopt"] - 1).max()
+        ratio = median / statistics.median(times["ipopt"])
+        print(f"{m.name:14}{label:12}{1e3 * median:8.1f} ms {ratio:6.3f} of Ipopt, objectives {gap:.0e} apart")
+
+
+def on_two_workers(count: int) -> None:
+    from distributed import Client, LocalCluster
+
+    cases = {"conc0": np.linspace(0.10, 0.15, count).tolist()}
+    run = functools.partial(sweep, families.reactor(200), cases, ["cost"], progress=False)
+    alone = timed(run)
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        shared = timed(functools.partial(run, executor=client))
+    print(f"{count} cases: {alone:.1f} s alone, {shared:.1f} s on two workers, {alone / shared:.2f} times")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["resolves", "sweep"])
+    parser.add_argument("--count", type=int, help="of re-solves (20) or cases (3000)")
+    args = parser.parse_args()
+    if args.what == "sweep":
+        on_two_workers(args.count or 3000)
+    else:
+        resolves(lambda: families.reactor(200), lambda m: [m.conc0], args.count or 20)
+        resolves(lambda: families.power_flow("118_ieee"), lambda m: m.demand.values(), args.count or 20)

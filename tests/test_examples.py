@@ -1,0 +1,33 @@
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from models import near
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+EXPECTED = {
+    "first_model": "dual of product: 0.552293",
+    "power_flow": "price 20.00",  # at the bus of a generator that is not at a limit
+    "optimal_control": "cost 0.761594",  # tanh(1)
+    "curve_fit": "a = 2.5",
+    "compare_methods": "A4 holds",
+    "control_loop": "final level 2.000",
+    "parameter_sweep": "'radius': 0.54192",  # (1/2π)^(1/3)
+}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_example(name, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    assert EXPECTED[name] in capsys.readouterr().out
+
+
+def test_progressive_hedging_reaches_the_extensive_form(tmp_path):
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", EXAMPLES / "progressive_hedging.py"]
+    text = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200).stdout
+    hedged, whole = map(float, re.search(r"hedging (\S+), extensive form (\S+)", text).groups())
+    assert hedged == near(whole, 1e-3)

@@ -1,0 +1,151 @@
+"""What scripts written for Ipopt use."""
+
+import logging
+import math
+import shutil
+import subprocess
+import threading
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pyomo.kernel as kernel
+import pytest
+from models import HS71_OPTIMUM, hs71, make, near, run, solve, values
+
+from pyomo_golikov import EvaluationError, OptionError
+from pyomo_golikov.plugin.ipopt_options import read_option_file
+
+AMPL_HEADERS = Path("/usr/include/ampl-netlib-solvers")
+
+
+def test_loading_later():
+    m = hs71()
+    with pyo.SolverFactory("golikov", solver_io="nl", executable="none") as solver:
+        results = solver.solve(
+            m, load_solutions=False, symbolic_solver_labels=True, keepfiles=True, suffixes=["rc"],
+            options_string="tol=1e-9 max_iter=50", timelimit=60,
+        )  # fmt: skip
+        assert solver.available() and len(solver.version()) == 4
+    assert values(m) == [1, 5, 5, 1] and "rc" in results.solution(0).variable["x[0]"]
+    m.solutions.load_from(results)
+    assert [m.f(), m.dual[m.c[0]]] == near([HS71_OPTIMUM, 0.5522937])
+
+
+@pytest.mark.parametrize("load", [True, False])
+def test_kernel_model(load):
+    m = kernel.block()
+    m.x, m.p = kernel.variable(lb=0), kernel.parameter(4)
+    m.c = kernel.constraint(m.x**2 >= m.p)
+    m.f, m.dual = kernel.objective(m.x), kernel.suffix(direction=kernel.suffix.IMPORT)
+    results = pyo.SolverFactory("golikov").solve(m, load_solutions=load)
+    if not load:
+        m.load_solution(results.solution(0))
+    assert [m.x.value, m.dual[m.c]] == near([2, 0.25])
+
+
+def test_warm_start_from_suffixes():
+    m = hs71()
+    for name in ("zL_out", "zU_out", "zL_in", "zU_in"):
+        m.add_component(f"ipopt_{name}", pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT))
+    cold = solve(m).solver.iterations
+    m.ipopt_zL_in.update(m.ipopt_zL_out)
+    m.ipopt_zU_in.update(m.ipopt_zU_out)
+    assert solve(m, warm_start_init_point="yes").solver.iterations <= 1 < cold
+
+
+def test_scaling_factors_leave_the_answer_in_the_users_units():
+    m = hs71()
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor.update([(m.x[0], 30), (m.c[0], 0.01), (m.f, 7)])
+    solve(m, nlp_scaling_method="user-scaling")
+    assert [m.f(), m.dual[m.c[0]]] == near([HS71_OPTIMUM, 0.5522937])
+
+
+def test_ipopts_own_options_get_one_notice(caplog):
+    solver = pyo.SolverFactory("golikov", options={"linear_solver": "ma57", "ma57_pivtol": 1e-4})
+    solver.solve(hs71()), solver.solve(hs71())
+    assert len(caplog.records) == 1 and "ma57_pivtol" in caplog.text
+    with pytest.raises(OptionError, match="mean 'linear_solver'"):
+        run(hs71(), linear_solvr="ma57")
+
+
+def test_halt_on_ampl_error():
+    with pytest.raises(EvaluationError, match="log"):
+        run(make([-1.0], lambda x: x - pyo.log(x)), halt_on_ampl_error="yes")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_options_file(encoding, tmp_path):
+    path = tmp_path / "golikov.opt"
+    path.write_bytes("# réglages\r\n\r\nMAX_ITER\t2 # few\r\n tol = 1d-7\r\n".encode(encoding))
+    assert read_option_file(path) == {"max_iter": "2", "tol": "1d-7"}
+    assert run(hs71(), option_file_name=path).solver.iterations == 2
+    path.write_bytes("\ntol 0,001\n".encode(encoding))
+    with pytest.raises(OptionError, match="line 2.*decimal comma"):
+        run(hs71(), option_file_name=path)
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_python_callbacks(order):
+    callbacks = [
+        lambda x, y: x * x + x * y + y * y - 3 * math.log(x),
+        lambda a, fixed: [2 * a[0] + a[1] - 3 / a[0], a[0] + 2 * a[1]],
+        lambda a, fixed: [2 + 3 / a[0] ** 2, 1, 2],
+    ]
+    m = make([0, 0])
+    m.call = pyo.ExternalFunction(*callbacks[: order + 1])
+    m.f = pyo.Objective(expr=m.call(m.x[0], m.x[1]))
+    solve(m)
+    assert values(m) == near([2**0.5, -(0.5**0.5)])
+
+
+@pytest.mark.parametrize("error", [KeyError, ValueError])
+def test_a_failing_callback_names_its_constraint(error):
+    def broken(x):
+        raise error("no table")
+
+    m = make([1.0])
+    m.call = pyo.ExternalFunction(broken)
+    m.c.add(pyo.exp(m.call(m.x[0])) == 1)
+    with pytest.raises(EvaluationError, match=r"c\[0\].*no table"):
+        run(m)
+
+
+LIBRARY = """
+#include "funcadd.h"
+static real shifted(arglist *al) {  /* (x - length of the string)^2 */
+    real d = al->ra[0];
+    for (const char *c = al->sa[0]; *c; c++) d -= 1;
+    if (al->derivs) al->derivs[0] = 2 * d;
+    if (al->hes) al->hes[0] = 2;
+    return d * d;
+}
+void funcadd(AmplExports *ae) { addfunc("shifted", shifted, FUNCADD_STRING_ARGS, 2, 0); }
+"""
+
+
+@pytest.mark.skipif(not (AMPL_HEADERS.exists() and shutil.which("cc")), reason="needs funcadd.h and cc")
+@pytest.mark.parametrize("name", ["golikov", "asl:golikov"])
+def test_compiled_function_library(name, tmp_path):
+    library = str(tmp_path / "shifted.so")
+    command = ["cc", "-shared", "-fPIC", f"-I{AMPL_HEADERS}", "-xc", "-", "-o", library]
+    subprocess.run(command, input=LIBRARY, text=True, check=True)
+    m = make([0.0])
+    m.call = pyo.ExternalFunction(library=library, function="shifted")
+    m.f = pyo.Objective(expr=m.call("water", m.x[0]))
+    pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(m))
+    assert values(m) == near([5])
+
+
+def test_threads_and_traces(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    logger = logging.getLogger("pyomo")
+    before = logger.level, list(logger.handlers)
+    models = [hs71() for _ in range(8)]
+    threads = [threading.Thread(target=solve, args=(m,)) for m in models]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert [m.f() for m in models] == near([HS71_OPTIMUM] * 8)
+    assert not list(tmp_path.iterdir()) and (logger.level, logger.handlers) == before

@@ -1,0 +1,95 @@
+"""Solving again with the same solver object."""
+
+import gc
+import pickle
+import tracemalloc
+import weakref
+
+import pyomo.environ as pyo
+from hypothesis import given
+from hypothesis import strategies as st
+from models import make, near, solve, values
+
+
+def model():
+    m = make([0.0] * 4, bounds=[(-5, 5)] * 4)
+    m.p = pyo.Param(initialize=1.0, mutable=True)
+    m.e = pyo.Expression(expr=m.x[0] - m.p)
+    m.f = pyo.Objective(expr=m.e**2 + sum((x - 2) ** 2 for x in m.x.values()))
+    m.c.add(m.x[0] + m.p * m.x[1] + m.x[3] == m.p)
+    m.c.add(m.x[1] ** 2 + m.x[2] ** 2 <= 3 + m.p)
+    m.x[3].bounds = None, None
+    m.x[2].setub(m.p)
+    return m
+
+
+def flip(m, v):
+    m.f.sense = -m.f.sense
+    m.f.expr = -m.f.expr
+
+
+def new_objective(m, v):
+    del m.f
+    m.f = pyo.Objective(expr=m.e**2 + sum((x + v) ** 2 for x in m.x.values()))
+
+
+EDITS = [
+    lambda m, v: m.p.set_value(v), lambda m, v: m.x[0].setub(v), lambda m, v: m.x[1].fix(-v / 2),
+    lambda m, v: m.x[1].unfix(), lambda m, v: m.x[0].set_value(v, True), flip, new_objective,
+    lambda m, v: setattr(m.x[2], "domain", pyo.NonPositiveReals if v > 0.6 else pyo.Reals),
+    lambda m, v: m.e.set_value(m.x[2] + v), lambda m, v: m.c[0].set_value(m.x[0] + m.x[3] <= v),
+    lambda m, v: m.c.add(m.x[0] - m.x[2] <= v), lambda m, v: m.c[1].deactivate(),
+    lambda m, v: m.c[1].activate(), lambda m, v: len(m.c) > 2 and m.c.__delitem__(max(m.c)),
+]  # fmt: skip
+
+
+@given(st.lists(st.tuples(st.sampled_from(EDITS), st.floats(0.2, 1)), min_size=1, max_size=6))
+def test_every_edit_is_seen(edits):
+    m, solver = model(), pyo.SolverFactory("golikov")
+    solver.solve(m)
+    for edit, value in edits:
+        edit(m, value)
+        solve(fresh := m.clone())
+        pyo.assert_optimal_termination(solver.solve(m))
+        assert m.f() == near(fresh.f()) and values(m) == near(values(fresh), 1e-3)
+
+
+def test_reuse_and_warm_start():
+    m, solver = model(), pyo.SolverFactory("golikov")
+    cold = solver.solve(m).golikov
+    m.p = 1.01
+    again = solver.solve(m).golikov
+    assert again.reused and again.warm and again.newton_steps <= 3 < cold.newton_steps
+    for other in (solver.solve(m, options={"reuse": False}), solver.solve(model())):
+        assert not other.golikov.reused and not other.golikov.warm
+
+
+def test_a_new_start_is_respected():
+    m, solver = make([2.0], lambda x: (x * x - 1) ** 2), pyo.SolverFactory("golikov")
+    solver.solve(m)
+    m.x[0] = -2
+    solver.solve(m)
+    assert values(m) == near([-1])
+
+
+def test_models_pickle_and_die():
+    m, solver = model(), pyo.SolverFactory("golikov")
+    results = pickle.loads(pickle.dumps(solver.solve(m)))
+    assert values(pickle.loads(pickle.dumps(m))) == values(m) and "x[0]" in results.golikov.variables
+    alive = weakref.ref(m.x)
+    del m
+    gc.collect()
+    assert alive() is None
+
+
+def test_memory_is_flat():
+    m, solver, used = model(), pyo.SolverFactory("golikov"), []
+    tracemalloc.start()
+    for k in range(1000):
+        m.p = 1 + 1e-4 * k
+        solver.solve(m)
+        if k in (200, 999):
+            gc.collect()
+            used.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert used[1] - used[0] < 100_000
