@@ -9,8 +9,9 @@ import numpy as np
 
 from ..problem import Indices, Problem, Solution, Status, Vector, largest, largest_at
 
-# A row or bound takes part if it pulls with this share of the strongest pull.
-INVOLVED = 1e-4
+# A row or bound takes part if it pulls with this share of the strongest pull; with the second
+# share if that leaves too many.
+INVOLVED, DOMINANT = 1e-4, 0.05
 # Dropping rows one at a time costs a solve for each, so it is kept to small conflicts.
 MOST_ROWS_TO_THIN, LARGEST_PROBLEM_TO_THIN = 12, 2000
 
@@ -30,6 +31,8 @@ def involved(problem: Problem, solution: Solution) -> tuple[Indices, Indices, In
     """The rows, lower bounds and upper bounds that hold the least violation, strongest first."""
     strengths = pulls(problem, solution), solution.multipliers.lower, solution.multipliers.upper
     least = INVOLVED * largest(strengths[0])
+    if np.count_nonzero(strengths[0] > least) > MOST_ROWS_TO_THIN:  # a network spreads it widely
+        least = DOMINANT * largest(strengths[0])
     rows, lower, upper = (
         np.argsort(-strength, kind="stable")[: np.count_nonzero(strength > least)]
         for strength in strengths

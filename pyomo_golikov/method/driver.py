@@ -20,14 +20,16 @@ from .monitor import Monitor
 from .optimality import violations
 from .outer import Run
 from .phi import Choice
-from .presolve import Presolve
+from .presolve import Presolve, out_of_reach
 from .scaling import by_gradients, inside_bounds, unscaled
 
 WARM_PUSH = 1e-14
 WARM_STEPS = 40  # a warm start that needs more has gone badly
+WARM_PROJECTIONS = 6
 GENTLE = 1e-3  # the second attempt descends on H with a low τ until this share of the violation
 SMALL_PROBLEM, SCATTERED_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
-NEARLY_SQUARE = 0.25  # degrees of freedom, as a share of the variables
+FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02  # degrees of freedom: a count, or a share of the variables
+RESETS, STRAY = 2, 0.01  # a row has strayed if it holds this share of the largest violation
 # Each stage of the block-by-block start only has to come near its solution.
 STAGE_STEPS, STAGE_TOL, STAGE_BARRIER, STAGE_PUSH = 50, 1e-6, 1e-4, 1e-6
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
@@ -121,11 +123,16 @@ class Attempts:
         if options.fixed_tau or not self.layout.m or not self.request.retry:
             return
         say("Starting again, with a low tau.")
-        yield self._cold(problem.start, options.bound_push, GENTLE)
+        yield (last := self._cold(problem.start, options.bound_push, GENTLE))
         freedom = abs(self.layout.n - self.layout.equalities)
-        if freedom <= NEARLY_SQUARE * self.layout.n and (x := self._by_blocks()) is not None:
-            say("Starting again, from the blocks' solutions.")
-            yield self._cold(x, STAGE_PUSH, barrier=STAGE_BARRIER)
+        if freedom <= max(FEW_FREEDOMS, NEARLY_SQUARE * self.layout.n):
+            if (x := self._by_blocks()) is not None:
+                say("Starting again, from the blocks' solutions.")
+                yield (last := self._cold(x, STAGE_PUSH, barrier=STAGE_BARRIER))
+            for _ in range(RESETS):
+                if self._is_defined(x := self._with_strays_reset(last)):
+                    say("Starting again, with the variables of the violated rows as at first.")
+                    yield (last := self._cold(x, STAGE_PUSH, barrier=STAGE_BARRIER))
         if self.layout.n + self.layout.m <= SMALL_PROBLEM:
             random = np.random.default_rng(0)
             for spread in 3.0 ** np.arange(SCATTERED_STARTS):
@@ -136,6 +143,18 @@ class Attempts:
                 x = problem.start + spread * size * random.standard_normal(len(size))
                 if self._is_defined(x := inside_bounds(problem, x, options.bound_push)):
                     yield self._cold(x, options.bound_push)
+
+    def _with_strays_reset(self, failed: Solution) -> Vector:
+        """A few variables can be carried onto a plateau while the rest are still far off.
+
+        Once the rest have settled, the same variables often converge from their first values.
+        """
+        problem, functions = self.problem, self.problem.functions
+        excess = violations(problem, failed.values)
+        strays = functions.jacobian_columns[(excess > STRAY * largest(excess))[functions.jacobian_rows]]
+        x = failed.x.copy()
+        x[strays] = inside_bounds(problem, problem.start, self.options.bound_push)[strays]
+        return x
 
     def _is_defined(self, x: Vector) -> bool:
         at_x = self.problem.functions.at(x)
@@ -175,6 +194,7 @@ class Attempts:
         )
         if not run.literal:
             run.last_step = self.monitor.steps + WARM_STEPS
+            run.inner.search.projections = WARM_PROJECTIONS
         return self._annotated(run, run.solve())
 
     def _cold(
@@ -194,6 +214,8 @@ class Attempts:
             # A least violation of linear rows is global.
             pressed = np.abs(solution.multipliers.rows) > 1e-9 * largest(solution.multipliers.rows)
             solution.proved = not self.problem.functions.nonlinear[pressed].any()
+        if solution.status in RETRIED and (proof := out_of_reach(self.problem, solution.x)):
+            solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
         return solution
 
     def _by_blocks(self) -> Vector | None:

@@ -13,6 +13,7 @@ from .newton import Direction, Newton
 from .subproblem import Iterate, Subproblem
 
 TO_BOUNDARY = 0.99  # the least share of the way to a bound that a step may take
+PROJECTED_SHARE = 0.999
 ARMIJO = 1e-8
 THETA_MARGIN, COST_MARGIN = 1e-5, 1e-8
 SWITCH_THETA, SWITCH_COST = 1.1, 2.3  # exponents of the switching condition
@@ -44,6 +45,7 @@ class LineSearch:
         self.newton, self.form = newton, newton.form
         self._scale = max(1.0, _theta(first))
         self._filter: list[tuple[float, float]] = []
+        self.projections = 0  # how many steps may still be projected
         self.length = 0.0  # of the last step
         self.blocked = False  # a bound or an inequality set that length
         self.negligible = False  # it was lost in the rounding of x
@@ -59,6 +61,8 @@ class LineSearch:
         self.promise = self._promise(direction)
         self.negligible = largest(direction.x / (ROUNDING * np.abs(it.point.x) + 1e-300)) < 1
         length = longest = self._longest = self._room(direction)
+        if longest < 1 and self.projections and (bent := self._projected(direction)):
+            return bent
         shortest = self._shortest()
         for _ in range(BACKTRACKS):
             trial = self.trial(subproblem, it, direction, length)
@@ -96,6 +100,25 @@ class LineSearch:
             first = form.equalities
             s[first:] = np.minimum(s[first:], point.g[first:])
         return subproblem.iterate(point, s, d)
+
+    def _projected(self, direction: Direction) -> Iterate | None:
+        """The whole step, with only those variables and rows held back that would cross.
+
+        Near a known solution this changes the whole active set at once, where a common step length
+        would meet the bounds one at a time. The filter is not asked: the next step has to mend it.
+        """
+        self.projections -= 1
+        subproblem, it, form, first = self._subproblem, self._from, self.form, self.form.equalities
+        excess = np.maximum(-direction.d - PROJECTED_SHARE * it.d, 0.0)
+        ds = direction.s.copy()
+        ds[first:] = np.minimum(ds[first:], PROJECTED_SHARE * subproblem.reach(it.s))
+        dx = direction.x + form.bounds.force(excess)
+        bent = Direction(dx, ds, direction.y, form.bounds.sign * dx[form.bounds.column], direction.z)
+        trial = self.trial(subproblem, it, bent, 1.0)
+        if trial and _theta(trial) < THETA_CEILING * self._scale and self._complete(trial, bent, 1.0):
+            self.forget()
+            return trial
+        return None
 
     def _room(self, direction: Direction) -> float:
         """The longest step that stays off the bounds, and out of the steep part of φ."""

@@ -6,9 +6,27 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Indices, Multipliers, Problem, Vector
+from ..problem import Indices, Multipliers, Problem, Vector, accumulate
 from .optimality import violations
 from .scaling import inside_bounds
+
+
+MARGIN = 1e-6  # relative; a row that misses by less is left to the iteration
+
+
+def out_of_reach(problem: Problem, x: Vector) -> Multipliers | None:
+    """If the bounds alone keep a linear row from holding, the multipliers that prove it."""
+    functions, at_x = problem.functions, problem.functions.at(x)
+    rows, columns, slopes = functions.jacobian_rows, functions.jacobian_columns, at_x.jacobian()
+    for sign, bound in ((1.0, problem.row_upper), (-1.0, problem.row_lower)):
+        corner = np.where(sign * slopes > 0, problem.lower[columns], problem.upper[columns])
+        gains = np.where(slopes != 0, slopes * (corner - x[columns]), 0.0)
+        miss = sign * (at_x.values + accumulate(rows, gains, len(bound)) - bound)
+        for row in np.flatnonzero(~functions.nonlinear & (miss > MARGIN * (1 + np.abs(bound)))):
+            weights = sign * (np.arange(len(bound)) == row)
+            pulls = accumulate(columns, np.where(rows == row, sign * slopes, 0.0), len(x))
+            return Multipliers(weights, np.maximum(pulls, 0.0), np.maximum(-pulls, 0.0))
+    return None
 
 
 class Presolve:
