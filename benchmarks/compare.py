@@ -25,8 +25,21 @@ import performance_profile
 import pyomo.environ as pyo
 
 PLUGINS = {"golikov": "pyomo_golikov", "pounce": "pyomo_pounce"}
-GRIDS = ["14_ieee", "30_ieee", "57_ieee", "89_pegase", "118_ieee", "118_ieee__api", "118_ieee__sad",
-         "300_ieee", "500_goc", "793_goc", "1354_pegase", "2000_goc", "2869_pegase"]
+GRIDS = [
+    "14_ieee",
+    "30_ieee",
+    "57_ieee",
+    "89_pegase",
+    "118_ieee",
+    "118_ieee__api",
+    "118_ieee__sad",
+    "300_ieee",
+    "500_goc",
+    "793_goc",
+    "1354_pegase",
+    "2000_goc",
+    "2869_pegase",
+]
 VIOLATION, DUAL_ERROR, OBJECTIVE = 1e-6, 1e-3, 1e-5
 
 
@@ -36,8 +49,11 @@ def problems(name):
     if name.startswith("opf_"):
         return {name: partial(families.power_flow, name[4:])}
     if name == "control":
-        return {f"{build.__name__}_{n}": partial(build, n) for n in (50, 500, 5000)
-                for build in (families.beam, families.rocket, families.reactor)}
+        return {
+            f"{build.__name__}_{n}": partial(build, n)
+            for n in (50, 500, 5000)
+            for build in (families.beam, families.rocket, families.reactor)
+        }
     folder = Path(name)
     files = sorted([*folder.glob("*.nl"), *folder.glob("*.nl.xz")])
     if not files:
@@ -60,8 +76,13 @@ def attempt(build, solver, options, pipe):
     except Exception as error:
         row = {"status": f"raised {type(error).__name__}"}
     row["seconds"] = time.perf_counter() - began
-    row["peak_mb"] = sum(resource.getrusage(who).ru_maxrss
-                         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)) // 1024
+    row["peak_mb"] = (
+        sum(
+            resource.getrusage(who).ru_maxrss
+            for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+        )
+        // 1024
+    )
     pipe.send("ended")
     if row["status"] in ("optimal", "locallyOptimal"):
         try:
@@ -73,7 +94,9 @@ def attempt(build, solver, options, pipe):
 
 def run(build, solver, options, limit):
     ours, theirs = multiprocessing.Pipe()
-    child = multiprocessing.get_context("fork").Process(target=attempt, args=(build, solver, options, theirs))
+    child = multiprocessing.get_context("fork").Process(
+        target=attempt, args=(build, solver, options, theirs)
+    )
     child.start()
     theirs.close()
     try:
@@ -100,17 +123,22 @@ def verdict(row, best):
 
 
 def summarise(rows, solvers):
-    good = {s: {r["problem"]: r for r in rows if r["solver"] == s and r["verdict"] in ("best", "local")}
-            for s in solvers}
+    good = {
+        s: {r["problem"]: r for r in rows if r["solver"] == s and r["verdict"] in ("best", "local")}
+        for s in solvers
+    }
     for solver in solvers:
         verdicts = [r["verdict"] for r in rows if r["solver"] == solver]
         duals = sum(r["dual_error"] <= DUAL_ERROR for r in good[solver].values())
-        line = (f"{solver}: solved {len(good[solver])}/{len(verdicts)}, best {verdicts.count('best')}, "
-                f"duals {duals}, unproven {verdicts.count('unproven')}")
+        line = (
+            f"{solver}: solved {len(good[solver])}/{len(verdicts)}, best {verdicts.count('best')}, "
+            f"duals {duals}, unproven {verdicts.count('unproven')}"
+        )
         both = good[solver].keys() & good.get("ipopt", {}).keys()
         if both and solver != "ipopt":
             ratio = statistics.geometric_mean(
-                good[solver][p]["seconds"] / good["ipopt"][p]["seconds"] for p in both)
+                good[solver][p]["seconds"] / good["ipopt"][p]["seconds"] for p in both
+            )
             line += f", time/ipopt {ratio:.2f}"
         if solver == "golikov" and good[solver]:
             line += f", median steps {statistics.median(r['steps'] for r in good[solver].values())}"
@@ -146,13 +174,27 @@ def main():
         if args.only and name not in args.only.split(","):
             continue
         found = {s: run(build, s, options if s == "golikov" else {}, args.limit) for s in solvers}
-        best = min((r["objective"] for r in found.values() if r.get("violation", 1) <= VIOLATION and r["dual_error"] <= DUAL_ERROR), default=None)
+        best = min(
+            (
+                r["objective"]
+                for r in found.values()
+                if r.get("violation", 1) <= VIOLATION and r["dual_error"] <= DUAL_ERROR
+            ),
+            default=None,
+        )
         for solver, row in found.items():
             row.update(problem=name, solver=solver, verdict=verdict(row, best))
             rows.append(row)
-            detail = (f"f {row['objective']:<14.8g} violation {row['violation']:.0e} dual error "
-                      f"{row['dual_error']:.0e}" if "objective" in row else row["status"])
-            print(f"{name:20}{solver:9}{row['verdict']:9}{row['seconds']:8.3f} s  {detail}", flush=True)
+            detail = (
+                f"f {row['objective']:<14.8g} violation {row['violation']:.0e} dual error "
+                f"{row['dual_error']:.0e}"
+                if "objective" in row
+                else row["status"]
+            )
+            print(
+                f"{name:20}{solver:9}{row['verdict']:9}{row['seconds']:8.3f} s  {detail}",
+                flush=True,
+            )
     if args.json:
         Path(args.json).write_text(json.dumps(rows, indent=1))
     summarise(rows, solvers)

@@ -11,7 +11,9 @@ def draw(rows: list[dict], path: str) -> None:
         fastest[row["problem"]] = min(row["seconds"], fastest.get(row["problem"], float("inf")))
     pyplot.figure(figsize=(6, 3.6), layout="constrained")
     for solver in sorted({row["solver"] for row in rows}):
-        ratios = sorted(r["seconds"] / fastest[r["problem"]] for r in solved if r["solver"] == solver)
+        ratios = sorted(
+            r["seconds"] / fastest[r["problem"]] for r in solved if r["solver"] == solver
+        )
         shares = [k / total for k in range(len(ratios) + 1)]
         pyplot.step([1, *ratios, 1e3], [*shares, shares[-1]], where="post", label=solver)
     pyplot.xscale("log", base=2)

@@ -54,7 +54,9 @@ def resolves(build, parameters, count: int) -> None:
         median = statistics.median(times[label])
         gap = np.abs(np.array(objectives[label]) / objectives["ipopt"] - 1).max()
         ratio = median / statistics.median(times["ipopt"])
-        print(f"{m.name:14}{label:12}{1e3 * median:8.1f} ms {ratio:6.3f} of Ipopt, objectives {gap:.0e} apart")
+        print(
+            f"{m.name:14}{label:12}{1e3 * median:8.1f} ms {ratio:6.3f} of Ipopt, objectives {gap:.0e} apart"
+        )
 
 
 def on_two_workers(count: int) -> None:
@@ -66,7 +68,9 @@ def on_two_workers(count: int) -> None:
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         shared = timed(functools.partial(run, executor=client))
-    print(f"{count} cases: {alone:.1f} s alone, {shared:.1f} s on two workers, {alone / shared:.2f} times")
+    print(
+        f"{count} cases: {alone:.1f} s alone, {shared:.1f} s on two workers, {alone / shared:.2f} times"
+    )
 
 
 if __name__ == "__main__":
@@ -78,4 +82,6 @@ if __name__ == "__main__":
         on_two_workers(args.count or 3000)
     else:
         resolves(lambda: families.reactor(200), lambda m: [m.conc0], args.count or 20)
-        resolves(lambda: families.power_flow("118_ieee"), lambda m: m.demand.values(), args.count or 20)
+        resolves(
+            lambda: families.power_flow("118_ieee"), lambda m: m.demand.values(), args.count or 20
+        )

@@ -17,7 +17,9 @@ m.tank = pyo.Constraint(
     rule=lambda m, k: m.level[k + 1] == m.level[k] + STEP * (m.inflow[k] - pyo.sqrt(m.level[k])),
 )
 m.cost = pyo.Objective(
-    expr=sum((m.level[k + 1] - TARGET) ** 2 + 0.1 * (m.inflow[k] - TARGET**0.5) ** 2 for k in m.inflow)
+    expr=sum(
+        (m.level[k + 1] - TARGET) ** 2 + 0.1 * (m.inflow[k] - TARGET**0.5) ** 2 for k in m.inflow
+    )
 )
 
 solver = pyo.SolverFactory("golikov")  # the same object each time, so that it can reuse its work

@@ -87,3 +87,30 @@ def stages(problem: Problem) -> list[tuple[Indices, Indices]]:
         np.concatenate(generations[k : k + together]) for k in range(0, len(generations), together)
     )
     return [(rows, matching.column_of[rows]) for rows in merged]
+
+
+def torn(problem: Problem, rows: Indices, columns: Indices) -> list[tuple[Indices, Indices]]:
+    """Stages of single equations within a block, found by holding a few variables (tearing).
+
+    Whenever no row has just one unknown left, the unknown in the most rows is held. In a flowsheet
+    these are the states, and the rows that follow compute their properties.
+    """
+    entries = _incidence(
+        problem.part(rows, columns, problem.start), np.isin(np.arange(len(problem.row_lower)), rows)
+    )
+    graph = nx.Graph(zip((-entries[0]).tolist(), entries[1].tolist(), strict=True))  # rows are < 0
+    order: list[tuple[Indices, Indices]] = []
+    while graph.number_of_edges() and len(order) < MOST_STAGES:
+        ready = {
+            next(iter(graph[row])): row
+            for row, unknowns in graph.degree
+            if row < 0 and unknowns == 1
+        }
+        if ready:
+            order.append((-np.array(list(ready.values())), np.array(list(ready))))
+            graph.remove_nodes_from([*ready, *ready.values()])
+            continue
+        # Many at once in a large block, which would otherwise take quadratic time.
+        unknowns = sorted((k for k in graph if k >= 0), key=graph.degree, reverse=True)
+        graph.remove_nodes_from(unknowns[: 1 + len(unknowns) // MOST_STAGES])
+    return order

@@ -34,7 +34,9 @@ def binary(order):
         ("Ci", 0), ("nd", 0), ("Oii", 0, 0), ("oi", 5), ("oi", 1), ("vi", 0), ("sh", 3), ("li", 2),
         ("r",), ("1d", 1), ("b",), ("0dd", -5, 5), ("ki", 0), ("Jiiid", 0, 1, 0, 1), ("Giiid", 0, 1, 0, 0),
     ]  # fmt: skip
-    return header.encode() + b"".join(k[0].encode() + struct.pack(order + k[1:], *v) for k, *v in records)
+    return header.encode() + b"".join(
+        k[0].encode() + struct.pack(order + k[1:], *v) for k, *v in records
+    )
 
 
 def test_summary_with_names(nl, capsys):

@@ -27,7 +27,15 @@ def test_example(name, capsys, tmp_path, monkeypatch):
 
 
 def test_progressive_hedging_reaches_the_extensive_form(tmp_path):
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", EXAMPLES / "progressive_hedging.py"]
+    command = [
+        "mpiexec",
+        "-n",
+        "2",
+        sys.executable,
+        "-m",
+        "mpi4py",
+        EXAMPLES / "progressive_hedging.py",
+    ]
     text = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200).stdout
     hedged, whole = map(float, re.search(r"hedging (\S+), extensive form (\S+)", text).groups())
     assert hedged == near(whole, 1e-3)

@@ -18,7 +18,10 @@ def test_a_proved_conflict_with_bounds():
     m = make([0, 0], lambda x, y: x, lambda x, y: [x + y >= 5], [(0, 1), (0, 2)])
     found = run(m).golikov.explanation
     assert found.proved and found.constraints[0][1] == near(2, 1e-3)
-    assert sorted((var.name, side) for var, side, _ in found.bounds) == [("x[0]", "upper"), ("x[1]", "upper")]
+    assert sorted((var.name, side) for var, side, _ in found.bounds) == [
+        ("x[0]", "upper"),
+        ("x[1]", "upper"),
+    ]
 
 
 def test_one_of_two_conflicts_is_enough():
@@ -37,7 +40,9 @@ def test_unbounded(term):
 def test_division_by_a_fixed_zero():
     m = make([1, 0], lambda x, w: x * x, lambda x, w: [x / w <= 1])
     m.x[1].fix()
-    with pytest.raises(EvaluationError, match=r"'c\[0\]': x\[0\]/x\[1\].*x\[1\] = 0 \(fixed\)") as caught:
+    with pytest.raises(
+        EvaluationError, match=r"'c\[0\]': x\[0\]/x\[1\].*x\[1\] = 0 \(fixed\)"
+    ) as caught:
         run(m)
     assert caught.value.component is m.c[0] and values(m) == [1, 0]
 
@@ -54,7 +59,9 @@ def test_a_param_that_is_not_finite(value):
 
 def test_a_kink():
     results = run(make([1.0], lambda x: abs(x - 0.3) + 0.1 * x), max_iter=200)
-    assert results.golikov.explanation.cause == "kink" and "abs(x[0] - 0.3)" in results.solver.message
+    assert (
+        results.golikov.explanation.cause == "kink" and "abs(x[0] - 0.3)" in results.solver.message
+    )
 
 
 def test_bad_scaling_at_a_limit():

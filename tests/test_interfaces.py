@@ -124,7 +124,9 @@ void funcadd(AmplExports *ae) { addfunc("shifted", shifted, FUNCADD_STRING_ARGS,
 """
 
 
-@pytest.mark.skipif(not (AMPL_HEADERS.exists() and shutil.which("cc")), reason="needs funcadd.h and cc")
+@pytest.mark.skipif(
+    not (AMPL_HEADERS.exists() and shutil.which("cc")), reason="needs funcadd.h and cc"
+)
 @pytest.mark.parametrize("name", ["golikov", "asl:golikov"])
 def test_compiled_function_library(name, tmp_path):
     library = str(tmp_path / "shifted.so")

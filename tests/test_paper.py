@@ -89,7 +89,9 @@ def quadratic(c):
     return make([1.0, 0.0], lambda x, y: (x * x + c * y * y) / 2, lambda x, y: [y == 1])
 
 
-@pytest.mark.parametrize("c, tau, rate, threshold", [(1, 1, 0.5, 0), (-1, 3, -0.5, 2), (-1, 1.5, -2, 2)])
+@pytest.mark.parametrize(
+    "c, tau, rate, threshold", [(1, 1, 0.5, 0), (-1, 3, -0.5, 2), (-1, 1.5, -2, 2)]
+)
 def test_theorem_3_on_a_quadratic(c, tau, rate, threshold):
     errors = multipliers(quadratic(c), 6, tau=tau)[:, 0] + c
     assert errors[1:] / errors[:-1] == near([rate] * 5)
@@ -140,7 +142,9 @@ def test_theorem_2_quadratic_convergence(method):
 
 @pytest.mark.parametrize("phi, same", [("phi1", True), ("phi2", False)])
 def test_7_and_8_coincide_only_for_phi1(phi, same):
-    seven, eight = (multipliers(convex(), 2, method=k, phi_eq=phi, tau=1) for k in ("newton", "corrected"))
+    seven, eight = (
+        multipliers(convex(), 2, method=k, phi_eq=phi, tau=1) for k in ("newton", "corrected")
+    )
     assert np.allclose(seven, eight, atol=1e-6) == same
 
 
@@ -153,7 +157,9 @@ def test_7_and_8_coincide_only_for_phi1(phi, same):
 )
 def test_every_choice_solves_hs71(options):
     results = solve(m := hs71(), **options)
-    assert [m.f(), m.dual[m.c[0]], m.dual[m.c[1]]] == near([HS71_OPTIMUM, 0.5522937, -0.1614686], 2e-6)
+    assert [m.f(), m.dual[m.c[0]], m.dual[m.c[1]]] == near(
+        [HS71_OPTIMUM, 0.5522937, -0.1614686], 2e-6
+    )
     assert ("not convex" in results.solver.message) == (options.get("method") == "level")
 
 
@@ -191,7 +197,9 @@ def test_level_rules_follow_their_formulas(rule):
     def parts(x):
         return x @ x + x[0], x.sum() - 2
 
-    x = minimize(lambda x: parts(x)[0] ** 2 + 5 * parts(x)[1] ** 2, [1, 1], tol=1e-13, method="Nelder-Mead").x
+    x = minimize(
+        lambda x: parts(x)[0] ** 2 + 5 * parts(x)[1] ** 2, [1, 1], tol=1e-13, method="Nelder-Mead"
+    ).x
     f, g = parts(x)
     F, R = f + 10 * g / (2 * f) * g, np.sqrt(f * f + 5 * g * g)
     expected = {
@@ -207,7 +215,9 @@ def test_level_rules_follow_their_formulas(rule):
 
 def test_level_method_ends_on_a_linear_programme():
     m = make(
-        [0, 0], lambda x, y: -3 * x - 5 * y, lambda x, y: [x <= 4, y <= 6, 3 * x + 2 * y <= 18, x >= 0]
+        [0, 0],
+        lambda x, y: -3 * x - 5 * y,
+        lambda x, y: [x <= 4, y <= 6, 3 * x + 2 * y <= 18, x >= 0],
     )
     history = solve(m, method="level", psi="square", level0=-100, scaling="none").golikov.history
     assert [*values(m), m.dual[m.c[1]], m.dual[m.c[2]]] == near([2, 6, -3, -1])

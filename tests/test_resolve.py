@@ -75,7 +75,9 @@ def test_a_new_start_is_respected():
 def test_models_pickle_and_die():
     m, solver = model(), pyo.SolverFactory("golikov")
     results = pickle.loads(pickle.dumps(solver.solve(m)))
-    assert values(pickle.loads(pickle.dumps(m))) == values(m) and "x[0]" in results.golikov.variables
+    assert (
+        values(pickle.loads(pickle.dumps(m))) == values(m) and "x[0]" in results.golikov.variables
+    )
     alive = weakref.ref(m.x)
     del m
     gc.collect()

@@ -45,11 +45,14 @@ def test_against_finite_differences():
             parameter.set_value(value)
             sides.append(state())
         slopes = [(a - b) / 2e-5 for a, b in zip(*sides[:2], strict=True)]
-        assert [found[item, parameter] for item in (*m.x.values(), m.f, *m.c.values())] == near(slopes, 1e-4)
+        assert [found[item, parameter] for item in (*m.x.values(), m.f, *m.c.values())] == near(
+            slopes, 1e-4
+        )
 
 
 @pytest.mark.parametrize(
-    "row, cause", [(lambda x, y: x <= 2, "multiplier of 0"), (lambda x, y: 2 * x + 2 * y == 6, "dependent")]
+    "row, cause",
+    [(lambda x, y: x <= 2, "multiplier of 0"), (lambda x, y: 2 * x + 2 * y == 6, "dependent")],
 )
 def test_undefined(row, cause):
     m = split()

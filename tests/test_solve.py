@@ -45,7 +45,9 @@ def test_a_dual_is_the_slope_of_the_optimum_in_its_bound(row, sense, b, weight):
 @pytest.mark.parametrize("sense", [1, -1])
 def test_multipliers_of_bounds(sense):
     bounds = [(1, 4), (None, 2), (3, 3)]
-    m = make([None] * 3, lambda x, y, z: sense * (2 * x - 3 * y + z * z), bounds=bounds, sense=sense)
+    m = make(
+        [None] * 3, lambda x, y, z: sense * (2 * x - 3 * y + z * z), bounds=bounds, sense=sense
+    )
     for name in ("rc", "ipopt_zL_out", "ipopt_zU_out"):
         m.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
     solve(m)
@@ -71,7 +73,11 @@ def test_blocks_references_and_domains():
 
 @pytest.mark.parametrize(
     "option, condition",
-    [("max_iter", "maxIterations"), ("max_outer_iter", "maxIterations"), ("time_limit", "maxTimeLimit")],
+    [
+        ("max_iter", "maxIterations"),
+        ("max_outer_iter", "maxIterations"),
+        ("time_limit", "maxTimeLimit"),
+    ],
 )
 def test_a_limit_is_named_and_does_not_outlive_its_call(option, condition):
     m, solver = hs71(), pyo.SolverFactory("golikov")

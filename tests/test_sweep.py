@@ -62,7 +62,15 @@ def test_dask_survives_a_dead_worker(tmp_path):
 
 def test_a_broken_process_pool_loses_no_case(tmp_path):
     with ProcessPoolExecutor(2) as executor:
-        check(sweep(build(), CASES, "x", executor=executor, options={"callback": fatal_once(tmp_path / "died")}))
+        check(
+            sweep(
+                build(),
+                CASES,
+                "x",
+                executor=executor,
+                options={"callback": fatal_once(tmp_path / "died")},
+            )
+        )
     assert (tmp_path / "died").exists()
 
 
@@ -76,7 +84,8 @@ def test_an_interrupt_returns_the_finished_rows():
 
 
 @pytest.mark.parametrize(
-    "case, text", [({"bb": 1}, "no component 'bb'"), ({"b": math.nan}, "nan"), ({"x[0]": 1}, "neither")]
+    "case, text",
+    [({"bb": 1}, "no component 'bb'"), ({"b": math.nan}, "nan"), ({"x[0]": 1}, "neither")],
 )
 def test_bad_cases(case, text):
     with pytest.raises(ModelError, match=text):

@@ -167,7 +167,7 @@ class SaddleSystem:
         if DENSE_SPEEDUP * work > self.size**3 / 6:
             self._stable, self._fast = Dense(self.size, self._rows, self._columns), None
         elif work > SUPERNODAL_WORK_PER_COLUMN * self.size:
-            self._stable, self._fast = Pivoted(self._upper), None
+            self._stable, self._fast = Pivoted(self._upper, for_speed=True), None
 
     @functools.cached_property
     def _upper(self) -> sp.csc_array:

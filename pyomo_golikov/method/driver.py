@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status, Stop, Vector, largest
 from ..structure import stages
 from . import start
+from .blocks import by_blocks
 from .dependence import dependent_rows
 from .form import Form, Point
 from .layout import Layout
@@ -28,10 +30,11 @@ WARM_STEPS = 40  # a warm start that needs more has gone badly
 WARM_PROJECTIONS = 6
 GENTLE = 1e-3  # the second attempt descends on H with a low τ until this share of the violation
 SMALL_PROBLEM, SCATTERED_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
-FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02  # degrees of freedom: a count, or a share of the variables
-RESETS, STRAY = 2, 0.01  # a row has strayed if it holds this share of the largest violation
-# Each stage of the block-by-block start only has to come near its solution.
-STAGE_STEPS, STAGE_TOL, STAGE_BARRIER, STAGE_PUSH = 50, 1e-6, 1e-4, 1e-6
+# Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
+FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
+PATIENCE = 100  # steps that such a model gets to become feasible before its blocks are tried
+BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
+STRAY = 0.01  # a row has strayed if it holds this share of the largest violation
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -119,20 +122,17 @@ class Attempts:
             if solution.status not in (*RETRIED, Status.UNBOUNDED):
                 yield solution
             say("The warm start went badly. Starting cold.")
-        yield self._cold(problem.start, options.bound_push)
         if options.fixed_tau or not self.layout.m or not self.request.retry:
+            yield self._cold(problem.start, options.bound_push)
             return
+        n, equalities = self.layout.n, self.layout.equalities
+        nearly_square = abs(n - equalities) <= max(min(FEW_FREEDOMS, n / 10), NEARLY_SQUARE * n)
+        patience = PATIENCE if nearly_square else math.inf
+        yield self._cold(problem.start, options.bound_push, patience=patience)
+        if nearly_square:
+            yield from self._from_blocks()
         say("Starting again, with a low tau.")
-        yield (last := self._cold(problem.start, options.bound_push, GENTLE))
-        freedom = abs(self.layout.n - self.layout.equalities)
-        if freedom <= max(FEW_FREEDOMS, NEARLY_SQUARE * self.layout.n):
-            if (x := self._by_blocks()) is not None:
-                say("Starting again, from the blocks' solutions.")
-                yield (last := self._cold(x, STAGE_PUSH, barrier=STAGE_BARRIER))
-            for _ in range(RESETS):
-                if self._is_defined(x := self._with_strays_reset(last)):
-                    say("Starting again, with the variables of the violated rows as at first.")
-                    yield (last := self._cold(x, STAGE_PUSH, barrier=STAGE_BARRIER))
+        yield self._cold(problem.start, options.bound_push, GENTLE)
         if self.layout.n + self.layout.m <= SMALL_PROBLEM:
             random = np.random.default_rng(0)
             for spread in 3.0 ** np.arange(SCATTERED_STARTS):
@@ -151,7 +151,9 @@ class Attempts:
         """
         problem, functions = self.problem, self.problem.functions
         excess = violations(problem, failed.values)
-        strays = functions.jacobian_columns[(excess > STRAY * largest(excess))[functions.jacobian_rows]]
+        strays = functions.jacobian_columns[
+            (excess > STRAY * largest(excess))[functions.jacobian_rows]
+        ]
         x = failed.x.copy()
         x[strays] = inside_bounds(problem, problem.start, self.options.bound_push)[strays]
         return x
@@ -198,13 +200,19 @@ class Attempts:
         return self._annotated(run, run.solve())
 
     def _cold(
-        self, x: Vector, push: float, gentle: float = 0.0, barrier: float | None = None
+        self,
+        x: Vector,
+        push: float,
+        gentle: float = 0.0,
+        barrier: float | None = None,
+        patience: float = math.inf,
     ) -> Solution:
         form, point = self._form(x, push)
         options, p0 = self._run_options(), self.request.p0
         if barrier:
             options = dataclasses.replace(options, mu_init=barrier)
         run = Run(start.cold(form, self.request.choice, options, point, p0), self.monitor)
+        run.last_infeasible_step = self.monitor.steps + patience
         return self._annotated(run, run.solve(estimate=p0 is None and not gentle, gentle=gentle))
 
     def _annotated(self, run: Run, solution: Solution) -> Solution:
@@ -218,30 +226,15 @@ class Attempts:
             solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
         return solution
 
-    def _by_blocks(self) -> Vector | None:
-        """Solve the equalities in block triangular order, each stage for its own variables."""
-        problem, monitor = self.problem, self.monitor
-        order = stages(problem)
-        if len(order) < 2:
-            return None
-        monitor.say(f"Solving the equalities block by block, in {len(order)} stages.")
+    def _from_blocks(self) -> Iterator[Solution]:
+        """From the blocks' solutions; and if that fails, again with the strays put back."""
+        problem, say, order = self.problem, self.monitor.say, stages(self.problem)
         x = self._form(problem.start, self.options.bound_push)[1].user_x
-        options = Options(
-            tol=STAGE_TOL, mu_init=STAGE_BARRIER, acceptable_iter=1, acceptable_tol=1e-4
-        )
-        for rows, columns in order:
-            part = problem.part(rows, columns, x)
-            at_x = part.functions.at(x)
-            form = Form(part, Layout(part), by_gradients(part, x, at_x))
-            point = form.from_user(x, at_x)
-            if not point.defined:
-                continue
-            run = Run(start.cold(form, self.request.choice, options, point, None), monitor)
-            run.recorded, run.last_step = False, monitor.steps + STAGE_STEPS
-            solution = run.solve()
-            if solution.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            if not solution.status.solved and solution.status not in RETRIED:
-                raise Stop(solution.status)
-            x = solution.x
-        return x if self._is_defined(x) else None
+        for _ in range(BLOCK_PASSES):
+            say(f"Solving the equalities block by block, in {len(order)} stages.")
+            x = by_blocks(problem, x, order, self.request.choice, self.monitor)
+            if not self._is_defined(x):
+                return
+            say("Starting again, from the blocks' solutions.")
+            yield (last := self._cold(x, BLOCKS_PUSH, barrier=BLOCKS_BARRIER, patience=PATIENCE))
+            x = self._with_strays_reset(last)

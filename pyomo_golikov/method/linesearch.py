@@ -113,9 +113,15 @@ class LineSearch:
         ds = direction.s.copy()
         ds[first:] = np.minimum(ds[first:], PROJECTED_SHARE * subproblem.reach(it.s))
         dx = direction.x + form.bounds.force(excess)
-        bent = Direction(dx, ds, direction.y, form.bounds.sign * dx[form.bounds.column], direction.z)
+        bent = Direction(
+            dx, ds, direction.y, form.bounds.sign * dx[form.bounds.column], direction.z
+        )
         trial = self.trial(subproblem, it, bent, 1.0)
-        if trial and _theta(trial) < THETA_CEILING * self._scale and self._complete(trial, bent, 1.0):
+        if (
+            trial
+            and _theta(trial) < THETA_CEILING * self._scale
+            and self._complete(trial, bent, 1.0)
+        ):
             self.forget()
             return trial
         return None

@@ -42,6 +42,7 @@ class Run:
         self.inner.may_unjam = not self.options.fixed_tau
         self.recorded = True  # whether the outer steps go into the history
         self.last_step = math.inf  # a start that is only worth a try gives up here
+        self.last_infeasible_step = math.inf  # or here, if it is still far from feasible
         self._s = self._idle = self._stubborn = self._restorations = 0
         self._last_violation = self._restored_to = math.inf
         self._tolerance = self.schedule.inner_tol(0)
@@ -137,7 +138,10 @@ class Run:
             self.judge.check_runaway(self.inner.it)
         else:
             self.judge.glance(self.inner)
-        if self.monitor.steps >= self.last_step:
+        far = self.inner.residuals.violation > self.options.constr_viol_tol
+        if self.monitor.steps >= min(
+            self.last_step, self.last_infeasible_step if far else math.inf
+        ):
             raise Stop(Status.STALLED)
 
     def _minimise_to(self, tolerance: float) -> None:
