@@ -29,7 +29,8 @@ def nl(tmp_path_factory):
 
 def binary(order):
     """min (x - 3)² with x <= 1, x in [-5, 5]."""
-    header = f"b3 1 1 0\n1 1 1 0 0\n0 1\n0 0\n0 1 0\n0 0 {' <>'.index(order)} 1\n0 0 0 0 0\n1 1\n0 0\n0 0 0 0 0\n"
+    counts = ["b3 1 1 0", "1 1 1 0 0", "0 1", "0 0", "0 1 0", f"0 0 {' <>'.index(order)} 1"]
+    header = "\n".join([*counts, "0 0 0 0 0", "1 1", "0 0", "0 0 0 0 0", ""])
     records = [
         ("Ci", 0), ("nd", 0), ("Oii", 0, 0), ("oi", 5), ("oi", 1), ("vi", 0), ("sh", 3), ("li", 2),
         ("r",), ("1d", 1), ("b",), ("0dd", -5, 5), ("ki", 0), ("Jiiid", 0, 1, 0, 1), ("Giiid", 0, 1, 0, 0),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from models import make, near, solve, values
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
+from pyomo_golikov import ModelError
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.components import find_components
 
@@ -150,3 +151,9 @@ def test_mutable_exponent_on_a_negative_base():
     m.f = pyo.Objective(expr=m.x[0] ** m.p + 2 * m.x[0])
     solve(m)
     assert values(m) == near([-1])
+
+
+def test_a_hessian_too_dense_to_hold_is_refused():
+    m = make([0.0] * 30_000, lambda *x: pyo.quicksum(x) ** 2)
+    with pytest.raises(ModelError, match="objective 'f'.*Var of its own"):
+        solve(m)

@@ -95,3 +95,13 @@ def test_memory_is_flat():
             used.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert used[1] - used[0] < 100_000
+
+
+def test_a_warm_start_meets_many_new_bounds_at_once():
+    m, solver = make([0.0] * 200, bounds=[(0, 1)] * 200), pyo.SolverFactory("golikov")
+    m.shift = pyo.Param(initialize=0.0, mutable=True)
+    m.f = pyo.Objective(expr=sum((x - (k + 0.5) / 200 - m.shift) ** 2 for k, x in m.x.items()))
+    solver.solve(m)
+    m.shift = 0.05
+    assert solver.solve(m).solver.iterations <= 8
+    assert values(m) == near([min(1, (k + 0.5) / 200 + 0.05) for k in m.x], 1e-5)

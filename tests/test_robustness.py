@@ -160,3 +160,16 @@ def test_saddle_systems_with_zero_pivots(n, density):
     whole = sp.bmat([[sp.diags(1.0 * (np.arange(n) >= m)), jacobian.T], [jacobian, None]])
     right = np.cos(np.arange(n + m))
     assert whole @ system.solve(right) == near(right)
+
+
+def test_a_start_far_inside_wide_bounds():
+    """The first barrier is too weak for this scale, and each step would meet another bound."""
+    n = 60
+    m = make(
+        [0.0] * n,
+        lambda *x: sum((k + 1) * v for k, v in enumerate(x)),
+        lambda *x: [sum(x) == 1e4 * n / 2],
+        [(0, 1e4)] * n,
+    )
+    assert solve(m).solver.iterations < 40
+    assert values(m) == near([1e4] * (n // 2) + [0] * (n // 2), 1e-3)

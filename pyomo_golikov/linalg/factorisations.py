@@ -86,10 +86,7 @@ class Unpivoted:
 class Pivoted:
     """feral: a multifrontal factorisation with pivoting, for hard matrices and heavy fill."""
 
-    # For heavy fill: nested dissection, and so low a threshold that pivots are hardly ever delayed.
-    FOR_SPEED = {"ordering": "metis", "pivot_threshold": 1e-12, "scaling": "none", "fma": True}
-
-    def __init__(self, pattern: sp.csc_array, for_speed: bool = False) -> None:
+    def __init__(self, pattern: sp.csc_array) -> None:
         size = pattern.shape[0]
         self._order = np.argsort(pattern.indices, kind="stable")  # feral wants the lower triangle
         starts = np.searchsorted(pattern.indices[self._order], np.arange(size + 1))
@@ -97,7 +94,7 @@ class Pivoted:
         self._matrix = feral.CscMatrix(
             size, starts.astype(np.int64), rows.astype(np.int64), np.ones(len(rows))
         )
-        self._solver = feral.Solver(parallel=False, **(self.FOR_SPEED if for_speed else {}))
+        self._solver = feral.Solver(parallel=False)
 
     def factor(self, entries: Vector) -> int:
         self._matrix.set_values(entries[self._order])

@@ -89,6 +89,7 @@ class SaddleSystem:
 
         If that takes another factorisation, `positive` is updated and may have changed.
         """
+        assert self._current is not None
         norm = largest(right)
         target = max(tolerance, GOOD_RESIDUAL * norm)
         if self._current is self._stable and self.size <= DENSE_SIZE:
@@ -167,7 +168,7 @@ class SaddleSystem:
         if DENSE_SPEEDUP * work > self.size**3 / 6:
             self._stable, self._fast = Dense(self.size, self._rows, self._columns), None
         elif work > SUPERNODAL_WORK_PER_COLUMN * self.size:
-            self._stable, self._fast = Pivoted(self._upper, for_speed=True), None
+            self._stable, self._fast = Pivoted(self._upper), None
 
     @functools.cached_property
     def _upper(self) -> sp.csc_array:

@@ -99,6 +99,7 @@ class LevelMethod:
         )
         self.unit = form.objective_factor  # a scaled f is this times the user's
         self.bound = -math.inf
+        self.multipliers: Multipliers | None = None  # λ of the last step
         self.doubt = ""  # why the problem cannot be convex
         nonlinear = form.problem.functions.nonlinear[form.layout.source[: form.equalities]]
         if nonlinear.any():
@@ -108,17 +109,17 @@ class LevelMethod:
         run = Run(
             start.cold(self.plain, self.choice, self.literal, point, self._zeros()), self.monitor
         )
-        self.run, self.multipliers = run, None
+        self.run = run
         try:
             self._iterate(p0)
-            solution = self._finish(warm=True)
+            solution = self._finish()
         except (Stop, KeyboardInterrupt) as stop:
             status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
             solution = self.run.solution(status)
             solution.multipliers = self.multipliers or solution.multipliers
             if status in (Status.UNBOUNDED, Status.STALLED):  # of (11), which need not be so of (1)
                 self.multipliers = None
-                solution = self._finish(warm=False, point=point)
+                solution = self._finish(point=point)
         f = self.unit * solution.values[0]
         if solution.status.solved and self.bound > f + CONVEXITY_MARGIN * max(1.0, abs(f)):
             self.doubt = self.doubt or "a lower bound came out above a feasible value"
@@ -135,23 +136,15 @@ class LevelMethod:
         """The exterior penalty, then (11) and (12) until the level has met f."""
         self.run.minimise()
         it, first = self.run.inner.it, self.plain.equalities
-        bound = self._judge(it.point.f, it.slope, it.point.g, it.z, level=None, morrison=None)
+        self._judge(it.point.f, it.slope, it.point.g, it.z, level=None, morrison=None)
         level = it.point.f if self.options.level0 is None else self.unit * self.options.level0
         p = np.zeros(self.plain.m)
         if p0 is not None:
             p = np.nan_to_num(p0[self.plain.layout.source]) * self.plain.scales.rows[0]
             p /= np.abs(self.plain.row_factor)
         p[first:] = np.maximum(p[first:], 0.0)
-        while (
-            bound - level > SMALLEST_GAP * max(1.0, abs(level))
-            or len(self.monitor.history) < 2
-            or self.options.level_rule in ("bound", "morrison", "razumikhin")
-        ):
-            step = self._minimise(p, level)
-            if step is None:
-                return
+        while step := self._minimise(p, level):
             p, level = _update(self.options.level_rule, step, self.choice.gamma)
-            bound = step.bound
 
     def _minimise(self, p: Vector, level: float) -> _Step | None:
         """Solve (11). None if the level has reached f, where the multipliers are lost."""
@@ -216,7 +209,7 @@ class LevelMethod:
         if self.run.judge.errors(self.run.inner.it, self.multipliers).optimal(self.options):
             raise Stop(Status.OPTIMAL)
 
-    def _record(self, found: dict[str, float]) -> None:
+    def _record(self, found: dict[str, Any]) -> None:
         it, p = self.run.inner.it, self.run.inner.subproblem.penalty.p
         self.run.record(p=self.plain.to_user(it.point, p[len(p) - self.plain.m :], it.z), **found)
 
@@ -228,7 +221,7 @@ class LevelMethod:
         margin = CONVEXITY_MARGIN * max(1.0, float(np.abs(hessian).max(initial=0.0)))
         return form.system.factor(np.full(form.n, margin), np.ones(form.m)) == form.n
 
-    def _finish(self, warm: bool, point: Point | None = None) -> Solution:
+    def _finish(self, point: Point | None = None) -> Solution:
         """The simple iteration, from the last x_s and λ if they can be trusted."""
         options = dataclasses.replace(
             self.options, method="simple", fixed_tau=False, inner_tol=None

@@ -83,7 +83,8 @@ def kuhn_tucker_errors(
     pulls = weights[rows] * entries
     if not np.isfinite(np.add.reduce(pulls)):
         pulls[weights[rows] == 0] = 0.0
-    residual = free * np.abs(accumulate(columns, pulls, n) - multipliers.lower + multipliers.upper)
+    residual = np.abs(accumulate(columns, pulls, n) - multipliers.lower + multipliers.upper)
+    residual[~free] = 0.0
     floor = np.minimum(units[0], LARGE_VARIABLE * max(units[0], objective) / np.abs(x))
     terms = np.maximum(floor, largest_at(columns, pulls, n))
     if largest(residual / terms) > NOISE:

@@ -10,7 +10,6 @@ from ..problem import Indices, Multipliers, Problem, Vector, accumulate
 from .optimality import violations
 from .scaling import inside_bounds
 
-
 MARGIN = 1e-6  # relative; a row that misses by less is left to the iteration
 
 

@@ -19,7 +19,12 @@ from .program import Program, group_by
 # left to a matrix product if together they would need more indices than this.
 WIDE_ENTRY = 100
 INDEXED_PRODUCTS = 200_000
+LARGEST_ENTRY = 400_000_000  # products; such a dense block would take tens of gigabytes
 DENSE_SHARE = 0.1  # of nonzeros, from which the dense matrix product is the faster one
+
+
+class TooDense(Exception):
+    """Its arguments are the slot of a row, and the size of the dense block that it would need."""
 
 
 def _runs(starts: Indices, counts: Indices) -> tuple[Indices, Indices]:
@@ -149,6 +154,8 @@ class Hessian:
         entries = _entries(program, 2)
         products = count[entries.first] * count[_second_slots(entries)]
         self.curved_rows = entries.rows[products > 0]
+        if products.max(initial=0) > LARGEST_ENTRY:
+            raise TooDense(int(entries.rows[products.argmax()]), int(products.max()))
         wide = products > WIDE_ENTRY
         self._wide = None
         if products[wide].sum() > INDEXED_PRODUCTS:

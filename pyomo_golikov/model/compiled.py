@@ -14,6 +14,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
 
 from ..errors import EvaluationError, ModelError
 from ..problem import Mask, Problem, Vector
+from .chain import TooDense
 from .components import Components
 from .data import INFINITE_BOUND, number, read_variables, undefined_data
 from .functions import TapeFunctions
@@ -85,7 +86,16 @@ class CompiledModel:
         slots[self.program.variable_slots] = data.values
         slots[self.program.data_slots] = self._data_values(faults)
         if self._fixed is None or not np.array_equal(data.fixed, self._fixed):
-            self.functions = TapeFunctions(self.program, self.program.variable_slots[~data.fixed])
+            try:
+                self.functions = TapeFunctions(
+                    self.program, self.program.variable_slots[~data.fixed]
+                )
+            except TooDense as error:
+                raise ModelError(
+                    f"The {self.label(self.row_of_slot(error.args[0]))} is a nonlinear function of "
+                    f"a very long sum, which makes {error.args[1]:,} second derivatives. Give the "
+                    "sum a Var of its own, with a constraint that defines it."
+                ) from None
             self.variables = [var for var in self.all_variables if not var.fixed]
             self.fixed_variables = [var for var in self.all_variables if var.fixed]
             self._fixed = data.fixed
@@ -161,7 +171,9 @@ class CompiledModel:
                 _report(undefined_data(bound, self.label(row), self.rows[row]), faults)
                 bounds[side, row] = 0.0
         lower, upper = bounds
-        for row in np.flatnonzero((lower > upper) | np.isposinf(lower) | np.isneginf(upper)):
+        for row in np.flatnonzero(
+            (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
+        ).tolist():
             raise ModelError(
                 f"The {self.label(row)} has its lower bound {lower[row]:g} above its upper bound "
                 f"{upper[row]:g}."

@@ -21,6 +21,7 @@ from .functions import TapeFunctions
 from .walk import Walk
 
 SIZES = np.array([0.01, 0.1, 0.5, 1.0, 2.0, 3.0])  # the grid: 0 and these, with either sign
+_EQUALITY: dict[str, Phi] = {"phi1": Phi1(), "phi2": Phi2(), "phi3": Phi3()}
 CLOSE = 1e-9  # two values of a user's function count as equal within this
 
 
@@ -34,7 +35,7 @@ def choose(options: Options) -> Choice:
         equality = _OwnPhi("phi_eq", phi_eq)
         _check_equality(equality)
     else:
-        equality = {"phi1": Phi1, "phi2": Phi2, "phi3": Phi3}[phi_eq]()
+        equality = _EQUALITY[phi_eq]
     if callable(phi):
         inequality = _OwnPhi("phi", phi)
         _check_inequality(inequality)

@@ -66,14 +66,14 @@ class VariableData:
 def read_variables(variables: Sequence[Any]) -> VariableData:
     fixed = np.array([var.fixed for var in variables], bool)
     values = np.array([var.value for var in variables], float)
-    for k in np.flatnonzero(fixed & ~np.isfinite(values)):
+    for k in np.flatnonzero(fixed & ~np.isfinite(values)).tolist():
         var = variables[k]
         fault = "has no value" if var.value is None else f"is {var.value}"
         raise ModelError(f"Var '{var.name}' is fixed, but {fault}.")
     free = [var for var in variables if not var.fixed] if fixed.any() else variables
     lower, upper = _bounds(free)
     lower[lower <= -INFINITE_BOUND], upper[upper >= INFINITE_BOUND] = -np.inf, np.inf
-    for k in np.flatnonzero(~(lower <= upper) | np.isposinf(lower) | np.isneginf(upper)):
+    for k in np.flatnonzero(~(lower <= upper) | np.isposinf(lower) | np.isneginf(upper)).tolist():
         raise ModelError(
             f"Var '{free[k].name}' has its lower bound {lower[k]:g} above its upper bound "
             f"{upper[k]:g}."
@@ -114,6 +114,6 @@ def _side(variables: Sequence[Any], bounds: list[Any], absent: float) -> Vector:
     side = np.array(
         [absent if bound is None else bound if plain else number(bound) for bound in bounds], float
     )
-    for k in np.flatnonzero(np.isnan(side)):
+    for k in np.flatnonzero(np.isnan(side)).tolist():
         raise undefined_data(bounds[k], f"a bound of Var '{variables[k].name}'", variables[k])
     return side

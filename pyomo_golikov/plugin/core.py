@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._version import __version__
-from ..errors import EvaluationError, OptionError
+from ..errors import EvaluationError, ModelError, OptionError
 from ..explain.diagnosis import sizes, structure_for_log
 from ..explain.outcome import Explanation, explain
 from ..explain.words import count, listing
@@ -161,10 +161,9 @@ def _scaled_by_user(compiled: CompiledModel, problem: Problem, options: Options)
     factors = []
     for items in (compiled.rows, compiled.variables):
         given = compiled.suffix("scaling_factor", items)
-        for k in np.flatnonzero((given == 0) | np.isinf(given)) if given is not None else ():
-            raise EvaluationError(
-                f"The scaling_factor of '{items[k].name}' is {given[k]}.", items[k]
-            )  # type: ignore[index]
+        if given is not None:
+            for k in np.flatnonzero((given == 0) | np.isinf(given)):
+                raise ModelError(f"The scaling_factor of '{items[k].name}' is {given[k]}.")
         factors.append(None if given is None else np.abs(given))
     return dataclasses.replace(problem, row_factors=factors[0], column_factors=factors[1])
 

@@ -54,9 +54,8 @@ class Outcome:
     def __init__(self, status: Status, details: Details, session: Session | None = None) -> None:
         self.status, self.details, self.session = status, details, session
         self.seconds = 0.0
-        self.problem, self.solution = (
-            (session.problem, session.solution) if session else (None, None)
-        )
+        self.problem = session.problem if session else None
+        self.solution = session.solution if session else None
         self.objective = session.compiled.components.objective if session else None
         self.suffixes = session.compiled.components.imported() if session else {}
         self.fixed_variables = session.compiled.fixed_variables if session else []

@@ -49,7 +49,7 @@ def sweep(
         raise ModelError(f"Expected a model or a function that builds one, not {model!r}.")
     own = build(model)
     root = model if hasattr(model, "find_component") else own
-    table = list(enumerate(_read_cases(cases, own, root)))
+    table: list[Case] = list(enumerate(_read_cases(cases, own, root)))
     inputs = list(dict.fromkeys(name for _, case in table for name in case))
     job = Job(
         uuid.uuid4().hex,
@@ -127,7 +127,9 @@ def _tour(table: list[Case], inputs: list[str]) -> list[int]:
     while len(left):
         tour.append(int(left[nearest]))
         left = np.delete(left, nearest)
-        nearest = np.argmin(np.append(np.abs(points[left] - points[tour[-1]]).sum(axis=1), np.inf))
+        nearest = int(
+            np.argmin(np.append(np.abs(points[left] - points[tour[-1]]).sum(axis=1), np.inf))
+        )
     return tour
 
 
