@@ -231,3 +231,11 @@ def test_callback_and_inner_tolerance():
     assert [(step.tau, step.inner_tol) for step in results.golikov.history] == [
         (1, 0.1**s) for s in range(3)
     ]
+
+
+@pytest.mark.parametrize("gamma", ["square", "quartic"])
+def test_level_method_maximises_with_bounds(gamma):
+    bounds = [(0.01, 9)] * 2
+    m = make([1, 1], lambda x, y: pyo.log(x * y), lambda x, y: [x + 2 * y <= 4], bounds, sense=-1)
+    bound = solve(m, method="level", gamma=gamma).golikov.bound
+    assert [*values(m), m.dual[m.c[0]]] == near([2, 1, 0.5]) and 0 <= bound - m.f() < 1e-3

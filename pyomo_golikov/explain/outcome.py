@@ -21,7 +21,7 @@ from .words import MOST_NAMED, count, listing
 
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 VIOLATED = 1e-8
-AT_KINK = 1e-5  # relative distance
+AT_KINK = 1e-3  # relative distance
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
 LARGEST_PROBE = 2000  # rows that are searched for kinks
 

@@ -19,7 +19,7 @@ SUPERNODAL_WORK_PER_COLUMN = 8000.0
 # Refinement against the true matrix takes them out again. No pair suits all models, so they are
 # tried in turn before the pivoted factorisation takes over.
 REGULARISATIONS = (1e-10, 0.0), (1e-9, 1e-9), (1e-7, 1e-8)
-REFINEMENTS = 8
+REFINEMENTS, SLOW_REFINEMENTS = 14, 4  # in all, and in a row without halving the residual
 GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here
 BAD_RESIDUAL = 1e-6  # beyond this the factorisation is not trusted
 ROUNDING_RESIDUAL = 1e-13  # relative to |K||x|: no factorisation does better
@@ -84,19 +84,22 @@ class SaddleSystem:
             self._factor_fast(self._fast)
         return self.positive if 0 <= self.positive <= self.n else self._factor_stably()
 
-    def solve(self, right: Vector, tolerance: float = 0.0) -> Vector:
+    def solve(self, right: Vector, tolerance: float = 0.0, on_rows: float = np.inf) -> Vector:
         """Solve to a residual of `tolerance`, or as well as can be.
 
+        `on_rows` limits the residual of the second block, which may be tiny beside the first.
         If that takes another factorisation, `positive` is updated and may have changed.
         """
         assert self._current is not None
         norm = largest(right)
-        target = max(tolerance, GOOD_RESIDUAL * norm)
+        target = max(tolerance, min(GOOD_RESIDUAL * norm, on_rows))
         if self._current is self._stable and self.size <= DENSE_SIZE:
             return self._current.solve(right)
         solution, residual = self._refine(right, target)
         tried = 1
-        while self._current is self._fast and not self._accurate(solution, residual, norm, target):
+        while self._current is self._fast and not self._accurate(
+            solution, residual, norm, target, on_rows
+        ):
             assert self._fast is not None
             if tried < len(REGULARISATIONS):
                 tried += 1
@@ -110,13 +113,19 @@ class SaddleSystem:
             solution, residual = self._refine(right, target)
         return solution
 
-    def _accurate(self, solution: Vector, residual: float, norm: float, target: float) -> bool:
-        if residual <= max(target, BAD_RESIDUAL * norm):
+    def _accurate(
+        self, solution: Vector, residual: Vector, norm: float, target: float, on_rows: float
+    ) -> bool:
+        allowed = np.full(self.size, max(target, BAD_RESIDUAL * norm))
+        allowed[self.n :] = max(target, min(BAD_RESIDUAL * norm, on_rows))
+        residual = np.abs(residual)
+        if (residual <= allowed).all():
             return True
-        rounding = ROUNDING_RESIDUAL * largest(abs(self._matrix()) @ np.abs(solution))
-        return residual < min(rounding, norm)
+        rounding = ROUNDING_RESIDUAL * (abs(self._matrix()) @ np.abs(solution))
+        rounding[: self.n] = largest(rounding[: self.n])
+        return bool((residual <= np.maximum(allowed, np.minimum(rounding, norm))).all())
 
-    def _refine(self, right: Vector, target: float) -> tuple[Vector, float]:
+    def _refine(self, right: Vector, target: float) -> tuple[Vector, Vector]:
         """Iterative refinement that minimises the residual over all its corrections (GCR).
 
         Unlike the plain kind it also converges where the factors are wrong in a few directions.
@@ -128,7 +137,7 @@ class SaddleSystem:
         size = largest(residual)
         corrections: list[tuple[Vector, Vector]] = []
         slow = 0
-        while size > target and len(corrections) < REFINEMENTS and slow < 2:
+        while size > target and len(corrections) < REFINEMENTS and slow < SLOW_REFINEMENTS:
             step = solve(residual)
             image = matrix @ step
             for old_step, old_image in corrections:
@@ -143,7 +152,7 @@ class SaddleSystem:
             residual = right - matrix @ solution
             size, before = largest(residual), size
             slow = slow + 1 if size > 0.5 * before else 0
-        return solution, size
+        return solution, residual
 
     def _factor_fast(self, fast: Unpivoted) -> int:
         upper, lower = REGULARISATIONS[self._regularisation]

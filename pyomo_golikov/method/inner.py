@@ -120,12 +120,15 @@ class Minimiser:
                 self.newton.forget_shifts()
 
     def _unjam(self) -> None:
-        """The barrier is too weak for the way that is left: raise it, and p along with it."""
-        old, it, first = self.subproblem, self.it, self.form.equalities
-        barriers = self.form.bounds.count + self.form.m - first
+        """Raise the barrier if it is too weak for the way that is left."""
+        barriers = self.form.bounds.count + self.form.m - self.form.equalities
         way_left = max(self.residuals.violation, abs(self.search.promise) / barriers)
-        if old.mu >= min(way_left, LARGEST_BARRIER):
-            return
+        if self.subproblem.mu < min(way_left, LARGEST_BARRIER):
+            self.recentre()
+
+    def recentre(self) -> None:
+        """Raise the barrier, and p along with it, and clear the filter."""
+        old, it, first = self.subproblem, self.it, self.form.equalities
         p = old.penalty.p.copy()
         p[first:] *= BARRIER_RISE
         penalty = Penalty(old.penalty.parts, p, old.penalty.tau)

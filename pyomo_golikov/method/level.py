@@ -27,6 +27,7 @@ from .subproblem import Subproblem
 
 # As μ reaches f*, λ = φ_g/γ' becomes 0/0. Below this relative gap (6) recovers the multipliers.
 SMALLEST_GAP = 1e-6
+SMALLEST_WEIGHT = 1e-7  # of γ', below which the tolerance of (11) would show in λ
 INNER_TOL = 1e-12  # section 5: these methods need (11) solved more precisely than (4)
 CONVEXITY_MARGIN = 1e-6  # relative; a lower bound may exceed the optimum by rounding
 NOT_CONVEX = (
@@ -73,7 +74,7 @@ class _Step:
 def _update(rule: str, step: _Step, gamma: Curve) -> tuple[Vector, float]:
     """p_{s+1} and μ_{s+1}."""
     f, level, bound = step.f, step.level, step.bound
-    without_p = {"razumikhin": f, "morrison": step.morrison, "bound": bound}
+    without_p = {"razumikhin": f, "morrison": step.morrison, "bound": max(bound, level)}
     if rule in without_p:
         return np.zeros_like(step.slopes), without_p[rule]
     f_bar, level_bar, next_level = {
@@ -163,7 +164,7 @@ class LevelMethod:
         self.run.minimise()
         it = self.run.inner.it
         gap, weight = it.point.g[0], it.slope[0]
-        if gap <= SMALLEST_GAP * max(1.0, abs(level)):
+        if gap <= SMALLEST_GAP * max(1.0, abs(level)) or weight <= SMALLEST_WEIGHT:
             self._judge_with_last_multipliers(level)
             return None
         total = subproblem.penalty(it.point.g)[0]

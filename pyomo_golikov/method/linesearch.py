@@ -14,6 +14,7 @@ from .subproblem import Iterate, Subproblem
 
 TO_BOUNDARY = 0.99  # the least share of the way to a bound that a step may take
 PROJECTED_SHARE = 0.999
+ALLOWED_GAP = 10.0  # times the tolerance of the linear system
 ARMIJO = 1e-8
 THETA_MARGIN, COST_MARGIN = 1e-5, 1e-8
 SWITCH_THETA, SWITCH_COST = 1.1, 2.3  # exponents of the switching condition
@@ -96,9 +97,11 @@ class LineSearch:
             return None
         s = it.s + length * direction.s
         if form.equalities < form.m:
-            # φ rises with s, so lowering s to g improves both criteria.
+            # φ rises with s, so lowering s to g improves both criteria. A gap that the linear
+            # system was allowed to leave must stay, or the next step would only open it again.
             first = form.equalities
-            s[first:] = np.minimum(s[first:], point.g[first:])
+            g = point.g[first:]
+            s[first:] = np.where(s[first:] - g > ALLOWED_GAP * self.newton.tolerance, g, s[first:])
         return subproblem.iterate(point, s, d)
 
     def _projected(self, direction: Direction) -> Iterate | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Vector, accumulate
+from ..problem import Vector, accumulate, largest
 from .form import Form
 from .subproblem import Iterate, Residuals, Subproblem
 
@@ -19,6 +19,8 @@ SMALLEST_CURVATURE = 1e-100
 LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
 # The linear system is solved to this share of the inner tolerance, or of the error if less.
 FORCING = 1e-4
+# However large the rest of its right side, it must leave no more than this share of g - s.
+LINK_LEFT, NEGLIGIBLE_LINK = 1e-3, 1e-9
 
 
 @dataclass
@@ -43,6 +45,7 @@ class Newton:
         self._last_shift = 0.0  # the last that was not 0
         self.shifted_in_a_row = 0
         self.has_stepped = False
+        self.tolerance = 0.0  # on the residual of the last linear system
 
     def direction(
         self, subproblem: Subproblem, it: Iterate, residuals: Residuals
@@ -53,7 +56,7 @@ class Newton:
         self._top = -(residuals.lagrangian + self.barrier_gradient)
         self._mismatch = it.y - it.slope
         self._it, self._centre = it, subproblem.mu / it.d - it.z
-        self._tolerance = FORCING * min(subproblem.mu, residuals.overall)
+        self.tolerance = FORCING * min(subproblem.mu, residuals.overall)
         link = it.point.g - it.s
         if subproblem.give:
             link = link - subproblem.give * it.y
@@ -112,7 +115,8 @@ class Newton:
         """The direction that removes the residual `link` from g = s, on the last factorisation."""
         n, bounds = self.form.n, self.form.bounds
         right = np.concatenate([self._top, self._mismatch * self.compliance - link])
-        step = self.form.system.solve(right, self._tolerance)
+        on_rows = max(LINK_LEFT * largest(link), NEGLIGIBLE_LINK)
+        step = self.form.system.solve(right, self.tolerance, on_rows)
         dx, dy = step[:n], step[n:]
         dd = bounds.sign * dx[bounds.column]
         return Direction(

@@ -22,6 +22,7 @@ LARGEST_FIRST_MULTIPLIER = 1e3  # a least-squares estimate beyond this is not tr
 ENOUGH_PROGRESS = 0.1  # (6) is working if the violation shrinks to this share
 STUBBORN, STUBBORN_STEPS = 0.5, 4  # it is not, if this share is left so many times in a row
 RESTORATION_GOAL = 0.1  # share of the violation at its start
+NEARLY_FEASIBLE, RECENTRINGS = 0.1, 4
 RESTORATIONS = 12
 LARGEST_LINK = 1.0  # however large the barrier, an inner problem is not solved with g - s beyond
 IDLE_STEPS = 12  # inner problems in which no step could move x
@@ -43,7 +44,7 @@ class Run:
         self.recorded = True  # whether the outer steps go into the history
         self.last_step = math.inf  # a start that is only worth a try gives up here
         self.last_infeasible_step = math.inf  # or here, if it is still far from feasible
-        self._s = self._idle = self._stubborn = self._restorations = 0
+        self._s = self._idle = self._stubborn = self._restorations = self._recentrings = 0
         self._last_violation = self._restored_to = math.inf
         self._tolerance = self.schedule.inner_tol(0)
         self._p: Vector | None = None  # between (6) and the next step
@@ -152,7 +153,7 @@ class Run:
             if not self.literal:
                 self.judge.examine(inner)
             if inner.residuals.violation > self.options.tol and not self.options.fixed_tau:
-                self._restore(RESTORATION_GOAL)
+                self._recover()
             elif not relinked or inner.steps_here:  # go on from s = g, where the cost is H itself
                 relinked, s = True, inner.it.point.g.copy()
                 if not self.options.fixed_tau:
@@ -228,6 +229,15 @@ class Run:
         else:
             self._idle += self._stubborn >= STUBBORN_STEPS
             self.begin(p)
+
+    def _recover(self) -> None:
+        """Late in a run, a stall is more often the filter's memory than a real obstacle."""
+        near = self._s > 0 and self.inner.residuals.violation < NEARLY_FEASIBLE
+        if near and self._recentrings < RECENTRINGS:
+            self._recentrings += 1
+            self.inner.recentre()
+        else:
+            self._restore(RESTORATION_GOAL)
 
     def _restore(self, share: float) -> None:
         inner, schedule = self.inner, self.schedule
