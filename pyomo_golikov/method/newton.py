@@ -20,7 +20,7 @@ LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly 
 # The linear system is solved to this share of the inner tolerance, or of the error if less.
 FORCING = 1e-4
 # However large the rest of its right side, it must leave no more than this share of g - s.
-LINK_LEFT, NEGLIGIBLE_LINK = 1e-3, 1e-9
+LINK_LEFT, NEGLIGIBLE_LINK = 0.1, 1e-9
 
 
 @dataclass

@@ -25,6 +25,7 @@ RESTORATION_GOAL = 0.1  # share of the violation at its start
 NEARLY_FEASIBLE, RECENTRINGS = 0.1, 4
 RESTORATIONS = 12
 LARGEST_LINK = 1.0  # however large the barrier, an inner problem is not solved with g - s beyond
+PRICED_LINK = 3.0  # the same for y(g - s), in inner tolerances
 IDLE_STEPS = 12  # inner problems in which no step could move x
 PATIENT_STEPS = 20  # with a shift, Newton's promise is believed only after so many steps
 LARGEST_RESTORATION_BARRIER = 1e3
@@ -176,7 +177,13 @@ class Run:
         reachable = max(tolerance, self.options.tol / 10)
         if not inner.steps_here and tolerance <= self.options.tol:
             return False
-        if inner.link > min(reachable, LARGEST_LINK):
+        link = np.abs(inner.it.point.g - inner.it.s)
+        if largest(link) > min(reachable, LARGEST_LINK):
+            return False
+        # Under a large multiplier a small g - s still hides a long way, which a weaker barrier
+        # would make hard to go.
+        priced = link * inner.it.y * (link > self.options.tol / 10)
+        if largest(priced) > PRICED_LINK * reachable:
             return False
         if residuals.stationarity > reachable:
             # In a narrow valley the gradient stays large when little is left to gain.
