@@ -21,8 +21,8 @@ from .scaling import by_gradients, inside_bounds
 
 # A stage only has to come near its solution.
 STEPS, TOL, BARRIER = 50, 1e-6, 1e-4
-TEARINGS, NUDGE = 4, 0.1  # starts for a hard block: its own values, then these nudged by this share
-HALVINGS = 14
+TEARINGS, NUDGE = 8, 0.1  # starts for a hard block: its own values, then these nudged by this share
+HALVINGS = 6
 TO_BOUND = 0.9  # of the way that a variable may go in one step
 
 
@@ -89,14 +89,16 @@ def _damped_newton(
         if largest(step / size) <= TOL:
             return x
         size = np.maximum(size, np.abs(x[columns] + step))
+        # If no length passes, the shortest is taken all the same: it crosses a phase boundary,
+        # where ever shorter steps would only creep up to it.
         for trial in _trials(problem, columns, x, step):
             at_trial = functions.at(trial)
-            rest = factors.solve(at_trial.values[rows] - target)
-            if np.linalg.norm(rest / size) < np.linalg.norm(step / size):
-                x, at_x = trial, at_trial
+            rest = np.linalg.norm(factors.solve(at_trial.values[rows] - target) / size)
+            if rest < np.linalg.norm(step / size):
                 break
-        else:
+        if not np.isfinite(rest):
             return None
+        x, at_x = trial, at_trial
     return None
 
 

@@ -140,7 +140,8 @@ class Run:
             self.judge.check_runaway(self.inner.it)
         else:
             self.judge.glance(self.inner)
-        far = self.inner.residuals.violation > self.options.constr_viol_tol
+        square = self.form.n <= self.form.equalities  # then feasibility is all there is to reach
+        far = square or self.inner.residuals.violation > self.options.constr_viol_tol
         if self.monitor.steps >= min(
             self.last_step, self.last_infeasible_step if far else math.inf
         ):
