@@ -95,3 +95,9 @@ def test_only_an_interrupt_loads_the_last_point(error):
     with pytest.raises(error):
         run(m, callback=interrupt)
     assert (values(m) != [1, 5, 5, 1]) == (error is KeyboardInterrupt)
+
+
+def test_a_limit_in_a_further_attempt_keeps_the_verdict():
+    m = make([1.0, 1.0], None, lambda x, y: [x * x + y * y <= 1, x + y >= 4])
+    steps = run(m.clone()).solver.iterations
+    assert run(m, max_iter=steps - 1).solver.termination_condition == "infeasible"

@@ -27,8 +27,8 @@ from .scaling import by_gradients, inside_bounds, unscaled
 
 WARM_PUSH = 1e-14
 WARM_STEPS = 40  # a warm start that needs more has gone badly
-WARM_PROJECTIONS = 6
-GENTLE = 1e-3  # the second attempt descends on H with a low τ until this share of the violation
+WARM_PROJECTIONS = 6  # of its steps may be projected onto the bounds
+GENTLE = 1e-3  # a later attempt descends on H with a low τ until this share of the violation
 SMALL_PROBLEM, SCATTERED_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
 # Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
@@ -36,6 +36,7 @@ PATIENCE = 100  # steps that such a model gets to become feasible before its blo
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
 STRAY = 0.01  # a row has strayed if it holds this share of the largest violation
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
+LIMITS = (Status.STEP_LIMIT, Status.OUTER_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT)
 
 
 @dataclass
@@ -88,19 +89,19 @@ class Attempts:
         try:
             for solution in self._each(warm):
                 if solution.status not in RETRIED or solution.proved:
-                    if best and solution.status is Status.STEP_LIMIT:  # the retry was only a hope
-                        return best
-                    return solution
+                    break
                 if best is None or self._rank(solution) < self._rank(best):
                     best = solution
-        except Stop as stop:
-            return best or _at_start(self.problem, stop.status)
-        except KeyboardInterrupt:
-            return dataclasses.replace(
-                best or _at_start(self.problem, Status.INTERRUPTED), status=Status.INTERRUPTED
-            )
-        assert best is not None
-        return best
+            else:
+                assert best is not None
+                return best
+        except (Stop, KeyboardInterrupt) as stop:  # between two attempts
+            status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
+            solution = dataclasses.replace(best or _at_start(self.problem, status), status=status)
+        # A limit that cuts a further attempt short does not undo an earlier verdict.
+        if best and best.status is Status.INFEASIBLE and solution.status in LIMITS:
+            return min(best, solution, key=self._rank)
+        return solution
 
     def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
         """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
