@@ -21,6 +21,7 @@ from .subproblem import Iterate, Residuals, Subproblem
 # lowered |g - s| by this share.
 CRAWL_STEPS, CRAWL_LENGTH = 10, 0.02
 WANDER_STEPS, CRAWL_GAIN = 40, 0.1
+CLOSED_LINK = 1e-8
 # Wild: this many short steps away from g = s have needed a shift that only runaway y can explain.
 WILD_STEPS, WILD_SHIFT, WILD_LINK = 3, 1e6, 1e-6
 # Jammed: bounds or inequalities have cut this many steps, net, below this length.
@@ -80,8 +81,10 @@ class Minimiser:
                 break
             short = short + 1 if self.search.length < CRAWL_LENGTH else 0
             idle, link = idle + 1, self.link
-            if link < (1 - CRAWL_GAIN) * best or link <= self.subproblem.mu:
+            if link < (1 - CRAWL_GAIN) * best or link <= CLOSED_LINK:
                 short, idle, best = 0, 0, link
+            elif link <= self.subproblem.mu:  # near enough, as long as the steps are not short
+                idle, best = 0, link
             cut_short = self.search.length < JAM_LENGTH and link > WILD_LINK
             wild = wild + 1 if cut_short and self.newton.shift > WILD_SHIFT else 0
             wandering = idle >= WANDER_STEPS and self.search.length < 1

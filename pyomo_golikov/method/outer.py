@@ -13,7 +13,7 @@ from .judge import Judge
 from .monitor import EVERY_STEP, OUTER_STEPS, Monitor
 from .optimality import violations
 from .restoration import restore, violation
-from .schedule import INNER_TOL_PER_BARRIER, SMALLEST_BARRIER
+from .schedule import FIRST_BARRIER, INNER_TOL_PER_BARRIER, SMALLEST_BARRIER
 from .start import Start
 from .subproblem import Residuals
 from .updates import UPDATES
@@ -244,6 +244,8 @@ class Run:
         if near and self._recentrings < RECENTRINGS:
             self._recentrings += 1
             self.inner.recentre()
+            if self.inner.subproblem.mu < FIRST_BARRIER:  # a tenfold rise alone seldom frees it
+                self.inner.recentre()
         else:
             self._restore(RESTORATION_GOAL)
 
