@@ -151,3 +151,14 @@ def test_threads_and_traces(tmp_path, monkeypatch):
         thread.join()
     assert [m.f() for m in models] == near([HS71_OPTIMUM] * 8)
     assert not list(tmp_path.iterdir()) and (logger.level, logger.handlers) == before
+
+
+def test_the_solution_can_be_stored_and_selected_again():
+    results = solve(m := hs71())
+    for model in (m.clone(), m):
+        model.x[0] = 3
+        model.dual.clear()
+        model.solutions.select(0)
+        assert [model.f(), model.dual[model.c[0]]] == near([HS71_OPTIMUM, 0.5522937])
+    m.solutions.store_to(results)
+    assert results.solution(0).variable["x[0]"]["Value"] == near(1)

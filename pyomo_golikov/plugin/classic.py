@@ -9,7 +9,6 @@ import sys
 from typing import IO, Any
 
 from pyomo.common.collections import Bunch
-from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.kernel.block import IBlock
 from pyomo.opt import (
@@ -24,11 +23,11 @@ from pyomo.opt.results.solution import Solution
 
 from .._version import VERSION
 from ..errors import OptionError
-from ..model.compiled import no_garbage_collection
 from ..problem import Status
 from .core import Core, open_log
 from .ipopt_options import parse_options
 from .outcome import VARIABLE_SUFFIXES, Outcome
+from .record import remember
 
 logger = logging.getLogger("pyomo_golikov")
 
@@ -127,7 +126,7 @@ class GolikovSolver(OptSolver):
         results = _results(model, outcome)
         if load_solutions:
             outcome.load()
-            _remember_solution(model, outcome)
+            remember(model, outcome, _ENDINGS[outcome.status][1])
             if not outcome.status.solved and outcome.status is not Status.INTERRUPTED:
                 logger.warning("Model '%s' was not solved. %s", model.name, outcome.message)
         elif outcome.solution is not None:
@@ -164,29 +163,6 @@ def _results(model: Any, outcome: Outcome) -> SolverResults:
     vars(results)["golikov"] = details  # as an attribute it would become a section of the output
     vars(results).update(_smap=None, _smap_id=None)
     return results
-
-
-def _remember_solution(model: Any, outcome: Outcome) -> None:
-    """Fill `model.solutions` as `load_from` would, for `store_to` and `pyomo solve`."""
-    solutions = getattr(model, "solutions", None)
-    if outcome.solution is None or not isinstance(solutions, ModelSolutions):
-        return
-    record = ModelSolution()
-    record._metadata.update(status=_ENDINGS[outcome.status][1], message=outcome.message, gap=None)
-    entries = record._entry
-    with no_garbage_collection():
-        pairs = outcome.pairs("value") + [(var, var.value) for var in outcome.fixed_variables]
-        entries["variable"] = {id(var): (var, {"Value": value}) for var, value in pairs}
-        for name in outcome.suffixes.keys() & VARIABLE_SUFFIXES:
-            for var, value in outcome.pairs(name):
-                entries["variable"][id(var)][1][name] = value
-        if "dual" in outcome.suffixes:
-            entries["constraint"] = {id(c): (c, {"Dual": y}) for c, y in outcome.pairs("dual")}
-    if outcome.objective is not None:
-        entries["objective"][id(outcome.objective)] = outcome.objective, {}
-    solutions.clear(clear_symbol_maps=False)
-    solutions.solutions.append(record)
-    solutions.index = 0
 
 
 def _attach_solution(

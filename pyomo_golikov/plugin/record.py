@@ -1,0 +1,52 @@
+"""Keeps a loaded solution in `model.solutions`, for `store_to` and `pyomo solve`."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
+
+from .outcome import VARIABLE_SUFFIXES, Outcome
+
+
+class _Record(ModelSolution):
+    """Few callers read the entries, and making them would be a sixth of a re-solve, so they wait."""
+
+    def __init__(self, outcome: Outcome, status: Any) -> None:
+        names = ["value", *(outcome.suffixes.keys() & {"dual", *VARIABLE_SUFFIXES})]
+        vars(self).update(
+            _metadata={"status": status, "message": outcome.message, "gap": None},
+            _columns={name: outcome.column(name) for name in names},
+            _variables=outcome.details.variables,
+            _constraints=outcome.details.constraints,
+            _fixed=[(var, var.value) for var in outcome.fixed_variables],
+            _objectives=[] if outcome.objective is None else [outcome.objective],
+        )
+
+    @functools.cached_property
+    def _entry(self) -> dict[str, dict[int, tuple[Any, dict[str, float]]]]:
+        columns = {name: column.tolist() for name, column in self._columns.items()}
+        duals, columns["Value"] = columns.pop("dual", []), columns.pop("value")
+        variables = {id(var): (var, {"Value": value}) for var, value in self._fixed}
+        for k, var in enumerate(self._variables):
+            variables[id(var)] = var, {name: column[k] for name, column in columns.items()}
+        rows = zip(self._constraints, duals, strict=False)
+        return {
+            "problem": {},
+            "objective": {id(objective): (objective, {}) for objective in self._objectives},
+            "variable": variables,
+            "constraint": {id(row): (row, {"Dual": dual}) for row, dual in rows},
+        }
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        """A clone or a pickle holds Pyomo's own class, and so does not need this package."""
+        return ModelSolution, (), self.__getstate__()
+
+
+def remember(model: Any, outcome: Outcome, status: Any) -> None:
+    solutions = getattr(model, "solutions", None)
+    if outcome.solution is not None and isinstance(solutions, ModelSolutions):
+        solutions.clear(clear_symbol_maps=False)
+        solutions.solutions.append(_Record(outcome, status))
+        solutions.index = 0
