@@ -76,10 +76,10 @@ def on_two_workers(count: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["resolves", "sweep"])
-    parser.add_argument("--count", type=int, help="of re-solves (20) or cases (3000)")
+    parser.add_argument("--count", type=int, help="of re-solves (20) or cases (2000)")
     args = parser.parse_args()
     if args.what == "sweep":
-        on_two_workers(args.count or 3000)
+        on_two_workers(args.count or 2000)
     else:
         resolves(lambda: families.reactor(200), lambda m: [m.conc0], args.count or 20)
         resolves(

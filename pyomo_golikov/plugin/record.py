@@ -15,7 +15,7 @@ class _Record(ModelSolution):
 
     def __init__(self, outcome: Outcome, status: Any) -> None:
         names = ["value", *(outcome.suffixes.keys() & {"dual", *VARIABLE_SUFFIXES})]
-        vars(self).update(
+        self.__dict__.update(
             _metadata={"status": status, "message": outcome.message, "gap": None},
             _columns={name: outcome.column(name) for name in names},
             _variables=outcome.details.variables,
