@@ -63,7 +63,8 @@ def on_two_workers(count: int) -> None:
     from distributed import Client, LocalCluster
 
     cases = {"conc0": np.linspace(0.10, 0.15, count).tolist()}
-    run = functools.partial(sweep, families.reactor(200), cases, ["cost"], progress=False)
+    build = functools.partial(families.reactor, 200)
+    run = functools.partial(sweep, build, cases, ["cost"], progress=False)
     alone = timed(run)
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
