@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -129,7 +130,13 @@ class Attempts:
         n, equalities = self.layout.n, self.layout.equalities
         nearly_square = abs(n - equalities) <= max(min(FEW_FREEDOMS, n / 10), NEARLY_SQUARE * n)
         patience = PATIENCE if nearly_square else math.inf
-        yield self._cold(problem.start, options.bound_push, patience=patience)
+        first = self._cold(problem.start, options.bound_push, patience=patience)
+        if n <= equalities and first.status is Status.ACCEPTABLE:
+            # Equations that can only nearly be met may be on a branch that has no solution.
+            final = (Status.OPTIMAL, Status.INTERRUPTED)
+            with contextlib.suppress(Stop):
+                yield from (found for found in self._from_blocks() if found.status in final)
+        yield first
         if nearly_square:
             yield from self._from_blocks()
         say("Starting again, with a low tau.")
