@@ -38,6 +38,9 @@ class Evaluation(Protocol):
 
     values: Vector
 
+    def terms(self) -> Vector:
+        """By row, the sum of the magnitudes of its terms, constants included."""
+
     def jacobian(self) -> Vector:
         """The entries at (`jacobian_rows`, `jacobian_columns`)."""
 

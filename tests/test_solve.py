@@ -1,5 +1,6 @@
 """The main job: values, duals, results, options and refusals."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given
@@ -158,3 +159,12 @@ def test_abstract_model():
 def test_bad_options(options, text):
     with pytest.raises(OptionError, match=text):
         run(hs71(), **options)
+
+
+@pytest.mark.parametrize("narrow", [np.float32, np.float16, np.int8, np.uint8])
+def test_numpy_s_narrow_types_are_widened_before_any_arithmetic(narrow):
+    m = make([0.0, 0.0], None, lambda t, _: [t - 1700000123.0 + narrow(3) == 0])
+    m.p = pyo.Param(initialize=narrow(101), mutable=True)
+    m.c.add((m.x[1] - m.x[0]) / narrow(3) == m.p * m.p * m.p * m.p)
+    solve(m)
+    assert values(m) == near([1700000120, 1700000120 + 3 * 101**4], 1e-5)

@@ -37,6 +37,11 @@ class Components:
     objective: Any | None
     constraints: list[Any]
     suffixes: list[Any]  # those of outer blocks first
+    model: Any
+
+    def is_outermost(self, suffix: Any) -> bool:
+        kernel = isinstance(self.model, IBlock)
+        return (suffix.parent if kernel else suffix.parent_block()) is self.model
 
     def imported(self) -> dict[str, Any]:
         """The suffixes that take results, by name. The outermost of a name counts."""
@@ -66,7 +71,7 @@ def find_components(model: Any) -> Components:
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise ModelError(f"More than one objective is active: {names}. Deactivate all but one.")
-    return Components(objectives[0] if objectives else None, constraints, suffixes)
+    return Components(objectives[0] if objectives else None, constraints, suffixes, model)
 
 
 def _from_blocks(model: Any) -> tuple[list[Any], list[Any], list[Any]]:

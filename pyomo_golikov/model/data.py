@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.base.var import VarData
-from pyomo.core.expr.visitor import evaluate_expression, identify_mutable_parameters
+from pyomo.core.expr.numvalue import NonNumericValue
+from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
 from ..errors import EvaluationError, ModelError
 from ..problem import Mask, Vector
@@ -21,12 +22,28 @@ INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 _PLAIN = {int, float, type(None), np.float64}
 
 
+class _Evaluator(ExpressionValueVisitor):
+    """Pyomo's evaluation, but in float64 whichever of NumPy's types the data have."""
+
+    def visit(self, node: Any, values: list[Any]) -> Any:
+        return node._apply_operation(values)
+
+    def visiting_potential_leaf(self, node: Any) -> tuple[bool, Any]:
+        if hasattr(node, "is_expression_type"):
+            if node.is_expression_type():
+                return False, None
+            node = node.value if isinstance(node, NonNumericValue) else node()
+        return True, float(node) if isinstance(node, np.generic) and np.isreal(node) else node
+
+
 def number(item: Any) -> float:
     """The value of a Param, a fixed Var or an expression of them; NaN if it has none."""
     try:
         if kind_of(item) is NUMBER:
             return float(item)
-        return float(evaluate_expression(item) if item.is_expression_type() else item())
+        return float(
+            _Evaluator().dfs_postorder_stack(item) if item.is_expression_type() else item()
+        )
     except (ArithmeticError, ValueError, TypeError):
         return math.nan
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
 from pyomo.core.expr.numvalue import NonNumericValue
 
-from ..problem import EPS, Vector
+from ..problem import EPS, Mask, Vector
 from .kernel import Kernel
+from .library import NoSecondDerivatives, call_library
 from .tape import INPUT
 
 # Relative steps that balance truncation against rounding in central differences.
@@ -60,30 +62,38 @@ class ExternalCall:
         return args
 
     def value(self, numbers: Vector) -> float:
-        result = self.function.evaluate(self.arguments(numbers.tolist()))
+        args = self.arguments(numbers.tolist())
+        if isinstance(self.function, AMPLExternalFunction):
+            return call_library(self.function, args, None, 0)[0]
+        result = self.function.evaluate(args)
         return np.nan if isinstance(result, complex) else float(result)
 
     def kernel(self, kinds: Sequence[str]) -> Kernel:
         inputs = [k for k, kind in enumerate(kinds) if kind == INPUT]
         pairs = [(a, b) for b in inputs for a in inputs if a <= b]
-        return Kernel(inputs, pairs, functools.partial(self._run, inputs, pairs))
+        return Kernel(inputs, pairs, functools.partial(self._run, inputs, pairs), selective=True)
 
     def _run(
-        self, inputs: list[int], pairs: list[tuple[int, int]], *leaves: Vector
+        self, inputs: list[int], pairs: list[tuple[int, int]], varying: Mask, *leaves: Vector
     ) -> Iterator[Any]:
         points = np.array(leaves).T
         values = np.full(len(points), np.nan)
-        self._fill(values, points, np.isfinite(points).all(axis=1), self.value)
+        self._fill(values, points, np.isfinite(points).all(axis=1), lambda k: self.value(points[k]))
         yield values
         table = np.full((len(points), len(inputs) + len(pairs)), np.inf)
-        derivatives = functools.partial(self._derivatives, inputs, pairs)
+
+        def derivatives(k: int) -> list[float]:
+            moving = [leaf for leaf in inputs if varying[leaf, k]]
+            first, second = self._derivatives(moving, points[k]) if moving else ({}, {})
+            return [first.get(a, 0.0) for a in inputs] + [second.get(ab, 0.0) for ab in pairs]
+
         self._fill(table, points, np.isfinite(values), derivatives)
         yield table.T
 
     def _fill(self, out: Vector, points: Vector, wanted: Any, call: Callable[..., Any]) -> None:
         for k in np.flatnonzero(wanted):
             try:
-                out[k] = call(points[k])
+                out[k] = call(k)
             except UNDEFINED:
                 continue
             except Exception as error:
@@ -97,30 +107,42 @@ class ExternalCall:
             return 2
         return 0 if function._grad is None else 1 if function._hess is None else 2
 
-    def _derivatives(
-        self, inputs: list[int], pairs: list[tuple[int, int]], point: Vector
-    ) -> list[float]:
-        total = len(point) + len(self.literals)
-        place = self.numeric(range(total))
+    def _supplied(self, point: Vector, inputs: list[int], order: int) -> tuple[Any, Any]:
+        """The function's own gradient and packed Hessian, in its numeric arguments."""
+        args = self.arguments(point.tolist())
+        place = self.numeric(range(len(args)))
         varying = {place[k] for k in inputs}
-        fixed = [k not in varying for k in range(total)]
+        constant = [k not in varying for k in range(len(args))]
+        if isinstance(self.function, AMPLExternalFunction):
+            return call_library(self.function, args, constant, order)[1:]
+        _, first, second = self.function.evaluate_fgh(args, constant, order)
+        packed = [a + b * (b + 1) // 2 for b in place for a in place if a <= b]
+        return [first[k] for k in place], second and [second[k] for k in packed]
 
-        def supplied(at: Vector, order: int) -> Any:
-            return self.function.evaluate_fgh(self.arguments(at.tolist()), fixed, order)
+    def _derivatives(
+        self, inputs: list[int], point: Vector
+    ) -> tuple[dict[int, float], dict[tuple[int, int], float]]:
+        """With respect to the leaves `inputs`, and to pairs of them."""
+        pairs = [(a, b) for b in inputs for a in inputs if a <= b]
 
         def gradient(at: Vector, step: float = FIRST_DIFFERENCE) -> Vector:
             if self._order:
-                slopes = supplied(at, 1)[1]
-                return np.array([slopes[place[k]] for k in inputs], float)
+                return np.array(self._supplied(at, inputs, 1)[0], float)[inputs]
             return np.array([_difference(self.value, at, k, step) for k in inputs])
 
         if self._order == 2:
-            _, first, second = supplied(point, 2)
-            packed = [place[a] + place[b] * (place[b] + 1) // 2 for a, b in pairs]
-            return [first[place[k]] for k in inputs] + [second[k] for k in packed]
+            with contextlib.suppress(NoSecondDerivatives):
+                first, second = self._supplied(point, inputs, 2)
+                return (
+                    {k: first[k] for k in inputs},
+                    {(a, b): second[a + b * (b + 1) // 2] for a, b in pairs},
+                )
         step = FIRST_DIFFERENCE if self._order else SECOND_DIFFERENCE
         columns = {k: _difference(lambda at: gradient(at, step), point, k, step) for k in inputs}
-        return [*gradient(point), *(columns[b][inputs.index(a)] for a, b in pairs)]
+        return (
+            dict(zip(inputs, gradient(point), strict=True)),
+            {(a, b): columns[b][inputs.index(a)] for a, b in pairs},
+        )
 
 
 def _difference(function: Callable[[Vector], Any], at: Vector, k: int, relative: float) -> Any:

@@ -19,6 +19,7 @@ class TapeFunctions:
     def __init__(self, program: Program, free_slots: Indices) -> None:
         self.program, self.free_slots = program, free_slots
         self.gradients = Gradients(program, free_slots)
+        self.varying = self.gradients.count > 0  # by slot
         self.hessian = Hessian(program, self.gradients)
         self.jacobian_rows = self.gradients.rows
         self.jacobian_columns = self.gradients.columns[self.gradients.last].copy()
@@ -34,7 +35,7 @@ class TapeEvaluation:
         self._functions, program = functions, functions.program
         self._slots = program.slots.copy()
         self._slots[functions.free_slots] = x
-        self._running = program.run(self._slots)
+        self._running = program.run(self._slots, functions.varying)
         self.values = self._slots[: program.outputs].copy()
         self._derivatives: tuple[Vector, Vector] | None = None
 
@@ -47,8 +48,10 @@ class TapeEvaluation:
                 return self._functions.at(self._slots[self._functions.free_slots])._differentiate()
             buffer = program.differentiate(running, self._slots)
             self._derivatives = buffer, self._functions.gradients.evaluate(buffer, strict=False)
-            self._slots = np.zeros(0)
         return self._derivatives
+
+    def terms(self) -> Vector:
+        return self._functions.program.terms_of(self._slots)
 
     def jacobian(self) -> Vector:
         return self._differentiate()[1][self._functions.gradients.last]

@@ -21,3 +21,4 @@ class Kernel:
     hessian: Sequence[tuple[int, int]]  # then the pairs of leaves of the second derivatives
     on_arrays: Program
     on_floats: Program | None = None  # faster for few instances; raises where undefined
+    selective: bool = False  # `on_arrays` is first told, by leaf and instance, which leaves vary

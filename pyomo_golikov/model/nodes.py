@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_types
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
@@ -50,7 +51,9 @@ def kind_of(node: Any) -> str:
 
 def _classify(node: Any) -> str:
     if not hasattr(node, "is_expression_type"):
-        if node.__class__ in native_numeric_types or check_if_numeric_type(node):
+        if node.__class__ in native_numeric_types or isinstance(node, np.bool_):
+            return NUMBER
+        if check_if_numeric_type(node):
             return NUMBER
         raise ModelError(f"{node!r} is not a number (a named Expression may have no value)")
     if node.is_named_expression_type():

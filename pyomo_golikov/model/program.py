@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..problem import Indices, Vector, accumulate
+from ..problem import Indices, Mask, Vector, accumulate
 from .external import CallbackFailure
 from .kernel import Kernel
 from .rules import kernel_for
@@ -51,8 +51,10 @@ class _ArrayBatch:
         self.slots = slice(slot, slot + count)
         self.buffer = slice(offset, offset + count * terms.entries)
 
-    def evaluate(self, slots: Vector) -> Running:
-        running = self.terms.kernel.on_arrays(*slots[self.terms.leaves])
+    def evaluate(self, slots: Vector, varying: Mask) -> Running:
+        kernel, leaves = self.terms.kernel, self.terms.leaves
+        told = [varying[leaves]] if kernel.selective else []
+        running = kernel.on_arrays(*told, *slots[leaves])
         slots[self.slots] = self._advance(running)
         return [running]
 
@@ -86,7 +88,7 @@ class _FloatBatch:
         self.slots = slice(slot, slot + len(self.calls))
         self.buffer = slice(offset, end)
 
-    def evaluate(self, slots: Vector) -> Running:
+    def evaluate(self, slots: Vector, varying: Mask) -> Running:
         leaves = slots[self.leaves].tolist()
         try:
             running = [program(*leaves[part]) for program, _, part in self.calls]
@@ -139,15 +141,24 @@ class Program:
         self.levels = [_Level(rows[part]) for part in group_by(self.level_of[rows], self.depth)]
         self.slots = np.concatenate([constants, np.zeros(self._make_batches(len(constants)))])
 
-    def run(self, slots: Vector) -> list[Running]:
+    def run(self, slots: Vector, varying: Mask) -> list[Running]:
         """Fill in the rows of `slots`, which holds the leaves and the rows' constants."""
         running = []
         for level in self.levels:
             for batch in level.batches:
-                running.append(batch.evaluate(slots))
+                running.append(batch.evaluate(slots, varying))
             products = level.weights * slots[level.sources]
             slots[level.rows] += accumulate(level.targets, products, len(level.rows))
         return running
+
+    def terms_of(self, slots: Vector) -> Vector:
+        """By output, the sum of the magnitudes of its terms, for `slots` that have been run."""
+        sizes = np.abs(slots)
+        for level in self.levels:
+            products = np.abs(level.weights) * sizes[level.sources]
+            sizes[level.rows] = np.abs(self.slots[level.rows])
+            sizes[level.rows] += accumulate(level.targets, products, len(level.rows))
+        return sizes[: self.outputs]
 
     def differentiate(self, running: list[Running], slots: Vector) -> Vector:
         """The derivatives of each term with respect to its own leaves."""

@@ -2,6 +2,7 @@
 
 Constant factors are pushed through sums, and what is left is cut into small terms. Each cut is an
 intermediate row that is walked once however often it is used, which keeps the cost linear.
+Every number is made a float first, since NumPy's narrow types would pass their width on.
 """
 
 from __future__ import annotations
@@ -87,15 +88,15 @@ class Walk:
                 if (kinds.get(left.__class__) or kind_of(left)) is NUMBER:
                     slot = slots.get(id(right))
                     if slot:
-                        linear += (row, slot, weight * left)
+                        linear += (row, slot, weight * float(left))
                     else:
-                        push((weight * left, right))
+                        push((weight * float(left), right))
                 elif (kinds.get(right.__class__) or kind_of(right)) is NUMBER:
-                    push((weight * right, left))
+                    push((weight * float(right), left))
                 else:
                     self._term(row, weight, node)
             elif kind is NUMBER:
-                constant += weight * node
+                constant += weight * float(node)
             elif kind is SUM or kind is NAMED:
                 if id(node) in expanded:  # shared: expanding it again could take exponential time
                     linear += (row, self._slot(node, kind), weight)
@@ -111,7 +112,7 @@ class Walk:
             elif kind is DATA:
                 linear += (row, self._slot(node, kind), weight)
             elif kind is DIVISION and kind_of(node.args[1]) is NUMBER and node.args[1]:
-                push((weight / node.args[1], node.args[0]))
+                push((weight / float(node.args[1]), node.args[0]))
             elif kind is EXTERNAL:
                 call = ExternalCall.of(node)
                 self._special(row, weight, call, call.numeric(node.args))
@@ -134,7 +135,7 @@ class Walk:
             kind = kinds.get(node.__class__) or kind_of(node)
             if kind is NUMBER:
                 token(LITERAL)
-                leaves.append(node)
+                leaves.append(float(node))
                 continue
             if kind is not VARIABLE and len(shape) + len(stack) < LARGEST_SHAPE:
                 if kind is PRODUCT or kind is DIVISION:
@@ -177,7 +178,7 @@ class Walk:
         for arg in args:
             kind = kind_of(arg)
             shape.append(LITERAL if kind is NUMBER else self._data_token if kind is DATA else INPUT)
-            leaves.append(arg if kind is NUMBER else self._slot(arg, kind))
+            leaves.append(float(arg) if kind is NUMBER else self._slot(arg, kind))
         self.tape.terms[tuple(shape)] += leaves
 
     def _slot(self, node: Any, kind: str) -> int:
