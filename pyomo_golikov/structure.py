@@ -5,7 +5,7 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from .problem import Indices, Mask, Problem
 
@@ -22,14 +22,18 @@ def _incidence(problem: Problem, rows: Mask) -> tuple[Indices, Indices]:
 
 
 def independent_parts(problem: Problem) -> list[int]:
-    """The number of variables in each part that no constraint joins to another, largest first."""
+    """The number of variables in each part that nothing joins to another, largest first."""
     n = len(problem.start)
+    functions, free = problem.functions, problem.lower < problem.upper
     rows, columns = _incidence(problem, np.arange(len(problem.row_lower)) > 0)
-    graph = nx.empty_graph(np.flatnonzero(problem.lower < problem.upper).tolist())
-    graph.add_edges_from(zip((n + rows).tolist(), columns.tolist(), strict=True))
-    return sorted(
-        (sum(k < n for k in part) for part in nx.connected_components(graph)), reverse=True
-    )
+    # The objective may be a sum over the parts. It joins only those that meet in one of its terms.
+    met = free[functions.hessian_rows] & free[functions.hessian_columns]
+    tails = np.concatenate([n + rows, functions.hessian_rows[met]])
+    heads = np.concatenate([columns, functions.hessian_columns[met]])
+    nodes = n + len(problem.row_lower)
+    graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (nodes, nodes))
+    parts = connected_components(graph, directed=False)[1][:n][free]
+    return sorted(np.unique(parts, return_counts=True)[1].tolist(), reverse=True)
 
 
 class Matching:

@@ -101,3 +101,7 @@ def test_a_limit_in_a_further_attempt_keeps_the_verdict():
     m = make([1.0, 1.0], None, lambda x, y: [x * x + y * y <= 1, x + y >= 4])
     steps = run(m.clone()).solver.iterations
     assert run(m, max_iter=steps - 1).solver.termination_condition == "infeasible"
+
+
+def test_only_a_term_of_the_objective_joins_parts():
+    assert diagnose(make([0] * 3, lambda x, y, z: (x - y) ** 2 + z * z)).parts == [2, 1]

@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 from models import HS71_OPTIMUM, hs71, make, near, solve, values
 from pyomo.contrib.parmest import parmest
 from pyomo.contrib.parmest.experiment import Experiment
+from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 
@@ -54,6 +55,14 @@ def test_mindtpy_through_the_switch():
         pyo.SolverFactory("mindtpy").solve(m, mip_solver="appsi_highs", nlp_solver="ipopt")
     assert values(m) == near([6**0.5, 2], 1e-5)
     assert pyo.SolverFactory.get_class("ipopt") is real
+
+
+def test_the_switch_covers_the_new_interface():
+    with as_ipopt():
+        for solver in (pyo.SolverFactory("ipopt_v2"), NewFactory("ipopt")):
+            solver.solve(m := make([0.0], lambda x: (x - 2) ** 2))
+            assert values(m) == near([2]) and solver.name == "golikov"
+    assert NewFactory("ipopt").name == "ipopt"
 
 
 class Decay(Experiment):

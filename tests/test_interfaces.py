@@ -120,18 +120,46 @@ static real shifted(arglist *al) {  /* (x - length of the string)^2 */
     if (al->hes) al->hes[0] = 2;
     return d * d;
 }
-void funcadd(AmplExports *ae) { addfunc("shifted", shifted, FUNCADD_STRING_ARGS, 2, 0); }
+static real valley(arglist *al) {  /* x + n/x for x > 0 and a constant n; it has no Hessian */
+    real n = al->ra[0], x = al->ra[1];
+    if (x <= 0) al->Errmsg = "x must be positive";
+    else if (al->derivs && !(al->dig && al->dig[0])) al->Errmsg = "'n must be constant";
+    else if (al->hes) al->Errmsg = "\\"no second derivatives";
+    if (al->Errmsg) return 0;
+    if (al->derivs) al->derivs[1] = 1 - n / (x * x);
+    return x + n / x;
+}
+void funcadd(AmplExports *ae) {
+    addfunc("shifted", shifted, FUNCADD_STRING_ARGS, 2, 0);
+    addfunc("valley", valley, 0, 2, 0);
+}
 """
 
 
-@pytest.mark.skipif(
-    not (AMPL_HEADERS.exists() and shutil.which("cc")), reason="needs funcadd.h and cc"
-)
-@pytest.mark.parametrize("name", ["golikov", "asl:golikov"])
-def test_compiled_function_library(name, tmp_path):
-    library = str(tmp_path / "shifted.so")
-    command = ["cc", "-shared", "-fPIC", f"-I{AMPL_HEADERS}", "-xc", "-", "-o", library]
+@pytest.fixture
+def library(tmp_path):
+    if not (AMPL_HEADERS.exists() and shutil.which("cc")):
+        pytest.skip("needs funcadd.h and cc")
+    path = str(tmp_path / "functions.so")
+    command = ["cc", "-shared", "-fPIC", f"-I{AMPL_HEADERS}", "-xc", "-", "-o", path]
     subprocess.run(command, input=LIBRARY, text=True, check=True)
+    return path
+
+
+def test_a_library_is_told_what_is_constant_and_its_errors_are_heeded(library):
+    m = make([9.0, 4.0])  # Newton's first step ends at x < 0
+    m.call = pyo.ExternalFunction(library=library, function="valley")
+    m.f = pyo.Objective(expr=m.call(m.x[1], m.x[0]))
+    m.x[1].fix()
+    solve(m)
+    assert values(m) == near([2, 4])
+    m.x[0].fix(-1)
+    with pytest.raises(EvaluationError, match="x must be positive"):
+        run(m)
+
+
+@pytest.mark.parametrize("name", ["golikov", "asl:golikov"])
+def test_compiled_function_library(name, library):
     m = make([0.0])
     m.call = pyo.ExternalFunction(library=library, function="shifted")
     m.f = pyo.Objective(expr=m.call("water", m.x[0]))
@@ -162,3 +190,16 @@ def test_the_solution_can_be_stored_and_selected_again():
         assert [model.f(), model.dual[model.c[0]]] == near([HS71_OPTIMUM, 0.5522937])
     m.solutions.store_to(results)
     assert results.solution(0).variable["x[0]"]["Value"] == near(1)
+
+
+def test_a_solve_keeps_the_entries_of_a_sub_block_s_suffixes():
+    m = make([1.0], lambda x: (x - 3) ** 2)
+    m.del_component("dual")
+    m.b = pyo.Block()
+    m.b.c, m.b.off = pyo.Constraint(expr=m.x[0] <= 1), pyo.Constraint(expr=m.x[0] <= 0)
+    m.b.off.deactivate()
+    for name in ("scaling_factor", "dual"):
+        m.b.add_component(name, suffix := pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT))
+        suffix[m.b.c] = suffix[m.b.off] = 10
+    solve(m)
+    assert [m.b.scaling_factor[m.b.c], m.b.dual[m.b.off], m.b.dual[m.b.c]] == near([10, 10, -4])

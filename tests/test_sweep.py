@@ -90,3 +90,17 @@ def test_an_interrupt_returns_the_finished_rows():
 def test_bad_cases(case, text):
     with pytest.raises(ModelError, match=text):
         sweep(build, [{"b": 1}, case], "x")
+
+
+def test_columns_that_map_labels_to_values():
+    rows = sweep(build, pandas.DataFrame({"b": [4.0, 9.0]}).to_dict(), "x", progress=False)
+    assert [row["x[0]"] for row in rows] == near([2, 3])
+
+
+def test_a_block_is_swept_on_a_copy_of_its_model():
+    m = make([1.0])
+    m.unit = pyo.Block()
+    m.unit.p = pyo.Param(initialize=1, mutable=True)
+    m.unit.f = pyo.Objective(expr=(m.x[0] - m.unit.p) ** 2)
+    (row,) = sweep(m.unit, {m.unit.p: [5]}, [m.x], progress=False)
+    assert [row["p"], row["x[0]"]] == near([5, 5]) and values(m) == [1]

@@ -101,8 +101,8 @@ class Outcome:
         return pairs
 
     def load(self) -> None:
-        """Write the values, and fill the import suffixes, which are emptied first."""
-        if self.solution is None:
+        """Write the values, and fill the import suffixes that a solve has results for."""
+        if self.solution is None or self.session is None:
             return
         with no_garbage_collection():
             StaleFlagManager.mark_all_as_stale()
@@ -112,6 +112,7 @@ class Outcome:
                 var.stale = False
             StaleFlagManager.mark_all_as_stale(delayed=True)
             for name, suffix in self.suffixes.items():
-                suffix.clear()
                 if name == "dual" or name in VARIABLE_SUFFIXES:
+                    if self.session.compiled.components.is_outermost(suffix):
+                        suffix.clear()  # as Pyomo does; a sub-block keeps what else it holds
                     suffix.update(self.pairs(name))

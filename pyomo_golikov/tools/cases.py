@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import pickle
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core.base import Var
+from pyomo.core.base import ComponentUID, Var
 
 from ..errors import ModelError
 from ..model.data import number
@@ -22,9 +22,11 @@ Row = dict[str, Any]
 
 
 def find(model: Any, name: str) -> Any:
-    """The component of that name. The name is parsed, never evaluated."""
+    """The component of that name, in the block or else in its model. The name is never run."""
     try:
         component = model.find_component(name)
+        if component is None:
+            component = model.model().find_component(name)
     except Exception:  # Pyomo's parser raises several kinds for a malformed name
         component = None
     if component is None:
@@ -37,7 +39,7 @@ class Job:
     """All that a worker needs, by name."""
 
     key: str
-    source: Any  # a model, or a function that builds one
+    build: Callable[[], Any]  # gives a model that is ours to change
     inputs: Sequence[str]
     outputs: Sequence[str]
     options: Options
@@ -47,9 +49,21 @@ class Job:
         return {**row, **case[1], "status": status, "message": message}
 
 
-def build(source: Any) -> Any:
-    """A model that is ours to change."""
-    return source.clone() if hasattr(source, "clone") else source()
+class Copier:
+    """Builds copies of a model or block. A block may use any Var of its model, so all is copied."""
+
+    def __init__(self, block: Any) -> None:
+        whole = block.model()
+        self._whole = block if whole is None else whole
+        self._place = None if self._whole is block else ComponentUID(block)
+
+    def __call__(self) -> Any:
+        whole = self._whole.clone()
+        if self._place is None:
+            return whole
+        block = self._place.find_component_on(whole)
+        vars(block)["_golikov_whole"] = whole  # a block holds its parent only weakly
+        return block
 
 
 class Runner:
@@ -58,9 +72,8 @@ class Runner:
         self._inputs = {name: find(model, name) for name in job.inputs}
         self._defaults = {name: item(exception=False) for name, item in self._inputs.items()}
         self._outputs = {name: find(model, name) for name in job.outputs}
-        self._start = [
-            (var, var.value) for var in model.component_data_objects(Var) if not var.fixed
-        ]
+        variables = (model.model() or model).component_data_objects(Var)
+        self._start = [(var, var.value) for var in variables if not var.fixed]
 
     def rows(self, cases: Sequence[Case]) -> Iterator[Row]:
         for case in cases:
@@ -98,5 +111,5 @@ def run_in_worker(key: str, sent: Job | bytes, cases: Sequence[Case]) -> list[Ro
     runner = getattr(_worker, "runner", None)
     if runner is None or runner.job.key != key:
         job = pickle.loads(sent) if isinstance(sent, bytes) else sent  # `sweep` itself wrote it
-        runner = _worker.runner = Runner(job, build(job.source))
+        runner = _worker.runner = Runner(job, job.build())
     return list(runner.rows(cases))

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from ..errors import ModelError
 from ..plugin.core import Core
-from .cases import Case, Job, Row, Runner, build, find, run_in_worker
+from .cases import Case, Copier, Job, Row, Runner, find, run_in_worker
 from .sensitivity import members, require_parameter
 
 # A batch is one task. Several for each worker even out the load, and bound what a death can cost.
@@ -47,13 +47,15 @@ def sweep(
     """
     if not (hasattr(model, "find_component") or callable(model)):
         raise ModelError(f"Expected a model or a function that builds one, not {model!r}.")
-    own = build(model)
-    root = model if hasattr(model, "find_component") else own
+    given = hasattr(model, "find_component")
+    build = Copier(model) if given else model
+    own = build()
+    root = model if given else own
     table: list[Case] = list(enumerate(_read_cases(cases, own, root)))
     inputs = list(dict.fromkeys(name for _, case in table for name in case))
     job = Job(
         uuid.uuid4().hex,
-        model,
+        build,
         inputs,
         _read_outputs(outputs, own, root),
         Core().options(options or {}),
@@ -75,17 +77,17 @@ def _name(item: Any, root: Any) -> str:
         return item
     if not hasattr(item, "getname"):
         raise ModelError(f"Expected a component or its name, not {item!r}. Is the Param mutable?")
-    inside = item.model() is root.model()
-    return str(item.getname(fully_qualified=True, relative_to=root if inside else None))
+    block = item.parent_block()
+    while block is not None and block is not root:
+        block = block.parent_block()
+    return str(item.getname(fully_qualified=True, relative_to=block))
 
 
 def _read_cases(cases: Any, model: Any, root: Any) -> Iterator[dict[str, float]]:
     if hasattr(cases, "to_dict"):
         cases = cases.to_dict("records")
     elif isinstance(cases, Mapping):
-        if len({len(column) for column in cases.values()}) > 1:
-            raise ModelError("The lists of values in `cases` differ in length.")
-        cases = [list(zip(cases, row, strict=True)) for row in zip(*cases.values(), strict=True)]
+        cases = _from_columns(cases, root)
     checked = set()
     for place, case in enumerate(cases):
         values = {}
@@ -100,6 +102,23 @@ def _read_cases(cases: Any, model: Any, root: Any) -> Iterator[dict[str, float]]
                 )
             values[name] = float(value)
         yield values
+
+
+def _from_columns(columns: Mapping[Any, Any], root: Any) -> list[list[tuple[Any, Any]]]:
+    """A column is a list of values, or maps the cases' labels to them as `DataFrame.to_dict` does."""
+    labelled = [column for column in columns.values() if isinstance(column, Mapping)]
+    table = []
+    for key, column in columns.items():
+        if isinstance(column, Mapping):
+            if column.keys() != labelled[0].keys():
+                raise ModelError(f"The values of '{_name(key, root)}' are for other cases.")
+            column = [column[label] for label in labelled[0]]
+        elif not hasattr(column, "__len__"):
+            raise ModelError(f"Expected a list of values for '{_name(key, root)}', not {column!r}.")
+        table.append(column)
+    if len({len(column) for column in table}) > 1:
+        raise ModelError("The lists of values in `cases` differ in length.")
+    return [list(zip(columns, row, strict=True)) for row in zip(*table, strict=True)]
 
 
 def _read_outputs(outputs: Any, model: Any, root: Any) -> list[str]:
