@@ -102,5 +102,5 @@ def test_a_block_is_swept_on_a_copy_of_its_model():
     m.unit = pyo.Block()
     m.unit.p = pyo.Param(initialize=1, mutable=True)
     m.unit.f = pyo.Objective(expr=(m.x[0] - m.unit.p) ** 2)
-    (row,) = sweep(m.unit, {m.unit.p: [5]}, [m.x], progress=False)
+    (row,) = sweep(m.unit, {"p": [5]}, [m.x], progress=False)
     assert [row["p"], row["x[0]"]] == near([5, 5]) and values(m) == [1]
