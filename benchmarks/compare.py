@@ -23,6 +23,7 @@ import judge
 import nl_model
 import performance_profile
 import pyomo.environ as pyo
+import units
 
 PLUGINS = {"golikov": "pyomo_golikov", "pounce": "pyomo_pounce"}
 GRIDS = [
@@ -61,15 +62,16 @@ def problems(name):
     return {path.name.split(".")[0]: partial(nl_model.load, path) for path in files}
 
 
-def attempt(build, solver, options, pipe):
+def attempt(build, solver, options, decades, pipe):
     os.setsid()
     logging.disable(logging.CRITICAL)
     model = build()
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    posed = units.restated(model, decades) if decades else model
     pipe.send("built")
     began = time.perf_counter()
     try:
-        results = pyo.SolverFactory(solver).solve(model, options=options)
+        results = pyo.SolverFactory(solver).solve(posed, options=options)
         row = {"status": str(results.solver.termination_condition)}
         if solver == "golikov":
             row["steps"] = results.solver.iterations
@@ -86,16 +88,18 @@ def attempt(build, solver, options, pipe):
     pipe.send("ended")
     if row["status"] in ("optimal", "locallyOptimal"):
         try:
+            if decades:
+                units.carry_back(posed, model)
             row["objective"], row["violation"], row["dual_error"] = map(float, judge.examine(model))
         except (ArithmeticError, ValueError, TypeError):
             row["objective"] = row["violation"] = row["dual_error"] = float("inf")
     pipe.send(row)
 
 
-def run(build, solver, options, limit):
+def run(build, solver, options, decades, limit):
     ours, theirs = multiprocessing.Pipe()
     child = multiprocessing.get_context("fork").Process(
-        target=attempt, args=(build, solver, options, theirs)
+        target=attempt, args=(build, solver, options, decades, theirs)
     )
     child.start()
     theirs.close()
@@ -159,6 +163,7 @@ def main():
     parser.add_argument("--only", help="problem names, with commas")
     parser.add_argument("--option", action="append", default=[], help="NAME=VALUE, for golikov")
     parser.add_argument("--limit", type=float, default=60, help="seconds for one solve")
+    parser.add_argument("--units", type=float, default=0, help="restate in units this many decades off")
     parser.add_argument("--profile", help="draw a performance profile into this picture")
     parser.add_argument("--json", help="write every row to this file")
     args = parser.parse_args()
@@ -173,7 +178,7 @@ def main():
     for name, build in (item for one in args.sets for item in problems(one).items()):
         if args.only and name not in args.only.split(","):
             continue
-        found = {s: run(build, s, options if s == "golikov" else {}, args.limit) for s in solvers}
+        found = {s: run(build, s, options if s == "golikov" else {}, args.units, args.limit) for s in solvers}
         best = min(
             (
                 r["objective"]

@@ -118,7 +118,7 @@ ENDING, METHOD, LETTER, LEVEL, START, OUTPUT = (
 @dataclass(frozen=True)
 class Options:
     tol: float = _option(1e-8, POSITIVE, ENDING,
-        "Largest relative error of the Kuhn-Tucker conditions, in the model's units.")
+        "Largest error of the Kuhn-Tucker conditions, each relative to its own terms.")
     constr_viol_tol: float = _option(1e-4, POSITIVE, ENDING,
         "Largest absolute violation of a constraint, on top of `tol`.")
     dual_inf_tol: float = _option(1.0, POSITIVE, ENDING,
@@ -174,11 +174,11 @@ class Options:
         "The first level μ₀, short of the optimum. By default it comes from the exterior penalty.")
 
     scaling: str = _option("gradient", one_of("gradient", "none"), START,
-        "Scale the objective and rows by their gradients and the suffix `scaling_factor`, or not.")
+        "Find sizes for the Vars, the rows and the objective, or take the model as it is.")
     mu_init: float | None = _option(None, POSITIVE, START,
         "First weight of the barrier on the bounds. By default 0.1, and far less in a warm start.")
     bound_push: float = _option(0.01, POSITIVE, START,
-        "How far a cold start is moved inside its bounds, relative to their size and distance.")
+        "How far a cold start is moved inside its bounds, relative to its size and their distance.")
     warm_start_init_point: bool = _option(False, FLAG, START,
         "Start from the multipliers in the suffixes `dual`, `ipopt_zL_in` and `ipopt_zU_in`.")
     reuse: bool = _option(True, FLAG, START,

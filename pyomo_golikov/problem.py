@@ -82,6 +82,12 @@ class Problem:
     column_factors: Vector | None = None
     limited_domain: bool = False  # some function, such as log, is not defined everywhere
 
+    @property
+    def units(self) -> Vector:
+        """By variable, the size that its scaling factor stands for."""
+        given = self.column_factors
+        return np.ones(len(self.start)) if given is None else 1 / np.where(given > 0, given, 1.0)
+
     def part(self, rows: Indices, columns: Indices, x: Vector) -> Problem:
         """To satisfy only these rows, from x, by moving only these variables."""
         lower, upper = x.copy(), x.copy()
@@ -152,6 +158,15 @@ class OuterStep:
     morrison: float | None = None  # R_s of section 4
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """Estimated errors of a solution, each relative to the quantity's own size."""
+
+    values: float  # the largest of `by_variable`
+    objective: float
+    by_variable: Vector
+
+
 @dataclass
 class Solution:
     """Where a run ended, in the user's units."""
@@ -165,4 +180,5 @@ class Solution:
     bound: float | None = None  # on the optimal objective, from section 4
     proved: bool = False  # the infeasibility is not merely local
     dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    accuracy: Accuracy | None = None
     notes: list[str] = field(default_factory=list)

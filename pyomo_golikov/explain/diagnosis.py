@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
+from ..method.sizes import sizes_of
 from ..model.compiled import CompiledModel
 from ..model.components import find_components
 from ..model.domain import errors_at
@@ -34,6 +35,9 @@ class Diagnosis:
     undefined: list[ModelError] = field(default_factory=list)
     extreme_constraints: list[tuple[Any, float]] = field(default_factory=list)
     extreme_variables: list[tuple[Any, float]] = field(default_factory=list)
+    sizes: list[tuple[Any, float]] = field(
+        default_factory=list
+    )  # of each Var, farthest from 1 first
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -74,6 +78,11 @@ class Diagnosis:
                 "Extreme slopes",
                 listing([f"{item.name} ({size:.1e})" for item, size in extreme]) or "none",
             ),
+            (
+                "Sizes",
+                listing([f"{var.name} ({size:.0e})" for var, size in self.sizes if size != 1])
+                or "the model's own units",
+            ),
         ]
 
     def __repr__(self) -> str:
@@ -104,6 +113,9 @@ def diagnose(model: Any) -> Diagnosis:
         report.undefined += errors_at(compiled, problem, x)
         slopes = problem.functions.at(x).jacobian()
         rows, columns = extreme_rows(problem, slopes), extreme_columns(problem, slopes)
+        units = sizes_of(compiled.with_factors(problem))
+    order = np.argsort(-np.abs(np.log(units)), kind="stable")
+    report.sizes = [(compiled.variables[k], float(units[k])) for k in order]
     report.extreme_constraints = [(compiled.rows[row], size) for row, size in rows]
     report.extreme_variables = [(compiled.variables[k], size) for k, size in columns]
     matching = Matching(problem)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..method.optimality import violations
+from ..method.optimality import holds, violations
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
 from ..model.nodes import FUNCTION, SPECIAL, kind_of
@@ -21,6 +21,7 @@ from .words import MOST_NAMED, count, listing
 
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 VIOLATED = 1e-8
+UNDETERMINED = 1e-3  # the relative error from which a Var of a solution is named
 AT_KINK = 1e-3  # relative distance
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
 LARGEST_PROBE = 2000  # rows that are searched for kinks
@@ -67,6 +68,12 @@ def explain(
     return found
 
 
+def _violations(problem: Problem, solution: Solution) -> np.ndarray:
+    """By row, with 0 for one that holds."""
+    at_x = problem.functions.at(solution.x)
+    return np.where(holds(problem, at_x, VIOLATED), 0.0, violations(problem, at_x.values))
+
+
 def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
     lines = [f"{solution.status.value}."]
     rows = [compiled.rows[row] for row in solution.dependent_rows]
@@ -75,12 +82,22 @@ def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
             f"Note: the active constraints {listing(rows)} depend on each other or on active "
             "bounds, so their duals are not unique."
         )
-    return Explanation("dependent" if rows else "solved", lines, [(row, 0.0) for row in rows])
+    errors = solution.accuracy.by_variable if solution.accuracy else np.zeros(0)
+    (loose,) = (errors > UNDETERMINED).nonzero()
+    loose = loose[np.argsort(-errors[loose], kind="stable")]
+    variables = [(compiled.variables[k], float(solution.x[k])) for k in loose]
+    if variables:
+        lines.append(
+            f"Note: the model barely determines {listing([var for var, _ in variables])}. "
+            f"Values {largest(errors):.1%} away may be as good."
+        )
+    constraints = [(row, 0.0) for row in rows]
+    return Explanation("dependent" if rows else "solved", lines, constraints, variables=variables)
 
 
 def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
     rows, lower, upper = involved(problem, solution)
-    excess = violations(problem, solution.values)
+    excess = _violations(problem, solution)
     constraints = [(compiled.rows[row], float(excess[row])) for row in rows]
     bounds = [(compiled.variables[k], "lower", float(problem.lower[k])) for k in lower]
     bounds += [(compiled.variables[k], "upper", float(problem.upper[k])) for k in upper]
@@ -91,7 +108,7 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -
         else "Locally infeasible: no point near the last one satisfies these constraints together."
     ]
     lines += [
-        f"  {row.name}: " + (f"violated by {by:.3g}" if by > VIOLATED else "holds with no slack")
+        f"  {row.name}: " + (f"violated by {by:.3g}" if by else "holds with no slack")
         for row, by in constraints[: 2 * MOST_NAMED]
     ]
     if len(constraints) > 2 * MOST_NAMED:
@@ -126,8 +143,8 @@ def _unfinished(
     compiled: CompiledModel, problem: Problem, solution: Solution, hurried: bool
 ) -> Explanation:
     found = Explanation("unknown", [f"{solution.status.value}. The result is the last point."])
-    excess = np.nan_to_num(violations(problem, solution.values), nan=np.inf)
-    worst = [row for row in np.argsort(-excess)[:MOST_NAMED] if excess[row] > VIOLATED]
+    excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)
+    worst = [row for row in np.argsort(-excess)[:MOST_NAMED] if excess[row]]
     found.constraints = [(compiled.rows[row], float(excess[row])) for row in worst]
     functions, multipliers = problem.functions, solution.multipliers
     slopes = functions.at(solution.x).jacobian()

@@ -97,6 +97,8 @@ class Pivoted:
         self._solver = feral.Solver(parallel=False)
 
     def factor(self, entries: Vector) -> int:
+        if not np.isfinite(entries).all():
+            return SINGULAR
         self._matrix.set_values(entries[self._order])
         try:
             status, inertia = self._solver.factor(self._matrix)

@@ -113,6 +113,13 @@ class SaddleSystem:
             solution, residual = self._refine(right, target)
         return solution
 
+    def estimate(self, right: Vector, tolerance: float) -> Vector:
+        """As near to `tolerance` as the present factorisation allows."""
+        assert self._current is not None
+        if tolerance == np.inf or (self._current is self._stable and self.size <= DENSE_SIZE):
+            return self._current.solve(right)
+        return self._refine(right, tolerance)[0]
+
     def _accurate(
         self, solution: Vector, residual: Vector, norm: float, target: float, on_rows: float
     ) -> bool:

@@ -85,7 +85,7 @@ def _damped_newton(
         except RuntimeError:  # singular
             return None
         step = -factors.solve(at_x.values[rows] - target)
-        size = np.maximum(1.0, np.abs(x[columns]))
+        size = np.maximum(problem.units, np.abs(x))[columns]
         if largest(step / size) <= TOL:
             return x
         size = np.maximum(size, np.abs(x[columns] + step))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..problem import Vector, largest
@@ -10,21 +12,26 @@ from .newton import Direction, Newton
 from .subproblem import Iterate, Subproblem
 
 # Curvature counts as negative below this share of the Hessian's largest entry.
-NEGATIVE = 1e-7
+NEGATIVE, CLEARLY_NEGATIVE = 1e-7, 1e-4
 INVERSE_ITERATIONS = 12
 BISECTIONS = 6  # of the exponent of δ
-HALVINGS = 12
+HALVINGS = 24
 CORRECTIONS = 5
 DECREASE_SHARE = 0.1  # of the decrease that the curvature foretells
 
 
-def leave_saddle(subproblem: Subproblem, it: Iterate, search: LineSearch) -> Iterate | None:
-    """A clearly lower point along a direction of negative curvature of H, if there is one."""
-    newton, form = search.newton, subproblem.form
-    found = _negative_curvature(subproblem, it, newton)
-    if found is None:
-        return None
-    dx, curvature = found
+@dataclass(frozen=True)
+class Saddle:
+    direction: Vector  # of length 1
+    curvature: float  # of H along it
+    is_clear: bool  # beyond what an inexact point or multiplier could explain
+
+
+def leave_saddle(
+    subproblem: Subproblem, it: Iterate, search: LineSearch, saddle: Saddle
+) -> Iterate | None:
+    """A clearly lower point along the direction of negative curvature, if there is one."""
+    form, dx, curvature = subproblem.form, saddle.direction, saddle.curvature
     length = max(1.0, largest(it.point.x * dx)) / largest(dx)
     for _ in range(HALVINGS):
         wanted = DECREASE_SHARE * curvature * length**2 / 2
@@ -43,9 +50,7 @@ def leave_saddle(subproblem: Subproblem, it: Iterate, search: LineSearch) -> Ite
     return None
 
 
-def _negative_curvature(
-    subproblem: Subproblem, it: Iterate, newton: Newton
-) -> tuple[Vector, float] | None:
+def find_saddle(subproblem: Subproblem, it: Iterate, newton: Newton) -> Saddle | None:
     """Inverse iteration with H_xx + δI, for a δ within a factor of 2 of the least that serves."""
     form = subproblem.form
     newton.linearise(subproblem, it)
@@ -65,7 +70,11 @@ def _negative_curvature(
         image = form.system.solve(np.concatenate([dx, np.zeros(form.m)]))[: form.n]
         curvature = float(dx @ image / (image @ image)) - high
         dx = image / np.sqrt(image @ image)
-    return (dx, curvature) if curvature < 0 else None
+    return (
+        Saddle(dx, curvature, curvature < -CLEARLY_NEGATIVE * max(1.0, size))
+        if curvature < 0
+        else None
+    )
 
 
 def _curved_trial(

@@ -6,17 +6,16 @@ import numpy as np
 
 from ..problem import Indices, Mask, Vector, accumulate, largest
 from .form import Form
-from .inner import Minimiser
+from .subproblem import Iterate
 
 SUSPECT, DEPENDENT = 1e-3, 1e-8  # |g_x v| relative to its terms, for a combination v of rows
 INVOLVED = 1e-3  # a row's share of that combination
 
 
-def dependent_rows(inner: Minimiser) -> Indices:
+def dependent_rows(form: Form, it: Iterate) -> Indices:
     """Rows of the problem whose gradients, with those of the active bounds, are dependent."""
-    form, it = inner.form, inner.it
-    active = (it.y > -it.point.g) & inner.newton.has_stepped
-    active[: form.equalities] = inner.newton.has_stepped
+    active = it.y > -it.point.g
+    active[: form.equalities] = True
     movable = np.ones(form.n, bool)
     movable[form.bounds.column[it.z > it.d]] = False
     return np.unique(form.layout.source[null_combination(form, it.point.jacobian, active, movable)])

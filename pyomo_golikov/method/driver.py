@@ -11,29 +11,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..options import Options
-from ..problem import Multipliers, Problem, Solution, Status, Stop, Vector, largest
+from ..problem import Evaluation, Multipliers, Problem, Solution, Status, Stop, Vector, largest
 from ..structure import stages
 from . import start
 from .blocks import by_blocks
-from .dependence import dependent_rows
 from .form import Form, Point
 from .layout import Layout
 from .level import LevelMethod
 from .monitor import Monitor
-from .optimality import violations
+from .optimality import holds, violations
 from .outer import Run
 from .phi import Choice
 from .presolve import Presolve, out_of_reach
+from .rescaling import misfit, rescaled
 from .scaling import by_gradients, inside_bounds, unscaled
+from .sizes import with_sizes
 
 WARM_PUSH = 1e-14
 WARM_STEPS = 40  # a warm start that needs more has gone badly
+NEWTON_STEPS, NEWTON_BARRIER, KEPT_BARRIER = 30, 1e-20, 1e-12
+RESCALINGS, RESCALED_STEPS = 12, 100
 WARM_PROJECTIONS = 6  # of its steps may be projected onto the bounds
 GENTLE = 1e-3  # a later attempt descends on H with a low τ until this share of the violation
 SMALL_PROBLEM, SCATTERED_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
 # Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
-PATIENCE = 100  # steps that such a model gets to become feasible before its blocks are tried
+PATIENCE = 75  # steps that such a model gets to become feasible before its blocks are tried
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
 STRAY = 0.01  # a row has strayed if it holds this share of the largest violation
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
@@ -57,7 +60,7 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     options = monitor.options
     guards = problem.limited_domain and not options.fixed_tau
     with np.errstate(all="ignore"):
-        presolve = Presolve(problem, options.tol, guards)
+        presolve = Presolve(problem, options, guards)
         attempts = Attempts(presolve.problem, request, monitor)
         if presolve.false_rows.size:
             solution = _at_start(problem, Status.INFEASIBLE)
@@ -65,9 +68,21 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
             solution.proved = True
         else:
             solution = attempts.best(request.warm and presolve.reduced(request.warm))
+            if solution.status is Status.UNBOUNDED and attempts.layout.m:
+                solution = _with_feasible_point(solution, presolve.problem, request, monitor)
             solution.multipliers = presolve.restored(solution.multipliers)
     solution.newton_steps, solution.history = monitor.steps, monitor.history
     return solution
+
+
+def _with_feasible_point(
+    runaway: Solution, problem: Problem, request: Request, monitor: Monitor
+) -> Solution:
+    """A ray proves nothing without a feasible point: so far out, rounding hides any violation."""
+    monitor.say("The objective runs away. Looking for a feasible point of ordinary size.")
+    aimless = dataclasses.replace(problem, sense=0.0)
+    found = Attempts(aimless, dataclasses.replace(request, p0=None), monitor).best(None)
+    return runaway if found.status.solved else found
 
 
 def _at_start(problem: Problem, status: Status) -> Solution:
@@ -83,6 +98,8 @@ class Attempts:
         if request.layout is None or not request.layout.fits(problem):
             request.layout = Layout(problem)
         self.layout = request.layout
+        self.given = problem  # in the modeller's units
+        self.sizing = self.options.scaling == "gradient" and not self.options.fixed_tau
 
     def best(self, warm: Multipliers | None) -> Solution:
         """The first attempt that settles the matter, or else the failure nearest to feasible."""
@@ -106,15 +123,22 @@ class Attempts:
 
     def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
         """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
-        violation = largest(violations(self.problem, solution.values))
-        feasible = violation <= self.options.acceptable_tol
+        problem = self.problem
+        excess = violations(problem, solution.values)
+        violation = largest(excess)
+        feasible = holds(
+            problem, problem.functions.at(solution.x), self.options.acceptable_tol
+        ).all()
         return not feasible, solution.status is not Status.INFEASIBLE, violation
 
     def _each(self, warm: Multipliers | None) -> Iterator[Solution]:
-        problem, options, say = self.problem, self.options, self.monitor.say
+        options, say = self.options, self.monitor.say
         if not self.layout.n:
             yield self._without_variables()
             return
+        if self.sizing:
+            self.problem = with_sizes(self.given, options.bound_push)
+        problem = self.problem
         if options.method == "level" and problem.sense:
             form, point = self._form(problem.start, options.bound_push)
             yield LevelMethod(form, self.request.choice, self.monitor).solve(point, self.request.p0)
@@ -124,9 +148,65 @@ class Attempts:
             if solution.status not in (*RETRIED, Status.UNBOUNDED):
                 yield solution
             say("The warm start went badly. Starting cold.")
-        if options.fixed_tau or not self.layout.m or not self.request.retry:
+        if options.fixed_tau or not self.request.retry:
             yield self._cold(problem.start, options.bound_push)
             return
+        kept = None
+        if warm is None and self.request.p0 is None and options.inner_tol is None:
+            kept, final = self._from_good_start()
+            if kept and final:
+                yield kept
+        for solution in self._cold_attempts():
+            if kept and not self._improves(solution, kept):
+                solution = kept
+            yield solution
+
+    def _improves(self, solution: Solution, kept: Solution) -> bool:
+        gain = self.problem.sense * (kept.values[0] - solution.values[0])
+        if solution.status.solved:
+            return bool(gain > self.options.acceptable_tol * abs(kept.values[0]))
+        return solution.status not in RETRIED
+
+    def _from_good_start(self) -> tuple[Solution | None, bool]:
+        """The solution that the start is at or near, and whether no cold run could better it."""
+        problem, layout = self.problem, self.layout
+        aimless = not (problem.sense and len(layout.gradient_entries))
+        unconfined = (
+            layout.m == layout.equalities and not np.isfinite([problem.lower, problem.upper]).any()
+        )
+        square = aimless or layout.n <= layout.equalities
+        if not problem.start.any() or (unconfined and not square):
+            return None, False
+        x = inside_bounds(problem, problem.start, WARM_PUSH)
+        at_x = problem.functions.at(x)
+        if not np.isfinite(at_x.values.sum() + at_x.strict_jacobian().sum()):
+            return None, False
+        if (
+            not square
+            and (violations(problem, at_x.values) > 1e-3 * np.maximum(1.0, at_x.terms())).any()
+        ):
+            return None, False
+        form, point = self._form(x, 0.0, at_x)
+        if square:
+            found = form.to_user(point, np.zeros(form.m), np.zeros(form.bounds.count)), True
+        elif not (found := start.multipliers_at(form, point)):
+            return None, False
+        options = dataclasses.replace(
+            self._run_options(), mu_init=NEWTON_BARRIER if square else KEPT_BARRIER
+        )
+        run = Run(start.warm(form, self.request.choice, options, point, found[0]), self.monitor)
+        run.last_step = self.monitor.steps + NEWTON_STEPS
+        run.inner.search.projections = WARM_PROJECTIONS
+        run.judge.may_escape, run.only_full_steps = False, True
+        solution = self._finished(run)
+        if solution.status in (*RETRIED, Status.UNBOUNDED):
+            self.monitor.say("The start is not near a solution. Starting cold.")
+            return None, False
+        determined = solution.accuracy is None or solution.accuracy.values < 1e-3
+        return solution, square or not solution.status.solved or (found[1] and determined)
+
+    def _cold_attempts(self) -> Iterator[Solution]:
+        problem, options, say = self.problem, self.options, self.monitor.say
         n, equalities = self.layout.n, self.layout.equalities
         nearly_square = abs(n - equalities) <= max(min(FEW_FREEDOMS, n / 10), NEARLY_SQUARE * n)
         patience = PATIENCE if nearly_square else math.inf
@@ -137,6 +217,13 @@ class Attempts:
             with contextlib.suppress(Stop):
                 yield from (found for found in self._from_blocks() if found.status in final)
         yield first
+        if problem is not self.given:
+            say("Starting again, in the model's own units.")
+            self.problem = self.given
+            yield self._cold(problem.start, options.bound_push, patience=patience)
+            self.problem = problem
+        if not self.layout.m:
+            return
         if nearly_square:
             yield from self._from_blocks()
         say("Starting again, with a low tau.")
@@ -146,7 +233,7 @@ class Attempts:
             for spread in 3.0 ** np.arange(SCATTERED_STARTS):
                 say("Starting again, from a point nearby.")
                 size = np.minimum(
-                    1 + np.abs(problem.start) / 2, (problem.upper - problem.lower) / 4
+                    problem.units + np.abs(problem.start) / 2, (problem.upper - problem.lower) / 4
                 )
                 x = problem.start + spread * size * random.standard_normal(len(size))
                 if self._is_defined(x := inside_bounds(problem, x, options.bound_push)):
@@ -176,10 +263,10 @@ class Attempts:
         multipliers = form.to_user(point, np.zeros(form.m), np.zeros(0))
         return Solution(Status.OPTIMAL, point.user_x, point.evaluation.values, multipliers)
 
-    def _form(self, x: Vector, push: float) -> tuple[Form, Point]:
+    def _form(self, x: Vector, push: float, at_x: Evaluation | None = None) -> tuple[Form, Point]:
         problem = self.problem
         x = inside_bounds(problem, x, push)
-        at_x = problem.functions.at(x)
+        at_x = at_x or problem.functions.at(x)
         if not np.isfinite(at_x.values.sum() + at_x.strict_jacobian().sum()):
             x = self.request.mend(problem, x)
             at_x = problem.functions.at(x)
@@ -205,7 +292,7 @@ class Attempts:
         if not run.literal:
             run.last_step = self.monitor.steps + WARM_STEPS
             run.inner.search.projections = WARM_PROJECTIONS
-        return self._annotated(run, run.solve())
+        return self._finished(run)
 
     def _cold(
         self,
@@ -221,12 +308,44 @@ class Attempts:
             options = dataclasses.replace(options, mu_init=barrier)
         run = Run(start.cold(form, self.request.choice, options, point, p0), self.monitor)
         run.last_infeasible_step = self.monitor.steps + patience
-        return self._annotated(run, run.solve(estimate=p0 is None and not gentle, gentle=gentle))
+        return self._finished(run, estimate=p0 is None and not gentle, gentle=gentle)
 
-    def _annotated(self, run: Run, solution: Solution) -> Solution:
-        if solution.status.solved:
-            solution.dependent_rows = dependent_rows(run.inner)
-        elif solution.status is Status.INFEASIBLE:
+    def _finished(self, run: Run, estimate: bool = False, gentle: float = 0.0) -> Solution:
+        """Where the sizes at the end are far from those used, go on warm in the new ones."""
+        run.judge.may_rescale = self.sizing and not run.literal
+        solution = run.solve(estimate, gentle)
+        for remaining in range(RESCALINGS - 1, -1, -1):
+            last = run.judge.last
+            unsettled = solution.status in (Status.STALLED, Status.ACCEPTABLE)
+            if not (unsettled and run.judge.may_rescale and last and misfit(last.errors)):
+                break
+            if run.judge._examined is not run.inner.it and not solution.status.solved:
+                break
+            if last.errors.violation > 1e-2 and run.inner.residuals.violation > 1e-4:
+                break
+            self.monitor.say("Going on in the sizes that the solution has.")
+            form = Form(run.form.problem, self.layout, rescaled(run.form, last.errors.sizes))
+            form.system.restart()
+            it = run.judge._examined
+            point = form.from_user(it.point.user_x, it.point.evaluation)
+            given = run.form.to_user(it.point, it.y, it.z)
+            options = dataclasses.replace(
+                run.options,
+                mu_init=min(
+                    1e-2, run.inner.subproblem.mu * form.scales.rows[0] / run.form.scales.rows[0]
+                ),
+            )
+            run = Run(start.warm(form, self.request.choice, options, point, given), self.monitor)
+            run.judge.may_rescale = bool(remaining)
+            run.last_step = self.monitor.steps + RESCALED_STEPS
+            found = run.solve()
+            if solution.status.solved and not found.status.solved and found.status in RETRIED:
+                break
+            solution = found
+        return self._annotated(solution)
+
+    def _annotated(self, solution: Solution) -> Solution:
+        if solution.status is Status.INFEASIBLE:
             # A least violation of linear rows is global.
             pressed = np.abs(solution.multipliers.rows) > 1e-9 * largest(solution.multipliers.rows)
             solution.proved = not self.problem.functions.nonlinear[pressed].any()

@@ -66,6 +66,11 @@ class Form:
             self.objective_factor = 0.0
         self._pinned = problem.lower.copy()
         self.unit = unit = 1 / scales.columns[layout.columns]  # the user's x is unit * x
+        # What stands for "1" where a value tends to 0. Scales found later may only tighten it.
+        guessed = scales.guessed or scales
+        floors = np.minimum(1.0, scales.rows / guessed.rows)
+        self.objective_floor, self.row_floors = floors[0], floors[layout.source]
+        self.reach = np.maximum(1.0, 1 / (guessed.columns[layout.columns] * unit))
         self._plain = self.n == len(problem.start) and bool((unit == 1).all())
         self.bounds = Bounds(
             *(side[layout.columns] / unit for side in (problem.lower, problem.upper))
@@ -111,6 +116,15 @@ class Form:
         if not math.isfinite(np.add.reduce(entries)):  # as for x**1.5 at 0: go by the rest
             entries[~np.isfinite(entries)] = 0.0
         return entries
+
+    def terms(self, point: Point) -> tuple[float, Vector]:
+        """The own sizes of f and of each g: its terms, or their change if x were to double."""
+        written, x = point.evaluation.terms(), np.abs(point.x)
+        rows, columns = self.layout.jacobian
+        moving = accumulate(rows, np.abs(point.jacobian) * x[columns], self.m)
+        of_g = np.abs(self.row_factor) * (written[self.layout.source] + np.abs(self.target))
+        of_f = abs(self.objective_factor) * written[0] if self.objective_factor else 0.0
+        return max(of_f, float(np.abs(point.gradient) @ x)), np.fmax(of_g, moving)
 
     def times(self, point: Point, dx: Vector) -> Vector:
         """J dx."""

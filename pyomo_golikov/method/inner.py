@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..problem import Vector, largest
-from .curvature import leave_saddle
+from .curvature import Saddle, find_saddle, leave_saddle
 from .linesearch import LineSearch
 from .monitor import EVERY_STEP, Monitor
 from .newton import Newton
@@ -50,6 +50,7 @@ class Minimiser:
         self.move_to(it)
         self.steps_here = 0  # on this subproblem
         self.may_unjam = True
+        self.saddle: Saddle | None = None
         self._jam = 0
         self._note = ""  # for the next line of the log
 
@@ -113,6 +114,11 @@ class Minimiser:
             self._unjam()
         return True
 
+    def factor(self) -> bool:
+        """Make sure that a Newton matrix is factored, of this iterate or of the last."""
+        newton = self.newton
+        return bool(newton.base or newton.direction(self.subproblem, self.it, self.residuals))
+
     def estimate_multipliers(self, limit: float) -> None:
         """Take the least-squares multipliers of the equalities, if y then stays below `limit`."""
         if self.form.equalities:
@@ -144,7 +150,8 @@ class Minimiser:
         self._jam = 0
 
     def leave_saddle(self) -> bool:
-        it = leave_saddle(self.subproblem, self.it, self.search)
+        self.saddle = find_saddle(self.subproblem, self.it, self.newton)
+        it = self.saddle and leave_saddle(self.subproblem, self.it, self.search, self.saddle)
         if it:
             self.move_to(it)
             self.search.forget()

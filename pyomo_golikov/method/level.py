@@ -20,6 +20,7 @@ from . import start
 from .form import Form, Point
 from .layout import Layout
 from .monitor import Monitor
+from .optimality import errors_of
 from .outer import Run
 from .phi import Choice, Curve, Penalty, Triple
 from .schedule import Schedule
@@ -188,7 +189,7 @@ class LevelMethod:
 
         The paper has p_s in F_s, but only with λ is it the Lagrangian's minimum, and so a bound.
         """
-        run, it = self.run, self.run.inner.it
+        it = self.run.inner.it
         bound = f + float(true @ g - z @ it.d)
         self.bound = max(self.bound, bound)
         self.multipliers = self.plain.to_user(it.point, true, z)
@@ -196,7 +197,7 @@ class LevelMethod:
             self.doubt = "the Lagrangian curves downwards"
         found = {"level": level, "bound": bound, "morrison": morrison}
         self._record({k: v / self.unit for k, v in found.items() if v is not None})
-        if run.judge.errors(it, self.multipliers).optimal(self.options):
+        if self._is_optimal():
             raise Stop(Status.OPTIMAL)
         if len(self.monitor.history) >= self.options.max_outer_iter:
             raise Stop(Status.OUTER_LIMIT)
@@ -207,8 +208,14 @@ class LevelMethod:
     def _judge_with_last_multipliers(self, level: float) -> None:
         """On a linear programme the last λ is already exact, and the run ends here."""
         self._record({"level": level / self.unit})
-        if self.run.judge.errors(self.run.inner.it, self.multipliers).optimal(self.options):
+        if self._is_optimal():
             raise Stop(Status.OPTIMAL)
+
+    def _is_optimal(self) -> bool:
+        last = self.run.inner.it.point
+        assert self.multipliers is not None
+        point = self.plain.from_user(last.user_x, last.evaluation)
+        return errors_of(self.plain, point, self.multipliers).optimal(self.options)
 
     def _record(self, found: dict[str, Any]) -> None:
         it, p = self.run.inner.it, self.run.inner.subproblem.penalty.p

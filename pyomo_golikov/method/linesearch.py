@@ -22,7 +22,14 @@ THETA_CEILING, THETA_SMALL = 10.0, 1e-4  # times the first θ
 CORRECTIONS, CORRECTION_GAIN = 4, 0.99
 SHORTEST_SHARE = 0.05  # of the step below which the filter's margins cannot be met
 BACKTRACKS = 40
+UNDERSHOOT, UNDERSHOOTS, DOUBLINGS = (
+    0.57,
+    3,
+    6,
+)  # a quadratic gains half of what its slope foretells, x⁴ 0.6
+LARGEST_RISE = 1e5  # of the cost in one step, relative
 ROUNDING = 10 * EPS
+HIDDEN, BLURRED = 1e-6, 1e3 * EPS  # rounding in f: at most, and relative to its terms
 OFF_CENTRE, DUAL_SPREAD = (
     0.1,
     1e10,
@@ -46,6 +53,7 @@ class LineSearch:
         self.newton, self.form = newton, newton.form
         self._scale = max(1.0, _theta(first))
         self._filter: list[tuple[float, float]] = []
+        self._undershoots = 0
         self.projections = 0  # how many steps may still be projected
         self.length = 0.0  # of the last step
         self.blocked = False  # a bound or an inequality set that length
@@ -68,6 +76,8 @@ class LineSearch:
         for _ in range(BACKTRACKS):
             trial = self.trial(subproblem, it, direction, length)
             if trial and (self.negligible or self._accepts(trial, length)):
+                if length == 1 and not self.negligible:
+                    trial = self._extended(trial, direction)
                 if self._complete(trial, direction, length):
                     return trial
             elif trial and length == longest and self.form.m:
@@ -103,6 +113,25 @@ class LineSearch:
             g = point.g[first:]
             s[first:] = np.where(s[first:] - g > ALLOWED_GAP * self.newton.tolerance, g, s[first:])
         return subproblem.iterate(point, s, d)
+
+    def _extended(self, best: Iterate, direction: Direction) -> Iterate:
+        """Double a whole step while that pays. On exp(x) or x⁴, Newton's step falls far short."""
+        it, first = self._from, self.form.equalities
+        short = it.cost - best.cost > UNDERSHOOT * self.promise > 0 and not self.newton.shift
+        self._undershoots = self._undershoots + 1 if short else 0
+        if self._undershoots < UNDERSHOOTS:
+            return best
+        falls = direction.d / it.d, -direction.s[first:] / self._subproblem.reach(it.s)
+        fastest = -float(np.concatenate(falls).min(initial=0.0))
+        ceiling = max(_theta(best), ROUNDING * self.form.m)
+        for length in 2.0 ** np.arange(1, DOUBLINGS + 1):
+            if length * fastest > TO_BOUNDARY:
+                break
+            trial = self.trial(self._subproblem, it, direction, length)
+            if not (trial and trial.cost < best.cost and _theta(trial) <= ceiling):
+                break
+            best = trial
+        return best
 
     def _projected(self, direction: Direction) -> Iterate | None:
         """The whole step, with only those variables and rows held back that would cross.
@@ -169,6 +198,12 @@ class LineSearch:
     def _accepts(self, trial: Iterate, length: float) -> bool:
         it, theta = self._from, self._theta
         gain = it.cost - trial.cost + ROUNDING * abs(it.cost)
+        if gain < -LARGEST_RISE * max(10.0, abs(it.cost), abs(self.promise)):
+            return False
+        if -HIDDEN * max(1.0, abs(it.cost)) < gain < ARMIJO * length * self.promise:
+            # Where rounding in f may hide all that is left to gain, the gradient has to lead.
+            noise = BLURRED * self.form.terms(it.point)[0]
+            gain += noise * (abs(self.promise) < noise)
         descends = gain >= ARMIJO * length * self.promise
         if self._subproblem.give:
             return descends

@@ -15,10 +15,11 @@ FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3
+SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
 SMALLEST_CURVATURE = 1e-100
 LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
 # The linear system is solved to this share of the inner tolerance, or of the error if less.
-FORCING = 1e-4
+FORCING, CORRECTION_FORCING = 1e-4, 1e-3
 # However large the rest of its right side, it must leave no more than this share of g - s.
 LINK_LEFT, NEGLIGIBLE_LINK = 0.1, 1e-9
 
@@ -44,7 +45,7 @@ class Newton:
         self.shift = 0.0  # of the last factorisation
         self._last_shift = 0.0  # the last that was not 0
         self.shifted_in_a_row = 0
-        self.has_stepped = False
+        self.base: Iterate | None = None  # whose Newton matrix is factored just now
         self.tolerance = 0.0  # on the residual of the last linear system
 
     def direction(
@@ -66,16 +67,17 @@ class Newton:
             if self.is_convex_with(shift):
                 direction = self.solve(link)
                 # An accurate solve may have needed a new factorisation, with a truer inertia.
-                if form.system.positive == form.n and np.isfinite(direction.x @ direction.x):
+                length = largest(direction.x / (1 + np.abs(it.point.x)))
+                if form.system.positive == form.n and length < SINGULAR_STEP:
                     self.shifted_in_a_row = self.shifted_in_a_row + 1 if shift else 0
-                    self.has_stepped = True
+                    self.base = it
                     self._last_shift = shift or self._last_shift
                     return direction
             shift = self._next_shift(shift)
         return None
 
     def linearise(self, subproblem: Subproblem, it: Iterate, hessian: Vector | None = None) -> None:
-        form, first = self.form, self.form.equalities
+        form, first, self.base = self.form, self.form.equalities, None
         self.hessian = form.hessian(it.point, it.y) if hessian is None else hessian
         form.system.assemble(self.hessian, it.point.jacobian)
         self.sigma = accumulate(form.bounds.column, it.z / it.d, form.n)
@@ -126,6 +128,22 @@ class Newton:
             dd,
             self._centre - self._it.z * dd / self._it.d,
         )
+
+    def correction(self, it: Iterate) -> Direction:
+        """From `it` towards (2) itself, where no barrier is left, with the matrix of `base`."""
+        form, bounds, base, first = self.form, self.form.bounds, self.base, self.form.equalities
+        assert base is not None
+        point, products = it.point, it.z * it.d
+        rest = point.gradient + form.transposed_times(point, it.y) - bounds.force(it.z)
+        link = point.g.copy()
+        link[first:] *= np.where(link[first:] < 0, it.y[first:] / base.y[first:], 1.0)
+        error = max(largest(rest), largest(form.excess(point.g)), largest(products))
+        error = max(error, largest(it.y * point.g))
+        right = np.concatenate([-rest - bounds.force(products / base.d), -link])
+        step = form.system.estimate(right, CORRECTION_FORCING * error)
+        dx, dy = step[: form.n], step[form.n :]
+        dd = bounds.sign * dx[bounds.column]
+        return Direction(dx, dy * self.compliance, dy, dd, -(products + base.z * dd) / base.d)
 
     def _first_shift(self) -> float:
         """0, unless the last steps all needed a shift: then 0 is only tried now and then."""

@@ -1,34 +1,41 @@
-"""The Kuhn-Tucker conditions (2), in the user's units. Nothing else may call a point optimal."""
+"""The Kuhn-Tucker conditions (2), each in its own size. Nothing else may call a point optimal."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..options import Options
-from ..problem import EPS, Evaluation, Multipliers, Problem, Vector, accumulate, largest, largest_at
+from ..problem import Evaluation, Mask, Multipliers, Problem, Vector, largest, largest_at
+from .form import Form, Point
+from .own_sizes import NOISE, TINY, OwnSizes
+from .subproblem import Iterate
 
-# Moving x to a neighbouring float changes a gradient by about EPS * |Hessian| * |x|. Stationarity
-# is judged beyond that noise, but while x still moves the allowance is limited.
-NOISE = 10 * EPS
-LARGEST_NOISE = 1e-4
-# A gradient of 1e-9 is not small if its variable is 1e9: beyond this size the test tightens.
-LARGE_VARIABLE = 100.0
+# Users check residuals in their own units, so large terms earn at most this much more slack.
+ALLOWANCE = 100.0
+# For `acceptable_tol`, a row's terms count as at least this. Rows that the bounds miss by 1e-20 are
+# common in flowsheets.
+SMALLEST_ROW = 1e-8
 
 
 @dataclass(frozen=True)
 class Errors:
-    relative: float  # the largest of the three conditions' relative errors
-    violation: float  # these three are absolute
+    relative: float  # the largest error of a condition, against its own terms
+    lenient: float  # the same, without the gradients that are too small for the objective to feel
+    values: float  # of x, by Newton's correction
+    objective: float
+    violation: float  # these three are in the user's units, beyond rounding
     stationarity: float
     complementarity: float
-    feasibility: float  # the relative violation
-    objective_unit: float  # what products of multipliers and slacks are measured against
+    sizes: OwnSizes
 
     def optimal(self, options: Options) -> bool:
+        """Without strict complementarity, an error e in (2) leaves one of √e in x."""
         return (
             self.relative <= options.tol
+            and self.values <= math.sqrt(options.tol)
             and self.violation <= options.constr_viol_tol
             and self.stationarity <= options.dual_inf_tol
             and self.complementarity <= options.compl_inf_tol
@@ -37,7 +44,7 @@ class Errors:
     def acceptable(self, options: Options) -> bool:
         return (
             options.acceptable_iter > 0
-            and self.relative <= options.acceptable_tol
+            and self.lenient <= options.acceptable_tol
             and self.violation <= options.acceptable_constr_viol_tol
             and self.stationarity <= options.acceptable_dual_inf_tol
             and self.complementarity <= options.acceptable_compl_inf_tol
@@ -51,70 +58,73 @@ def violations(problem: Problem, values: Vector) -> Vector:
     return excess
 
 
+def holds(problem: Problem, at_x: Evaluation, tol: float) -> Mask:
+    """By row, whether it is met to `tol` of its own terms."""
+    excess = violations(problem, at_x.values)
+    terms = at_x.terms() + np.abs(np.clip(at_x.values, problem.row_lower, problem.row_upper))
+    # Terms that are only set against 0 have no size of their own: they may be a solver's zeros.
+    return excess <= np.fmax(tol * terms, np.where(excess < terms, NOISE, tol))
+
+
+def errors_of(form: Form, point: Point, multipliers: Multipliers) -> Errors:
+    it = Iterate(point, point.g, form.bounds.distance(point.x))
+    it.y, it.z = form.from_multipliers(multipliers)
+    return kuhn_tucker_errors(form, it)
+
+
 def kuhn_tucker_errors(
-    problem: Problem,
-    x: Vector,
-    at_x: Evaluation,
-    multipliers: Multipliers,
-    row_scales: Vector,
-    at_rest: bool = False,
+    form: Form, it: Iterate, correction: tuple[Vector, Vector] | None = None
 ) -> Errors:
-    """Each error is relative to the terms that make it up, and absolute where those are below 1.
+    """`correction` is Newton's, in x and y. Without it the error of the values is not estimated."""
+    point, bounds, first = it.point, form.bounds, form.equalities
+    rows, columns = form.layout.jacobian
+    own, y = OwnSizes(form, it), np.abs(it.y)
+    dx = np.abs(correction[0]) if correction else np.zeros(form.n)
 
-    For a row or an objective that had to be scaled up, "1" shrinks to its own size. `at_rest`
-    says that Newton's step no longer changes x, so that no float nearby would do better.
-    """
-    functions, values, n = problem.functions, at_x.values, len(x)
-    rows, columns = functions.jacobian_rows, functions.jacobian_columns
-    free = problem.lower < problem.upper
-    entries = at_x.jacobian()
-    entries = entries if free.all() else np.where(free[columns], entries, 0.0)
-    units = np.minimum(1.0, 1 / row_scales)
-    steepest = largest_at(rows, entries, len(values))
+    residual = np.abs(point.gradient + form.transposed_times(point, it.y) - bounds.force(it.z))
+    residual = np.maximum(residual - NOISE * (own.gradient + own.hidden), 0.0)
+    gap = np.maximum(np.abs(point.g) - NOISE * own.rows, 0.0)
+    excess = gap.copy()
+    excess[first:] *= point.g[first:] > 0
+    products = np.concatenate([(y * gap)[first:], it.z * np.maximum(it.d - bounds.resolution, 0.0)])
+    # What violated rows have bought, what slack has cost, and what Newton's step would still gain.
+    objective = abs(it.y[:first] @ np.copysign(gap, point.g)[:first])
+    objective = float(objective + np.add.reduce(products) + residual @ dx)
+    absolute = (
+        largest(np.maximum(excess - 10 * NOISE * own.rows, 0.0) / form.row_factor),
+        largest(np.maximum(residual - 10 * NOISE * own.gradient, 0.0) / form.unit),
+        largest(products),
+    )
 
-    excess = violations(problem, values)
-    size = np.maximum(np.maximum(units, steepest), np.abs(values) - excess)
-    size[~np.isfinite(size)] = 1.0  # a row that is left out may be undefined
-    feasibility = largest(excess / size)
+    own.settle(correction, objective)
+    whole, complementarity = own.whole + TINY, 0.0
+    if absolute[2]:  # however large the objective, a multiplier or its slack must be small itself
+        on_rows = largest_at(rows, own.pulls / own.gradient[columns], form.m) * gap / own.rows
+        on_bounds = products[form.m - first :] / own.gradient[bounds.column]
+        complementarity = max(
+            largest(on_rows[first:]), largest(on_bounds / own.variables[bounds.column])
+        )
+    gaps = max(objective / whole, complementarity)
+    # Rounding in a row is no excuse under a multiplier so large that it buys the objective.
+    bought = abs(it.y @ form.excess(point.g)) / (ALLOWANCE * whole)
 
-    weights = multipliers.rows.copy()
-    weights[0] = problem.sense
-    objective = abs(values[0]) if problem.sense else 0.0
-    pulls = weights[rows] * entries
-    if not np.isfinite(np.add.reduce(pulls)):
-        pulls[weights[rows] == 0] = 0.0
-    residual = np.abs(accumulate(columns, pulls, n) - multipliers.lower + multipliers.upper)
-    residual[~free] = 0.0
-    floor = np.minimum(units[0], LARGE_VARIABLE * max(units[0], objective) / np.abs(x))
-    terms = np.maximum(floor, largest_at(columns, pulls, n))
-    if largest(residual / terms) > NOISE:
-        limit = terms if at_rest else LARGEST_NOISE * terms
-        noise = np.minimum(_gradient_noise(problem, x, at_x, weights), limit)
-        residual = np.maximum(residual - noise, 0.0)
-
-    # A multiplier presses on the side that its sign names, whether or not that side exists.
-    y = multipliers.rows
-    slack = np.where(y > 0, problem.row_upper - values, values - problem.row_lower)
-    slack[(y == 0) | (problem.row_lower == problem.row_upper)] = 0.0
-    pressure = np.concatenate([np.abs(y), multipliers.lower, multipliers.upper])
-    slack = np.abs(np.concatenate([slack, x - problem.lower, problem.upper - x]))
-    slack = np.where(pressure > 0, slack, 0.0)
-    magnitude = np.abs(np.concatenate([size, x, x]))
-    slack = np.maximum(slack - NOISE * magnitude, 0.0)
-    complementarity = largest(pressure * slack)
-    unit = max(units[0], min(objective, steepest[0]) if problem.sense else 0.0)
-    # However large the unit, either the multiplier or the slack must be small by itself.
-    pressure[: len(y)] *= np.where(y == 0, 0.0, steepest)
-    either = largest(np.minimum(pressure / units[0], slack / np.maximum(magnitude, 1.0))) ** 2
-
-    parts = [feasibility, largest(residual / terms), complementarity / unit, either]
-    relative = largest(np.array(parts))  # unlike max, it keeps a NaN
-    return Errors(relative, largest(excess), largest(residual), complementarity, feasibility, unit)
-
-
-def _gradient_noise(problem: Problem, x: Vector, at_x: Evaluation, weights: Vector) -> Vector:
-    rows, columns = problem.functions.hessian_rows, problem.functions.hessian_columns
-    curvature, size = np.abs(at_x.hessian(weights)), NOISE * np.abs(x)
-    noise = accumulate(rows, curvature * size[columns], len(x))
-    noise += accumulate(columns, curvature * size[rows], len(x))
-    return np.where(np.isfinite(noise), noise, 0.0)
+    plain = largest_at(rows, own.slopes / form.unit[columns], form.m)
+    plain = np.maximum(np.maximum(plain, np.abs(form.row_factor)), own.rows / ALLOWANCE)
+    for_rows = np.minimum(own.rows, plain)
+    for_gradient = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, whole / own.reach))
+    strict = excess / for_rows, residual / for_gradient, [gaps, bought]
+    lenient = (
+        excess / np.maximum(for_rows, SMALLEST_ROW * form.row_floors),
+        residual / np.maximum(for_gradient, own.objective / own.reach),
+        [min(gaps, objective / (own.objective + TINY)), bought],
+    )
+    return Errors(
+        largest(np.concatenate(strict)),  # unlike max, it keeps a NaN
+        largest(np.concatenate(lenient)),
+        largest(dx / own.variables),
+        objective / whole,
+        absolute[0],
+        absolute[1] / form.scales.rows[0],
+        absolute[2] / form.scales.rows[0],
+        own,
+    )

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ..problem import Multipliers, OuterStep, Solution, Status, Stop, Vector, largest
+from .dependence import dependent_rows
 from .inner import Minimiser, Outcome
 from .judge import Judge
 from .monitor import EVERY_STEP, OUTER_STEPS, Monitor
@@ -26,6 +27,8 @@ NEARLY_FEASIBLE, RECENTRINGS = 0.1, 4
 RESTORATIONS = 12
 LARGEST_LINK = 1.0  # however large the barrier, an inner problem is not solved with g - s beyond
 PRICED_LINK = 3.0  # the same for y(g - s), in inner tolerances
+SHORT = 0.4
+SADDLE_STEPS = 8
 IDLE_STEPS = 12  # inner problems in which no step could move x
 PATIENT_STEPS = 20  # with a shift, Newton's promise is believed only after so many steps
 LARGEST_RESTORATION_BARRIER = 1e3
@@ -39,12 +42,13 @@ class Run:
         self.form, self.options, self.monitor = subproblem.form, self.schedule.options, monitor
         # To the letter, (4) is solved until |H_x| <= e_s, and only its solutions are judged.
         self.literal = self.options.fixed_tau or self.options.inner_tol is not None
-        self.judge = Judge(self.form, self.options, it)
+        self.judge = Judge(self.form, self.options, it, self.literal)
         self.inner = Minimiser(subproblem, it, monitor, self._inspect)
         self.inner.may_unjam = not self.options.fixed_tau
         self.recorded = True  # whether the outer steps go into the history
         self.last_step = math.inf  # a start that is only worth a try gives up here
         self.last_infeasible_step = math.inf  # or here, if it is still far from feasible
+        self.only_full_steps = False
         self._s = self._idle = self._stubborn = self._restorations = self._recentrings = 0
         self._last_violation = self._restored_to = math.inf
         self._tolerance = self.schedule.inner_tol(0)
@@ -77,6 +81,16 @@ class Run:
                 lowered = dataclasses.replace(self.inner.subproblem, mu=schedule.mu)
                 self.inner.pose(lowered, self.inner.it.s, self.inner.it.y)
         self._minimise_to(self._tolerance)
+        # On a plane of symmetry the gradient never points along the negative curvature.
+        newton = self.inner.newton
+        if (
+            newton.shifted_in_a_row >= SADDLE_STEPS
+            and self.inner.search.length == 1
+            and self.inner.steps_here
+        ):
+            newton.shifted_in_a_row = 0
+            if self.inner.leave_saddle():
+                self._minimise_to(self._tolerance)
         if self.literal:
             self.inner.pose(self.inner.subproblem, self.inner.it.point.g.copy())
 
@@ -91,13 +105,19 @@ class Run:
 
     def solution(self, status: Status) -> Solution:
         it, best = self.inner.it, self.judge.best
-        if best and status in (Status.ACCEPTABLE, Status.STALLED, Status.INFEASIBLE):
-            it, status = best, Status.ACCEPTABLE
+        if best and status in (Status.STALLED, Status.INFEASIBLE):
+            status = Status.ACCEPTABLE
+        accuracy = self.judge.accuracy(self.inner) if status.solved else None
+        if best and status.solved:
+            it = self.inner.it = best.it
         if status.solved and not self.literal and self.inner.steps_here:
             self.record(may_stop=False)
         y = self._p if status is Status.OUTER_LIMIT and self._p is not None else it.y
         multipliers = self.form.to_user(it.point, y, it.z)
-        return Solution(status, it.point.user_x, it.point.evaluation.values, multipliers)
+        solution = Solution(status, it.point.user_x, it.point.evaluation.values, multipliers)
+        if accuracy:
+            solution.accuracy, solution.dependent_rows = accuracy, dependent_rows(self.form, it)
+        return solution
 
     def record(self, may_stop: bool = True, p: Multipliers | None = None, **more: float) -> None:
         if not self.recorded:
@@ -131,6 +151,12 @@ class Run:
             raise Stop(Status.OUTER_LIMIT)
         if estimate and not self.literal and inner.it.point.gradient.any():
             inner.estimate_multipliers(LARGEST_FIRST_MULTIPLIER)
+        if (
+            self.only_full_steps
+            and largest(self.form.excess(inner.it.point.g) / self.form.row_factor)
+            <= self.options.tol
+        ):
+            self.judge.examine(inner)
         self._inspect()
         if gentle and inner.residuals.violation > self.options.tol:
             self._restore(gentle)
@@ -140,6 +166,9 @@ class Run:
             self.judge.check_runaway(self.inner.it)
         else:
             self.judge.glance(self.inner)
+        if self.only_full_steps and self.inner.steps_here and self.inner.search.length < SHORT:
+            self.judge.examine(self.inner)
+            raise Stop(Status.STALLED)
         square = self.form.n <= self.form.equalities  # then feasibility is all there is to reach
         far = square or self.inner.residuals.violation > self.options.constr_viol_tol
         if self.monitor.steps >= min(
@@ -154,6 +183,8 @@ class Run:
         while inner.minimise(lambda: finished(tolerance)) is Outcome.STALLED:
             if not self.literal:
                 self.judge.examine(inner)
+            if self.only_full_steps:
+                raise Stop(Status.STALLED)
             if inner.residuals.violation > self.options.tol and not self.options.fixed_tau:
                 self._recover()
             elif not relinked or inner.steps_here:  # go on from s = g, where the cost is H itself
@@ -219,7 +250,7 @@ class Run:
         schedule, tol = self.schedule, self.options.tol
         now, before = self.inner.residuals.violation, self._last_violation
         self._last_violation = now
-        goal = 0.1 * tol * min(1.0, self.judge.objective_unit * self.form.scales.rows[0])
+        goal = 0.1 * tol * min(1.0, self.judge.objective_size)
         allowed = max(INNER_TOL_PER_BARRIER * schedule.mu, ENOUGH_PROGRESS * before, tol / 10)
         if self.options.fixed_tau:
             if schedule.mu > goal / 100:

@@ -6,8 +6,10 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Indices, Multipliers, Problem, Vector, accumulate
-from .optimality import violations
+from ..options import Options
+from ..problem import Evaluation, Indices, Mask, Multipliers, Problem, Vector, accumulate
+from .optimality import holds, violations
+from .own_sizes import NOISE
 from .scaling import inside_bounds
 
 MARGIN = 1e-6  # relative; a row that misses by less is left to the iteration
@@ -21,11 +23,17 @@ def out_of_reach(problem: Problem, x: Vector) -> Multipliers | None:
         corner = np.where(sign * slopes > 0, problem.lower[columns], problem.upper[columns])
         gains = np.where(slopes != 0, slopes * (corner - x[columns]), 0.0)
         miss = sign * (at_x.values + accumulate(rows, gains, len(bound)) - bound)
-        for row in np.flatnonzero(~functions.nonlinear & (miss > MARGIN * (1 + np.abs(bound)))):
+        terms = at_x.terms() + accumulate(rows, np.abs(gains), len(bound)) + np.abs(bound)
+        for row in np.flatnonzero(~functions.nonlinear & (miss > MARGIN * terms + NOISE)):
             weights = sign * (np.arange(len(bound)) == row)
             pulls = accumulate(columns, np.where(rows == row, sign * slopes, 0.0), len(x))
             return Multipliers(weights, np.maximum(pulls, 0.0), np.maximum(-pulls, 0.0))
     return None
+
+
+def _is_false(problem: Problem, at_x: Evaluation, options: Options) -> Mask:
+    beyond_rounding = violations(problem, at_x.values) - NOISE * at_x.terms()
+    return ~holds(problem, at_x, options.tol) | (beyond_rounding > options.constr_viol_tol)
 
 
 class Presolve:
@@ -35,7 +43,7 @@ class Presolve:
     way and bounds never are, so x >= 0 then protects log(x) however the user wrote it.
     """
 
-    def __init__(self, given: Problem, tol: float, guards: bool) -> None:
+    def __init__(self, given: Problem, options: Options, guards: bool) -> None:
         self.problem = given
         self.false_rows: Indices = np.zeros(0, np.intp)  # constant, and violated
         self._guards: list[tuple[int, int, float, int]] = []  # row, column, coefficient, side
@@ -51,8 +59,7 @@ class Presolve:
         at_x = functions.at(x)
         values = at_x.values
         constant &= np.isfinite(values)  # an undefined one stays, to be reported
-        wrong = violations(given, values) > tol * np.maximum(1.0, np.abs(values))
-        self.false_rows = np.flatnonzero(constant & wrong)
+        self.false_rows = np.flatnonzero(constant & _is_false(given, at_x, options))
         bounds = np.array([given.lower, given.upper])
         dropped, slopes = constant.copy(), at_x.jacobian()
         owner: dict[tuple[int, int], tuple[int, int, float, int]] = {}

@@ -25,6 +25,7 @@ STUCK_ROUNDS = 12
 ASTRAY = 10.0  # the objective may pull the violation up by this factor
 # Infeasible: the violation's cost outweighs by this factor all that the objective could trade.
 OVERWHELMING = 1e7
+ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing
 FAR = 1e4  # and the linearised rows have no solution within this many times the size of x
 
 
@@ -93,6 +94,7 @@ def _is_certificate(minimiser: Minimiser) -> bool:
     """Farkas: y and z combine the linearised rows and bounds into one that fails far and wide."""
     form, it = minimiser.form, minimiser.it
     failure = it.y @ it.point.g - it.z @ it.d
+    failure -= ROUNDING_DOUBT * (np.abs(it.y) @ form.terms(it.point)[1])
     slopes = form.transposed_times(it.point, it.y) - form.bounds.force(it.z)
     return bool(failure > FAR * (np.abs(slopes) @ np.maximum(1.0, np.abs(it.point.x))))
 

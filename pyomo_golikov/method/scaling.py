@@ -9,29 +9,31 @@ import numpy as np
 from ..problem import Evaluation, Problem, Vector, largest_at
 
 STEEPEST = 100.0  # a row with a larger gradient at the start is scaled down to this
-FLATTEST = 0.01  # and a row with a smaller one, there and nearby, up to this
-FACTOR_RANGE = 1e-10, 1e12
+FLATTEST = 0.01  # and a row with a smaller one, there and nearby, up to 1
+OBJECTIVE_SLOPE = 10.0  # where all sizes are our own; a row then has the slope 1
+FACTOR_RANGE = 1e-150, 1e150
 
 
 @dataclass(frozen=True)
 class Scales:
     rows: Vector
     columns: Vector  # the method's x is the user's times this
+    guessed: Scales | None = None  # at the start, if these were found later
+
+
+def power_of_two(factors: Vector) -> Vector:
+    """The nearest factors that scale without rounding."""
+    return np.exp2(np.round(np.log2(factors)))
 
 
 def inside_bounds(problem: Problem, x: Vector, push: float) -> Vector:
     """x, moved off each bound by `push` times the bound's size or the interval's width."""
     lower, upper = problem.lower, problem.upper
     width = min(push, 0.5) * (upper - lower)
-    unit = 1 / column_factors(problem)
+    unit = problem.units
     low = lower + np.minimum(push * np.maximum(unit, np.abs(lower)), width)
     high = upper - np.minimum(push * np.maximum(unit, np.abs(upper)), width)
     return np.fmin(np.fmax(x, low), high)  # an infinite bound has made its limit NaN
-
-
-def column_factors(problem: Problem) -> Vector:
-    given = problem.column_factors
-    return np.ones(len(problem.start)) if given is None else np.where(given > 0, given, 1.0)
 
 
 def unscaled(problem: Problem) -> Scales:
@@ -40,7 +42,7 @@ def unscaled(problem: Problem) -> Scales:
 
 def by_gradients(problem: Problem, x: Vector, at_x: Evaluation) -> Scales:
     """The user's factors, corrected where they leave a gradient very steep or very flat."""
-    functions, columns, given = problem.functions, column_factors(problem), problem.row_factors
+    functions, columns, given = problem.functions, 1 / problem.units, problem.row_factors
     rows = np.ones(len(problem.row_lower)) if given is None else np.where(given > 0, given, 1.0)
     weight = ((problem.lower < problem.upper) / columns)[functions.jacobian_columns]
 
@@ -56,5 +58,5 @@ def by_gradients(problem: Problem, x: Vector, at_x: Evaluation) -> Scales:
         nearby = functions.at(inside_bounds(problem, x + offset, 0.1))
         slope = np.maximum(slope, np.where(np.isfinite(nearby.values), steepness(nearby), np.inf))
     flat = (slope > 0) & (slope < FLATTEST)
-    factors[flat] = FLATTEST / slope[flat]
+    factors[flat] = 1 / slope[flat]
     return Scales(rows * np.clip(np.nan_to_num(factors, nan=1.0), *FACTOR_RANGE), columns)

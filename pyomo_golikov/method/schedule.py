@@ -16,7 +16,8 @@ FIRST_BARRIER = 0.1
 BARRIER_FALL, BARRIER_POWER = 0.2, 1.3
 SMALLEST_BARRIER = 1e-25
 INNER_TOL_PER_BARRIER = 30.0
-EQUALITY_TAU = 1e9, 1e12  # at first and at most; with less, the grids crawl
+EQUALITY_TAU = 1e9, 1e20  # at first and at most; with less, the grids crawl
+BEYOND = 10.0
 TAU_RISE = 10.0
 # An inequality may be crossed by about 1/τ. That is kept below its slack divided by this.
 FIRMNESS = 1e3
@@ -43,7 +44,7 @@ class Schedule:
         """Superlinearly down to `goal`, which should suffice, and gently beyond if it does not."""
         mu = self.mu
         lower = min(BARRIER_FALL * mu, mu**BARRIER_POWER)
-        self.mu = max(lower, goal) if mu > 2 * goal else max(mu / 10, SMALLEST_BARRIER)
+        self.mu = max(lower, goal) if mu > 2 * goal else max(mu / BEYOND, SMALLEST_BARRIER)
         self._least_mu = min(self._least_mu, self.mu)
 
     def stiffen(self) -> None:

@@ -7,8 +7,9 @@ import math
 import numpy as np
 
 from ..options import Options
-from ..problem import Multipliers, Vector
+from ..problem import Multipliers, Vector, accumulate, largest
 from .form import Form, Point
+from .optimality import kuhn_tucker_errors
 from .phi import Choice
 from .schedule import FIRST_BARRIER, Schedule
 from .subproblem import Iterate, Residuals, Subproblem
@@ -16,6 +17,9 @@ from .subproblem import Iterate, Residuals, Subproblem
 FIRST_SLACK = 0.01
 # A warm start's barrier is this times the square of its error, within the range.
 WARM_BARRIER, WARM_BARRIER_RANGE = 1e-4, (1e-9, 1e-3)
+
+AT_SOLUTION, NEARLY_STATIONARY = 1e-5, 1e-3  # errors of a start that is worth a closer look
+RIDGE = 1e-10
 
 Start = tuple[Schedule, Subproblem, Iterate]
 
@@ -62,6 +66,32 @@ def warm(form: Form, choice: Choice, options: Options, point: Point, given: Mult
     it.y, it.z = y.copy(), np.maximum(z, mu / d / 100)
     it.y[first:] = np.maximum(y[first:], mu / -s[first:] / 100)
     return schedule, subproblem, it
+
+
+def multipliers_at(form: Form, point: Point) -> tuple[Multipliers, bool] | None:
+    """If the start is a Kuhn-Tucker point, its multipliers and whether complementarity is strict."""
+    bounds, first = form.bounds, form.equalities
+    if largest(form.excess(point.g)) > AT_SOLUTION:
+        return None
+    it = Iterate(point, point.g, bounds.distance(point.x))
+    active, held = point.g > -AT_SOLUTION, it.d < AT_SOLUTION
+    it.y = np.zeros(form.m)
+    if active.any():  # least squares on the variables that no bound holds
+        form.system.assemble(np.zeros(len(form.layout.hessian_entries)), point.jacobian)
+        weights = 1 + accumulate(bounds.column, held / RIDGE, form.n)
+        if form.system.factor(weights, np.where(active, RIDGE, 1 / RIDGE)) != form.n:
+            return None
+        right = np.concatenate([-point.gradient, it.y])
+        it.y = active * form.system.estimate(right, 0.0)[form.n :]
+        it.y[first:] = np.maximum(it.y[first:], 0.0)
+    rest = point.gradient + form.transposed_times(point, it.y)
+    it.z = held * np.maximum(bounds.sign * rest[bounds.column], 0.0)
+    if Residuals(form, it).stationarity > NEARLY_STATIONARY:
+        return None
+    if not kuhn_tucker_errors(form, it).lenient <= AT_SOLUTION:
+        return None
+    pressures = np.concatenate([it.y[first:][active[first:]], it.z[held]])
+    return form.to_user(point, it.y, it.z), bool((pressures > AT_SOLUTION).all())
 
 
 def _distances(form: Form, point: Point) -> Vector:

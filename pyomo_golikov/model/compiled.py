@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import gc
 import operator
 from collections.abc import Callable, Iterator
@@ -110,6 +111,19 @@ class CompiledModel:
             *self._row_bounds(faults),
             limited_domain=self._limited_domain,
         )
+
+    def with_factors(self, problem: Problem) -> Problem:
+        """The problem with the user's `scaling_factor`."""
+        if not self.components.suffixes:
+            return problem
+        factors = []
+        for items in (self.rows, self.variables):
+            given = self.suffix("scaling_factor", items)
+            if given is not None:
+                for k in np.flatnonzero((given == 0) | np.isinf(given)):
+                    raise ModelError(f"The scaling_factor of '{items[k].name}' is {given[k]}.")
+            factors.append(None if given is None else np.abs(given))
+        return dataclasses.replace(problem, row_factors=factors[0], column_factors=factors[1])
 
     def suffix(self, name: str, items: list[Any]) -> Vector | None:
         """By `items`, what the suffixes `name` export: NaN where nothing, None if nothing at all."""

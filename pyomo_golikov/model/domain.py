@@ -237,6 +237,7 @@ def _remedy(
     columns, slopes = probe.gradient(argument)
     movable = (problem.lower < problem.upper)[columns]
     columns, slopes = columns[movable], slopes[movable]
+    units = problem.units[columns]
     if domain and slopes.any() and np.isfinite(slopes).all():
         # Margins that differ from one operation to the next keep x - y off 0 when both move.
         margin = MARGIN * 0.7**attempt * (random.uniform(1, 1.5) if attempt else 1)
@@ -244,9 +245,9 @@ def _remedy(
         change = np.clip(value, domain[0] + margin, domain[1] - margin) - value
         down, up = (side[columns] for side in _room(problem, x))
         reach = np.minimum(
-            np.where(slopes * change > 0, up, -down), np.maximum(1, np.abs(x[columns]))
+            np.where(slopes * change > 0, up, -down), np.maximum(units, np.abs(x[columns]))
         )
         return columns, change * slopes * reach / (slopes @ (slopes * reach) or 1.0)
     # Zero is the usual cause and positive values the usual cure, so the first moves go upwards.
-    size = NUDGE * 1.5**attempt * np.maximum(1.0, np.abs(x[columns]) * (attempt < 10))
+    size = NUDGE * 1.5**attempt * np.maximum(units, np.abs(x[columns]) * (attempt < 10))
     return columns, size * random.uniform(1 if attempt < 8 else -2, 2, len(columns))

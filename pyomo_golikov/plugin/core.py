@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._version import __version__
-from ..errors import EvaluationError, ModelError, OptionError
+from ..errors import EvaluationError, OptionError
 from ..explain.diagnosis import sizes, structure_for_log
 from ..explain.outcome import Explanation, explain
 from ..explain.words import count, listing
@@ -85,7 +85,9 @@ class Core:
             compiled = (
                 last.compiled if last and reused else CompiledModel(components, monitor.check_time)
             )
-            problem = _scaled_by_user(compiled, compiled.problem(), options)
+            problem = compiled.problem()
+            if options.scaling != "none":
+                problem = compiled.with_factors(problem)
         _introduce(compiled, problem, monitor, shown)
 
         request = driver.Request(choice, _mender(compiled, monitor), p0=_p0(compiled, options))
@@ -112,6 +114,9 @@ class Core:
             reused,
             request.warm is not None,
         )
+        if solution.accuracy:
+            details.value_error = solution.accuracy.values
+            details.objective_error = solution.accuracy.objective
         return Outcome(solution.status, details, session)
 
 
@@ -153,19 +158,6 @@ def _introduce(compiled: CompiledModel, problem: Problem, monitor: Monitor, show
     if shown and len(problem.functions.jacobian_rows) <= LARGEST_LOGGED_STRUCTURE:
         monitor.say(structure_for_log(compiled, problem))
     monitor.say("")
-
-
-def _scaled_by_user(compiled: CompiledModel, problem: Problem, options: Options) -> Problem:
-    if options.scaling == "none" or not compiled.components.suffixes:
-        return problem
-    factors = []
-    for items in (compiled.rows, compiled.variables):
-        given = compiled.suffix("scaling_factor", items)
-        if given is not None:
-            for k in np.flatnonzero((given == 0) | np.isinf(given)):
-                raise ModelError(f"The scaling_factor of '{items[k].name}' is {given[k]}.")
-        factors.append(None if given is None else np.abs(given))
-    return dataclasses.replace(problem, row_factors=factors[0], column_factors=factors[1])
 
 
 def _may_start_warm(options: Options) -> bool:

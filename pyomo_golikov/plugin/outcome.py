@@ -9,10 +9,10 @@ import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
 from ..explain.outcome import Explanation
-from ..method.optimality import violations
+from ..method.optimality import holds
 from ..model.compiled import no_garbage_collection
 from ..options import Options
-from ..problem import OuterStep, Status, Vector, largest
+from ..problem import OuterStep, Status, Vector
 from .session import Session
 
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
@@ -30,6 +30,9 @@ class Details:
     bound: float | None = None  # on the optimal objective, from the level method
     reused: bool = False  # the model was not walked again
     warm: bool = False  # the run began with known multipliers
+    # Of a solution: the estimated errors, relative to the own size of each Var and of the objective.
+    value_error: float | None = None
+    objective_error: float | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled result names its components, and so does not drag the model along."""
@@ -44,7 +47,7 @@ class Details:
         }
         explanation = Explanation(old.cause, old.lines, proved=old.proved, **named)
         lists = [[name(item) for item in items] for items in (self.variables, self.constraints)]
-        rest = self.bound, self.reused, self.warm
+        rest = self.bound, self.reused, self.warm, self.value_error, self.objective_error
         return Details, (explanation, self.newton_steps, self.history, *lists, *rest)
 
 
@@ -73,10 +76,11 @@ class Outcome:
     def is_feasible(self, options: Options) -> bool:
         if self.problem is None or self.solution is None or self.status is Status.INFEASIBLE:
             return False
-        return (
-            self.status.solved
-            or largest(violations(self.problem, self.solution.values)) <= options.tol
-        )
+        if self.status.solved:
+            return True
+        with np.errstate(all="ignore"):
+            at_x = self.problem.functions.at(self.solution.x)
+            return bool(holds(self.problem, at_x, options.tol).all())
 
     def column(self, name: str) -> Vector:
         """The values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""

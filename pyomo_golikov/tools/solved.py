@@ -11,7 +11,7 @@ from ..linalg.factorisations import SINGULAR
 from ..method.dependence import null_combination
 from ..method.form import Form
 from ..method.layout import Layout
-from ..method.optimality import kuhn_tucker_errors
+from ..method.optimality import errors_of
 from ..method.scaling import by_gradients, unscaled
 from ..model.components import find_components
 from ..options import Options
@@ -35,9 +35,7 @@ class SolvedModel:
     def __init__(self, model: Any) -> None:
         session, problem = _current_session(model)
         self.compiled, self.problem, self.solution = session.compiled, problem, session.solution
-        layout = (
-            session.layout if session.layout and session.layout.fits(problem) else Layout(problem)
-        )
+        layout = _layout(session, problem)
         self.form = form = Form(problem, layout, unscaled(problem))
         self.point = point = form.from_user(self.solution.x)
         self.y, self.z = form.from_multipliers(self.solution.multipliers)
@@ -136,8 +134,12 @@ def _current_session(model: Any) -> tuple[Session, Problem]:
 
 
 def _still_holds(problem: Problem, session: Session) -> bool:
-    x, scales = session.solution.x, np.ones(len(problem.row_lower))
-    inside = ((problem.lower <= x) & (x <= problem.upper)).all()
-    at_x = problem.functions.at(x)
-    errors = kuhn_tucker_errors(problem, x, at_x, session.solution.multipliers, scales)
-    return bool(inside) and errors.acceptable(POLISH)
+    x = session.solution.x
+    if not ((problem.lower <= x) & (x <= problem.upper)).all():
+        return False
+    form = Form(problem, _layout(session, problem), unscaled(problem))
+    return errors_of(form, form.from_user(x), session.solution.multipliers).acceptable(POLISH)
+
+
+def _layout(session: Session, problem: Problem) -> Layout:
+    return session.layout if session.layout and session.layout.fits(problem) else Layout(problem)

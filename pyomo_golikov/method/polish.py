@@ -1,0 +1,106 @@
+"""Newton's correction to the Kuhn-Tucker conditions (2) themselves, on the last factorisation.
+
+It estimates the error in x, whatever the scales of the rows (Deuflhard, "Newton Methods for
+Nonlinear Problems", 2004). Taking it gains the last digits for the price of one solve.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..options import Options
+from ..problem import Vector, accumulate, largest
+from .newton import Direction, Newton
+from .optimality import Errors, kuhn_tucker_errors
+from .own_sizes import NOISE
+from .subproblem import Iterate
+
+CORRECTIONS = 4
+CONTRACTION = 0.25  # a correction is worth repeating if it leaves this share of the error
+PROBES, FORGOTTEN, SURVIVING = 3, 1e-4, 0.5
+HELPFUL = 0.5
+KEPT = 1e-6  # of the distance to a bound, where the model may be undefined
+
+
+@dataclass(frozen=True)
+class Polished:
+    it: Iterate
+    errors: Errors
+
+
+def polish(newton: Newton, it: Iterate, options: Options, with_multipliers: bool) -> Polished:
+    """The best of the corrected iterates, or `it` itself if no correction helps."""
+    form, first = newton.form, newton.correction(it)
+    best, step, trial = None, first, it
+    for _ in range(CORRECTIONS):
+        corrected = _corrected(newton, trial, step, with_multipliers)
+        if corrected is None:
+            break
+        trial, before = corrected, largest(step.x)
+        step = newton.correction(trial)
+        found = Polished(trial, kuhn_tucker_errors(form, trial, (step.x, step.y)))
+        if best and rank(best.errors, options) <= rank(found.errors, options):
+            break
+        best = found
+        done = found.errors.optimal(options) and found.errors.values <= options.tol
+        if done or largest(step.x) > CONTRACTION * before:
+            break
+    if best and (best.errors.optimal(options) or largest(step.x) < HELPFUL * largest(first.x)):
+        return best
+    plain = Polished(it, kuhn_tucker_errors(form, it, (first.x, first.y)))
+    return best if best and rank(best.errors, options) < rank(plain.errors, options) else plain
+
+
+def rank(errors: Errors, options: Options) -> tuple[bool, bool, float]:
+    """Lower is better."""
+    worst = np.nan_to_num(max(errors.relative, errors.values**2), nan=np.inf)
+    return not errors.optimal(options), not errors.acceptable(options), float(worst)
+
+
+def _corrected(
+    newton: Newton, it: Iterate, step: Direction, with_multipliers: bool
+) -> Iterate | None:
+    form, bounds = newton.form, newton.form.bounds
+    held_back = np.maximum(KEPT * it.d - (it.d + step.d), 0.0)
+    x = np.clip(it.point.x + step.x + bounds.force(held_back), bounds.lower, bounds.upper)
+    point = form.at(x)
+    if not (point.defined and form.differentiate(point)):
+        return None
+    new = Iterate(point, it.s, bounds.distance(x))
+    new.y, new.z = it.y, it.z
+    if with_multipliers:
+        new.y, new.z = it.y + step.y, np.maximum(it.z + step.z, 0.0)
+        new.y[form.equalities :] = np.maximum(new.y[form.equalities :], 0.0)
+    return new
+
+
+def value_errors(newton: Newton, found: Polished) -> Vector:
+    """By variable, the estimated error relative to its own size.
+
+    Newton's correction is blind to a direction in which the model is flat. Only the barrier, the
+    shift or rounding hold x there, so it is the one direction that survives when a move of x is
+    turned into their forces and back.
+    """
+    form, it, sizes = newton.form, found.it, found.errors.sizes.variables
+    bounds, (left, right) = form.bounds, form.layout.hessian
+    correction = np.abs(newton.correction(it).x)
+    room = np.minimum(sizes, np.minimum(it.point.x - bounds.lower, bounds.upper - it.point.x))
+    rounding = NOISE * accumulate(left, np.abs(newton.hessian) * (left == right), form.n)
+    holding = newton.sigma + newton.shift + rounding
+    stale = newton.hessian - form.hessian(it.point, it.y)  # the matrix is from an earlier point
+    stale[left == right] /= 2
+    slack = it.y < -it.point.g
+    slack[: form.equalities] = False
+    move = room * np.cos(np.arange(1, form.n + 1) ** 2.0)
+    for _ in range(PROBES):
+        before = largest(move / sizes)
+        forces = holding * move + accumulate(left, stale * move[right], form.n)
+        forces += accumulate(right, stale * move[left], form.n)
+        right_side = np.concatenate([forces, slack * form.times(it.point, move)])
+        move = form.system.estimate(right_side, np.inf)[: form.n]
+        if largest(move / sizes) < FORGOTTEN:
+            break
+    survives = largest(move / sizes) > max(FORGOTTEN, SURVIVING * before)
+    return np.fmin(np.maximum(correction, survives * np.abs(move)) / sizes, 1.0)
