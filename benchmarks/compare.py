@@ -163,7 +163,9 @@ def main():
     parser.add_argument("--only", help="problem names, with commas")
     parser.add_argument("--option", action="append", default=[], help="NAME=VALUE, for golikov")
     parser.add_argument("--limit", type=float, default=60, help="seconds for one solve")
-    parser.add_argument("--units", type=float, default=0, help="restate in units this many decades off")
+    parser.add_argument(
+        "--units", type=float, default=0, help="restate in units this many decades off"
+    )
     parser.add_argument("--profile", help="draw a performance profile into this picture")
     parser.add_argument("--json", help="write every row to this file")
     args = parser.parse_args()
@@ -178,7 +180,10 @@ def main():
     for name, build in (item for one in args.sets for item in problems(one).items()):
         if args.only and name not in args.only.split(","):
             continue
-        found = {s: run(build, s, options if s == "golikov" else {}, args.units, args.limit) for s in solvers}
+        found = {
+            s: run(build, s, options if s == "golikov" else {}, args.units, args.limit)
+            for s in solvers
+        }
         best = min(
             (
                 r["objective"]

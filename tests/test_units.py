@@ -24,6 +24,7 @@ TINY_AND_HUGE = {
         [1e-7] * 2, None, lambda h, oh: [h * oh == 1e-14, h == oh], [PLUS] * 2, [1e-7] * 2),
     "water, from 1": (
         [1, 1], None, lambda h, oh: [h * oh == 1e-14, h == oh], [PLUS] * 2, [1e-7] * 2),
+    "a square nanometre": ([1], None, lambda x: [x * x == 1e-18], [PLUS], [1e-9]),
     "a diffusivity": (
         [1e-9], lambda d: sum((exp(-t * d) - math.exp(-t * 4e-10)) ** 2 for t in TIMES),
         lambda d: [], [PLUS], [4e-10]),

@@ -36,7 +36,7 @@ GENTLE = 1e-3  # a later attempt descends on H with a low τ until this share of
 SMALL_PROBLEM, SCATTERED_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
 # Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
-PATIENCE = 75  # steps that such a model gets to become feasible before its blocks are tried
+PATIENCE = 100  # steps that such a model gets to become feasible before its blocks are tried
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
 STRAY = 0.01  # a row has strayed if it holds this share of the largest violation
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
@@ -339,6 +339,8 @@ class Attempts:
             run.judge.may_rescale = bool(remaining)
             run.last_step = self.monitor.steps + RESCALED_STEPS
             found = run.solve()
+            if found.status is Status.UNBOUNDED:  # by the measure of sizes that may be tiny
+                found.status = Status.STALLED
             if solution.status.solved and not found.status.solved and found.status in RETRIED:
                 break
             solution = found

@@ -39,7 +39,7 @@ class Judge:
         self._aimless = not (form.problem.sense and len(form.layout.gradient_entries))
         self._mark = np.inf  # the error when the count of acceptable steps began
         self._acceptable_steps = self._misses = self._escapes = 0
-        self._skips = 0
+        self._skips = self._repeats = 0
         self._least = self._last_error = np.inf
         self.may_rescale = False
         self.may_escape = True

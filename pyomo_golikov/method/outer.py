@@ -29,6 +29,7 @@ LARGEST_LINK = 1.0  # however large the barrier, an inner problem is not solved 
 PRICED_LINK = 3.0  # the same for y(g - s), in inner tolerances
 SHORT = 0.4
 SADDLE_STEPS = 8
+REPEATS = 4
 IDLE_STEPS = 12  # inner problems in which no step could move x
 PATIENT_STEPS = 20  # with a shift, Newton's promise is believed only after so many steps
 LARGEST_RESTORATION_BARRIER = 1e3
@@ -209,6 +210,23 @@ class Run:
         reachable = max(tolerance, self.options.tol / 10)
         if not inner.steps_here and tolerance <= self.options.tol:
             return False
+        # Under huge multipliers the scaled gradient says little. If the objective is right already,
+        # it is a more exact minimiser that the verdict lacks, and not a lower barrier.
+        judge = self.judge
+        if (
+            inner.steps_here
+            and judge.last
+            and judge._examined is inner.it
+            and judge._repeats < REPEATS
+        ):
+            errors = judge.last.errors
+            if (
+                errors.objective <= self.options.acceptable_tol < errors.lenient
+                and not judge.best
+                and residuals.scale > 1
+            ):
+                judge._repeats += 1
+                return False
         link = np.abs(inner.it.point.g - inner.it.s)
         if largest(link) > min(reachable, LARGEST_LINK):
             return False

@@ -67,12 +67,17 @@ class OwnSizes:
         fading_x = (guess > 0) | (x < ZERO)
         fading_y = y < np.where(dy >= UNSETTLED * y, SMALL, ZERO) * self.whole
 
-        rows_left, forces_left, resting = self._terms_without(fading_x, fading_y)
+        limit = np.where(fading_x, 0.0, it.point.x)
+        limit = np.minimum(np.maximum(limit, form.bounds.lower), form.bounds.upper)
+        nothing = NOISE * limit[fading_x].any()  # a bound such as 1e-20 may stand for 0
+        objective_left, rows_left, forces_left, resting = self._terms_at(limit, fading_x, fading_y)
+        if objective_left <= nothing * self.objective:
+            self.objective = self.whole
         floors = np.maximum(form.row_floors, largest_at(rows, self.slopes * guess[columns], form.m))
-        vanishing = rows_left <= np.minimum(NOISE * form.row_floors, SMALL * self.rows)
+        vanishing = rows_left <= np.minimum(nothing * form.row_floors, SMALL * self.rows)
         self.rows = np.maximum(self.rows, vanishing * floors) + TINY
         floors = self.whole / self.reach
-        vanishing = forces_left <= np.minimum(NOISE * floors, SMALL * self.gradient)
+        vanishing = forces_left <= np.minimum(nothing * floors, SMALL * self.gradient)
         self.gradient = np.maximum(self.gradient, vanishing * floors) + TINY
 
         felt = largest_at(columns, self.slopes / self.rows[rows], form.n)
@@ -83,24 +88,25 @@ class OwnSizes:
             np.maximum.at(felt, left, curvature / self.gradient[right])
         self.variables = np.minimum(1 / felt, np.maximum(np.maximum(x, 1.0), guess))
 
-    def _terms_without(self, fading_x: Mask, fading_y: Mask) -> tuple[Vector, Vector, Mask]:
-        """The terms of the rows and of the gradient that are left once the fading values are 0.
+    def _terms_at(
+        self, limit: Vector, fading_x: Mask, fading_y: Mask
+    ) -> tuple[float, Vector, Vector, Mask]:
+        """The terms of f, of the rows and of the gradient that are left once the fading values are 0.
 
         This tells x² = 0 from x² = 1e-14, which look alike until x is near 1e-7. The mask is of the
         variables that are then still pressed against a bound and so belong there, as in min √x.
         """
         form, point, y = self._form, self._it.point, self._it.y
         rows, columns = form.layout.jacobian
-        lower, upper, terms = form.bounds.lower, form.bounds.upper, self.rows
+        lower, upper, terms = form.bounds.lower, form.bounds.upper, (self.objective, self.rows)
         resting = fading_x
         if fading_x.any():
-            limit = np.minimum(np.maximum(np.where(fading_x, 0.0, point.x), lower), upper)
             if (limit != point.x).any():
                 form.differentiate(point := form.at(limit))
-                terms = form.terms(point)[1]
+                terms = form.terms(point)
             slope = point.gradient + form.transposed_times(point, y)
             resting = fading_x & (
                 ((slope > 0) & (limit == lower)) | ((slope < 0) & (limit == upper))
             )
         pulls = np.where(fading_y[rows], 0.0, np.abs(point.jacobian * y[rows]))
-        return terms, np.abs(point.gradient) + accumulate(columns, pulls, form.n), resting
+        return *terms, np.abs(point.gradient) + accumulate(columns, pulls, form.n), resting

@@ -20,7 +20,7 @@ from .subproblem import Iterate
 CORRECTIONS = 4
 CONTRACTION = 0.25  # a correction is worth repeating if it leaves this share of the error
 PROBES, FORGOTTEN, SURVIVING = 3, 1e-4, 0.5
-HELPFUL = 0.5
+HELPFUL = 1e-4  # a polished point with a larger error may be worse than the plain one
 KEPT = 1e-6  # of the distance to a bound, where the model may be undefined
 
 
@@ -47,7 +47,7 @@ def polish(newton: Newton, it: Iterate, options: Options, with_multipliers: bool
         done = found.errors.optimal(options) and found.errors.values <= options.tol
         if done or largest(step.x) > CONTRACTION * before:
             break
-    if best and (best.errors.optimal(options) or largest(step.x) < HELPFUL * largest(first.x)):
+    if best and (best.errors.optimal(options) or best.errors.lenient < HELPFUL):
         return best
     plain = Polished(it, kuhn_tucker_errors(form, it, (first.x, first.y)))
     return best if best and rank(best.errors, options) < rank(plain.errors, options) else plain

@@ -10,6 +10,7 @@ from .optimality import Errors
 from .own_sizes import OwnSizes
 from .scaling import OBJECTIVE_SLOPE, Scales, power_of_two
 
+GROWN = 1e3
 MISFIT = 4.0  # decades
 LONGEST_MOVE = 1e30  # of a size, in one rescaling
 
@@ -28,8 +29,11 @@ def rescaled(form: Form, sizes: OwnSizes) -> Scales:
 
     guessed = form.scales.guessed or form.scales
     columns, rows = form.scales.columns.copy(), form.scales.rows.copy()
-    columns[form.layout.columns] /= power_of_two(limited(sizes.variables))
-    of_rows = largest_at(form.layout.source, limited(sizes.rows), len(rows))
+    variables, of_rows = limited(sizes.variables), limited(sizes.rows)
+    if largest(variables) > GROWN:  # mend that first: it is the safer change, and often enough
+        variables, of_rows = np.maximum(variables, 1.0), np.maximum(of_rows, 1.0)
+    columns[form.layout.columns] /= power_of_two(variables)
+    of_rows = largest_at(form.layout.source, of_rows, len(rows))
     # Huge multipliers are no reason to shrink the objective.
     of_rows[0] = limited(np.minimum(sizes.steepest / OBJECTIVE_SLOPE, max(1.0, sizes.whole)))
     return Scales(rows / np.where(of_rows > 0, of_rows, 1.0), columns, guessed)
