@@ -15,6 +15,10 @@ FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3
+# From this barrier on, a distance and its multiplier that both fall by the first share are aimed at
+# up to the second, if their product is among the largest and well above mu.
+ENDGAME, BOTH_FALL, DEEPEST = 1e-3, 0.2, 0.85
+LEADING, ABOVE_BARRIER = 0.3, 5.0
 SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
 SMALLEST_CURVATURE = 1e-100
 LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
@@ -72,9 +76,33 @@ class Newton:
                     self.shifted_in_a_row = self.shifted_in_a_row + 1 if shift else 0
                     self.base = it
                     self._last_shift = shift or self._last_shift
-                    return direction
+                    return self._hastened(subproblem, it, direction)
             shift = self._next_shift(shift)
         return None
+
+    def _hastened(self, subproblem: Subproblem, it: Iterate, direction: Direction) -> Direction:
+        """Where a distance and its multiplier both tend to 0, Newton's step only halves them.
+
+        Such pairs are aimed further, as in Mehrotra's corrector, for the price of one more solve.
+        """
+        if not len(it.d) or self.shift or subproblem.give or subproblem.mu > ENDGAME:
+            return direction
+        products, a, b = it.z * it.d, -direction.d / it.d, -direction.z / it.z
+        both = np.minimum(a, b) > BOTH_FALL
+        if not largest(products * both) > max(
+            LEADING * largest(products), ABOVE_BARRIER * subproblem.mu
+        ):
+            return direction
+        # The k with (1 - ka)(1 - kb) = mu/(zd), which is 2 if mu is 0.
+        fall = a + b
+        exact = 2 / (1 + np.sqrt(np.maximum(1 - 4 * a * b / fall, 0.0)))
+        k = np.minimum(exact, DEEPEST / np.maximum(a, b))
+        further = np.where(both & (k > 1), (k - 1) * fall * it.z, 0.0)
+        self._top, self._centre = (
+            self._top - self.form.bounds.force(further),
+            self._centre - further,
+        )
+        return self.solve(self.link)
 
     def linearise(self, subproblem: Subproblem, it: Iterate, hessian: Vector | None = None) -> None:
         form, first, self.base = self.form, self.form.equalities, None

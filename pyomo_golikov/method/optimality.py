@@ -108,15 +108,20 @@ def kuhn_tucker_errors(
     # Rounding in a row is no excuse under a multiplier so large that it buys the objective.
     bought = abs(it.y @ form.excess(point.g)) / (ALLOWANCE * whole)
 
-    plain = largest_at(rows, own.slopes / form.unit[columns], form.m)
-    plain = np.maximum(np.maximum(plain, np.abs(form.row_factor)), own.rows / ALLOWANCE)
-    for_rows = np.minimum(own.rows, plain)
+    steepest = largest_at(rows, own.slopes / form.unit[columns], form.m)
+    plain = np.maximum(steepest, np.abs(form.row_factor))
+    for_rows = np.minimum(own.rows, np.maximum(plain, own.rows / ALLOWANCE))
+    unit = form.scales.rows[0]
+    unfelt = np.minimum(
+        own.objective / own.reach, ALLOWANCE * np.maximum(own.forces, unit * form.unit)
+    )
+    undecided = largest(np.minimum(y * steepest / unit, gap / plain)[first:])
     for_gradient = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, whole / own.reach))
     strict = excess / for_rows, residual / for_gradient, [gaps, bought]
     lenient = (
         excess / np.maximum(for_rows, SMALLEST_ROW * form.row_floors),
-        residual / np.maximum(for_gradient, own.objective / own.reach),
-        [min(gaps, objective / (own.objective + TINY)), bought],
+        residual / np.maximum(for_gradient, unfelt),
+        [min(gaps, objective / (own.objective + TINY)), bought, undecided**2],
     )
     return Errors(
         largest(np.concatenate(strict)),  # unlike max, it keeps a NaN
@@ -124,7 +129,7 @@ def kuhn_tucker_errors(
         largest(dx / own.variables),
         objective / whole,
         absolute[0],
-        absolute[1] / form.scales.rows[0],
-        absolute[2] / form.scales.rows[0],
+        absolute[1] / unit,
+        absolute[2] / unit,
         own,
     )

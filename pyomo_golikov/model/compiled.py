@@ -19,7 +19,7 @@ from .chain import TooDense
 from .components import Components
 from .data import INFINITE_BOUND, number, read_variables, undefined_data
 from .functions import TapeFunctions
-from .nodes import DATA, NAMED, NUMBER, kind_of
+from .nodes import DATA, KINDS, NAMED, NUMBER, kind_of
 from .program import Program
 from .tape import LIMITED
 from .walk import Walk, Weighted
@@ -166,7 +166,7 @@ class CompiledModel:
             for row, bound in enumerate(bounds):
                 if bound is None:
                     bounds[row] = absent
-                elif kind_of(bound) is not NUMBER or bound != bound:
+                elif (KINDS.get(bound.__class__) or kind_of(bound)) is not NUMBER or bound != bound:
                     self._mutable_bounds.append((side, row, bound))
                     bounds[row] = absent
             table.append(bounds)
@@ -216,5 +216,5 @@ def _report(error: ModelError, faults: list[ModelError] | None) -> None:
 
 
 def _is_data(node: Any) -> bool:
-    kind = kind_of(node)
+    kind = KINDS.get(node.__class__) or kind_of(node)
     return kind is NUMBER or kind is DATA or (kind is NAMED and not node.is_potentially_variable())

@@ -10,6 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from pyomo.core.expr.numeric_expr import MonomialTermExpression
+
 from ..errors import ModelError
 from .external import ExternalCall
 from .nodes import (
@@ -77,12 +79,17 @@ class Walk:
         kinds, slots, expanded = KINDS, self._slots, self._expanded
         linear, pop, push = self.tape.linear, stack.pop, stack.append
         constant = 0.0
-        self._count()
+        self._until_tick -= 1
+        if self._until_tick < 0:
+            self._look_at_clock()
         while stack:
             weight, node = pop()
-            kind = kinds.get(node.__class__) or kind_of(node)
+            try:
+                kind = kinds[node.__class__]
+            except KeyError:
+                kind = kind_of(node)
             if kind is VARIABLE:
-                linear += (row, slots.get(id(node)) or self._slot(node, kind), weight)
+                linear += (row, slots.get(id(node)) or self._variable(node), weight)
             elif kind is PRODUCT:
                 left, right = node.args
                 if (kinds.get(left.__class__) or kind_of(left)) is NUMBER:
@@ -95,18 +102,35 @@ class Walk:
                     push((weight * float(right), left))
                 else:
                     self._term(row, weight, node)
+            elif kind is SUM or kind is NAMED:
+                key = id(node)
+                if key in expanded:  # shared: expanding it again could take exponential time
+                    linear += (row, self._slot(node, kind), weight)
+                    continue
+                expanded.add(key)
+                if kind is NAMED:
+                    push((weight, self._content(node)))
+                    continue
+                args, done = node.args, 0
+                count = len(args)
+                while done < count:  # most terms are a number times a Var, and need no stack
+                    arg = args[done]
+                    if arg.__class__ is MonomialTermExpression:
+                        factor, arg = arg.args
+                        if factor.__class__ is not float and factor.__class__ is not int:
+                            break
+                        factor *= weight
+                    elif kinds.get(arg.__class__) is VARIABLE:
+                        factor = weight
+                    else:
+                        break
+                    linear += (row, slots.get(id(arg)) or self._variable(arg), factor)
+                    done += 1
+                while done < count:
+                    count -= 1
+                    push((weight, args[count]))
             elif kind is NUMBER:
                 constant += weight * float(node)
-            elif kind is SUM or kind is NAMED:
-                if id(node) in expanded:  # shared: expanding it again could take exponential time
-                    linear += (row, self._slot(node, kind), weight)
-                elif kind is SUM:
-                    expanded.add(id(node))
-                    for arg in reversed(node.args):
-                        push((weight, arg))
-                else:
-                    expanded.add(id(node))
-                    push((weight, self._content(node)))
             elif kind is NEGATION:
                 push((-weight, node.args[0]))
             elif kind is DATA:
@@ -129,38 +153,55 @@ class Walk:
         leaves: list[float] = []
         inputs: dict[int, int] = {}  # slot -> its number among the leaves
         stack = [node]
-        token, pop = shape.append, stack.pop
+        token, pop, push = shape.append, stack.pop, stack.append
+        size = 1  # of the shape, with the nodes on the stack
         while stack:
             node = pop()
-            kind = kinds.get(node.__class__) or kind_of(node)
-            if kind is NUMBER:
+            try:
+                kind = kinds[node.__class__]
+            except KeyError:
+                kind = kind_of(node)
+            if kind is VARIABLE:
+                slot = slots.get(id(node)) or self._variable(node)
+            elif kind is NUMBER:
                 token(LITERAL)
                 leaves.append(float(node))
                 continue
-            if kind is not VARIABLE and len(shape) + len(stack) < LARGEST_SHAPE:
-                if kind is PRODUCT or kind is DIVISION:
+            else:
+                if size > LARGEST_SHAPE:
+                    pass
+                elif kind is PRODUCT or kind is DIVISION:
                     token(kind)
-                    stack += node.args[::-1]
+                    left, right = node.args
+                    push(right)
+                    push(left)
+                    size += 2
                     continue
-                if kind is SUM:
-                    if node.nargs() in SUMS:
-                        token(SUMS[node.nargs()])
+                elif kind is SUM:
+                    count = node.nargs()
+                    if count in SUMS:
+                        token(SUMS[count])
                         stack += node.args[::-1]
+                        size += count
                         continue
                 elif kind is POWER:
                     base, exponent = node.args
-                    if kind_of(exponent) is NUMBER and exponent in POWERS:
+                    plain = (kinds.get(exponent.__class__) or kind_of(exponent)) is NUMBER
+                    if plain and exponent in POWERS:
                         token(POWERS[exponent])
-                        stack.append(base)
                     else:
                         token(kind)
-                        stack += (exponent, base)
+                        push(exponent)
+                        size += 1
+                    push(base)
+                    size += 1
                     continue
                 elif kind is NEGATION or (kind is FUNCTION and node.getname() in SMOOTH):
                     token(kind if kind is NEGATION else node.getname())
-                    stack += node.args
+                    push(node.args[0])
+                    size += 1
                     continue
-            slot = slots.get(id(node)) or self._slot(node, kind)
+                slot = slots.get(id(node)) or self._slot(node, kind)
             if slot in inputs:
                 token(inputs[slot])
             else:
@@ -170,7 +211,9 @@ class Walk:
         terms = self.tape.terms[tuple(shape)]
         terms += (row, weight)
         terms += leaves
-        self._count()
+        self._until_tick -= 1
+        if self._until_tick < 0:
+            self._look_at_clock()
 
     def _special(self, row: int, weight: float, rule: Any, args: Sequence[Any]) -> None:
         """Add a node with a derivative rule of our own. It is a shape by itself."""
@@ -188,10 +231,8 @@ class Walk:
             return slot
         tape = self.tape
         if kind is VARIABLE:
-            slot = tape.new_slot()
-            self.variables.append(node)
-            tape.variable_slots.append(slot)
-        elif kind is DATA:
+            return self._variable(node)
+        if kind is DATA:
             slot = tape.new_slot()
             self.data.append(node)
             tape.data_slots.append(slot)
@@ -200,9 +241,17 @@ class Walk:
             self._expanded.add(id(node))
             parts = node.args if kind is SUM else [self._content(node) if kind is NAMED else node]
             self._pending.append((slot, [(1.0, part) for part in reversed(parts)]))
-        if kind is not VARIABLE:
-            self.first_user[slot] = self._output
+        self.first_user[slot] = self._output
         self._slots[id(node)] = slot
+        return slot
+
+    def _variable(self, var: Any) -> int:
+        """The slot of a Var that is met for the first time."""
+        tape = self.tape
+        slot = self._slots[id(var)] = len(tape.values)
+        tape.values.append(0.0)
+        tape.variable_slots.append(slot)
+        self.variables.append(var)
         return slot
 
     def _content(self, named: Any) -> Any:
@@ -212,8 +261,6 @@ class Walk:
         self.named.append((named, content))
         return content
 
-    def _count(self) -> None:
-        self._until_tick -= 1
-        if not self._until_tick:
-            self._until_tick = TICK_EVERY
-            self._tick()
+    def _look_at_clock(self) -> None:
+        self._until_tick = TICK_EVERY
+        self._tick()
