@@ -128,6 +128,19 @@ def test_rounding_far_out_does_not_make_a_conflict_unbounded():
 
 
 @pytest.mark.parametrize(
+    "objective, rows, bounds",
+    [
+        (lambda x: -x, lambda x: [], [(0, 1e16)]),
+        (lambda x: -x, lambda x: [2 * x <= 2e16], None),
+        (lambda x: 1e-16 * x * x - 2 * x, lambda x: [], None),
+    ],
+)
+def test_a_long_way_is_not_a_ray(objective, rows, bounds):
+    solve(m := make([1.0], objective, rows, bounds))
+    assert values(m) == approx([1e16])
+
+
+@pytest.mark.parametrize(
     "fixed, condition",
     [([1e9 + 0.1, 0.2, 1e9 + 0.3], "optimal"), ([1e-10, 2e-10, 4e-10], "infeasible")],
 )

@@ -46,7 +46,7 @@ class SparseFit:
             places = unknowns[:, :, None] * size + unknowns[:, None, :]
             entries = weighted[:, :, None] * coefficients[:, None, :]
             normal = accumulate(places.ravel(), entries.ravel(), size * size).reshape(size, size)
-            found = np.linalg.solve(normal + np.diag(ridge), pull)
+            found: Any = np.linalg.solve(normal + np.diag(ridge), pull)
         else:
             pattern = unknowns.ravel(), np.arange(0, unknowns.size + 1, WIDTH)
             plain, heavy = (

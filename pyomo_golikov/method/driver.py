@@ -187,6 +187,7 @@ class Attempts:
         ):
             return None, False
         form, point = self._form(x, 0.0, at_x)
+        found: tuple[Multipliers, bool] | None
         if square:
             found = form.to_user(point, np.zeros(form.m), np.zeros(form.bounds.count)), True
         elif not (found := start.multipliers_at(form, point)):
@@ -327,6 +328,7 @@ class Attempts:
             form = Form(run.form.problem, self.layout, rescaled(run.form, last.errors.sizes))
             form.system.restart()
             it = run.judge._examined
+            assert it is not None
             point = form.from_user(it.point.user_x, it.point.evaluation)
             given = run.form.to_user(it.point, it.y, it.z)
             options = dataclasses.replace(
@@ -339,8 +341,6 @@ class Attempts:
             run.judge.may_rescale = bool(remaining)
             run.last_step = self.monitor.steps + RESCALED_STEPS
             found = run.solve()
-            if found.status is Status.UNBOUNDED:  # by the measure of sizes that may be tiny
-                found.status = Status.STALLED
             if solution.status.solved and not found.status.solved and found.status in RETRIED:
                 break
             solution = found

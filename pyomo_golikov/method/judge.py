@@ -12,21 +12,15 @@ from .form import Form
 from .inner import Minimiser
 from .linesearch import BLURRED
 from .optimality import Errors, kuhn_tucker_errors
-from .own_sizes import NOISE
 from .polish import Polished, polish, rank, value_errors
 from .rescaling import misfit
+from .runaway import runaway
 from .subproblem import Iterate
 
 MASKING = 1e-4
 SADDLE_ESCAPES = 20
 MISSES, PATIENCE, RESOLVED = 5, 2, 1e-3
 PROGRESS = 0.1  # steps do not count for `acceptable_iter` while the error falls to this share
-# Unbounded: at a feasible point, f has fallen below minus this while x has grown by its square
-# root, or one of them alone has passed the second limit. Both are relative to the start.
-RUNAWAY, BEYOND_DOUBT = 1e13, 1e20
-DOUBT = 1e3
-STILL_IMPROVING = 1e-3  # gain in f from doubling x; with less, x has only strayed onto a plateau
-RUNAWAY_VIOLATION = 1e-8  # relative to the terms of a nonlinear row; a linear one must just hold
 
 
 class Judge:
@@ -43,8 +37,7 @@ class Judge:
         self._least = self._last_error = np.inf
         self.may_rescale = False
         self.may_escape = True
-        self._first_f = self._last_f = first.point.f
-        self._size = max(1.0, largest(first.point.x))
+        self._first, self._last_f = first.point, first.point.f
         self._examined: Iterate | None = None
 
     def glance(self, inner: Minimiser) -> None:
@@ -148,20 +141,5 @@ class Judge:
         return Accuracy(largest(errors), found.errors.objective, errors)
 
     def check_runaway(self, it: Iterate) -> None:
-        form, point = self.form, it.point
-        fall = (self._first_f - point.f) / max(1.0, abs(self._first_f))
-        if fall <= 0:
-            return
-        growth = largest(point.x) / self._size
-        if max(fall, growth) > BEYOND_DOUBT or (fall > RUNAWAY and growth > RUNAWAY**0.5):
-            terms, excess = form.terms(point)[1], np.abs(form.excess(point.g))
-            nonlinear = form.problem.functions.nonlinear[form.layout.source]
-            allowed = np.where(nonlinear, RUNAWAY_VIOLATION, 100 * NOISE) * terms
-            if (excess <= allowed + 100 * RUNAWAY_VIOLATION).all():
-                improving = -(point.gradient @ point.x) > STILL_IMPROVING or fall > RUNAWAY
-                # So far out, rounding hides violations that could have bought the whole fall.
-                rows, columns = form.layout.jacobian
-                hidden = np.maximum(excess, NOISE * terms) * (point.g > -NOISE * terms)
-                prices = np.nan_to_num(point.gradient[columns] / point.jacobian, posinf=0, neginf=0)
-                earned = self._first_f - point.f > DOUBT * largest(prices * hidden[rows])
-                raise Stop(Status.UNBOUNDED if improving and earned else Status.STALLED)
+        if status := runaway(self.form, self._first, it.point):
+            raise Stop(status)

@@ -88,8 +88,8 @@ def kuhn_tucker_errors(
     excess[first:] *= point.g[first:] > 0
     products = np.concatenate([(y * gap)[first:], it.z * np.maximum(it.d - bounds.resolution, 0.0)])
     # What violated rows have bought, what slack has cost, and what Newton's step would still gain.
-    objective = abs(it.y[:first] @ np.copysign(gap, point.g)[:first])
-    objective = float(objective + np.add.reduce(products) + residual @ dx)
+    traded = abs(it.y[:first] @ np.copysign(gap, point.g)[:first])
+    objective = float(traded + np.add.reduce(products) + residual @ dx)
     absolute = (
         largest(np.maximum(excess - 10 * NOISE * own.rows, 0.0) / form.row_factor),
         largest(np.maximum(residual - 10 * NOISE * own.gradient, 0.0) / form.unit),
@@ -106,7 +106,7 @@ def kuhn_tucker_errors(
         )
     gaps = max(objective / whole, complementarity)
     # Rounding in a row is no excuse under a multiplier so large that it buys the objective.
-    bought = abs(it.y @ form.excess(point.g)) / (ALLOWANCE * whole)
+    bought = abs(float(it.y @ form.excess(point.g))) / (ALLOWANCE * whole)
 
     steepest = largest_at(rows, own.slopes / form.unit[columns], form.m)
     plain = np.maximum(steepest, np.abs(form.row_factor))

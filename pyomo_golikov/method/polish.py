@@ -14,13 +14,15 @@ from ..options import Options
 from ..problem import Vector, accumulate, largest
 from .newton import Direction, Newton
 from .optimality import Errors, kuhn_tucker_errors
-from .own_sizes import NOISE
+from .own_sizes import NOISE, TINY
 from .subproblem import Iterate
 
 CORRECTIONS = 4
 CONTRACTION = 0.25  # a correction is worth repeating if it leaves this share of the error
 PROBES, FORGOTTEN, SURVIVING = 3, 1e-4, 0.5
 HELPFUL = 1e-4  # a polished point with a larger error may be worse than the plain one
+CANCELLED = 0.01
+SLOWEST = 0.97  # contraction that is believed; the corrections still to come are a geometric series
 KEPT = 1e-6  # of the distance to a bound, where the model may be undefined
 
 
@@ -28,6 +30,7 @@ KEPT = 1e-6  # of the distance to a bound, where the model may be undefined
 class Polished:
     it: Iterate
     errors: Errors
+    contraction: float = 0.0  # the share of the last correction that the next one has
 
 
 def polish(newton: Newton, it: Iterate, options: Options, with_multipliers: bool) -> Polished:
@@ -40,7 +43,11 @@ def polish(newton: Newton, it: Iterate, options: Options, with_multipliers: bool
             break
         trial, before = corrected, largest(step.x)
         step = newton.correction(trial)
-        found = Polished(trial, kuhn_tucker_errors(form, trial, (step.x, step.y)))
+        found = Polished(
+            trial,
+            kuhn_tucker_errors(form, trial, (step.x, step.y)),
+            largest(step.x) / (before + TINY),
+        )
         if best and rank(best.errors, options) <= rank(found.errors, options):
             break
         best = found
@@ -85,11 +92,12 @@ def value_errors(newton: Newton, found: Polished) -> Vector:
     """
     form, it, sizes = newton.form, found.it, found.errors.sizes.variables
     bounds, (left, right) = form.bounds, form.layout.hessian
-    correction = np.abs(newton.correction(it).x)
+    correction = np.abs(newton.correction(it).x) / (1 - min(found.contraction, SLOWEST))
     room = np.minimum(sizes, np.minimum(it.point.x - bounds.lower, bounds.upper - it.point.x))
     rounding = NOISE * accumulate(left, np.abs(newton.hessian) * (left == right), form.n)
     holding = newton.sigma + newton.shift + rounding
-    stale = newton.hessian - form.hessian(it.point, it.y)  # the matrix is from an earlier point
+    hessian = form.hessian(it.point, it.y)
+    stale = newton.hessian - hessian  # the matrix is from an earlier point
     stale[left == right] /= 2
     slack = it.y < -it.point.g
     slack[: form.equalities] = False
@@ -103,4 +111,9 @@ def value_errors(newton: Newton, found: Polished) -> Vector:
         if largest(move / sizes) < FORGOTTEN:
             break
     survives = largest(move / sizes) > max(FORGOTTEN, SURVIVING * before)
+    # At the bottom of x⁴ the curvature is small too, but not because its terms cancel.
+    bends = hessian * move[left] * move[right] * np.where(left == right, 1, 2)
+    survives &= np.add.reduce(bends) <= CANCELLED * (
+        np.add.reduce(np.abs(bends)) + holding @ move**2
+    )
     return np.fmin(np.maximum(correction, survives * np.abs(move)) / sizes, 1.0)

@@ -161,7 +161,7 @@ class _Evidence:
         most = slopes * np.where(self.start > 0, self.start, self.box)[columns]
         slopes = np.where(most < NEGLIGIBLE * dominant[rows], 0.0, slopes)
         one_bound = _finite(problem.lower) + _finite(problem.upper)
-        share = self.constant / np.sqrt(accumulate(rows, 1.0 * self.free[columns], m))
+        share = self.constant / np.sqrt(accumulate(rows, self.free[columns].astype(float), m))
         variable, row = np.arange(n), n + np.arange(m)
         # A dense Hessian must not outvote the rest.
         votes = n / max(n, len(self.curvature))
