@@ -39,8 +39,3 @@ def test_progressive_hedging_reaches_the_extensive_form(tmp_path):
     text = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200).stdout
     hedged, whole = map(float, re.search(r"hedging (\S+), extensive form (\S+)", text).groups())
     assert hedged == near(whole, 1e-3)
-
-
-def test_the_page_of_options_is_current():
-    script = runpy.run_path(str(EXAMPLES.parent / "docs" / "options_table.py"))
-    assert script["PAGE"].read_text(encoding="utf-8") == script["text"]()

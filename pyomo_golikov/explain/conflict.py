@@ -7,13 +7,36 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..model.curves import choose
+from ..options import Options
 from ..problem import Indices, Problem, Solution, Status, Vector, largest, largest_at
+from ..strategy import driver
+from ..strategy.monitor import Monitor
+from ..strategy.runner import Request
 
 # A row or bound takes part if it pulls with this share of the strongest pull; with the second
 # share if that leaves too many.
 INVOLVED, DOMINANT = 1e-4, 0.05
 # Dropping rows one at a time costs a solve for each, so it is kept to small conflicts.
 MOST_ROWS_TO_THIN, LARGEST_PROBLEM_TO_THIN = 12, 2000
+PART_STEPS = 200  # for each of those solves
+
+
+def part_solver(
+    whole: Solution, request: Request, monitor: Monitor
+) -> Callable[[Problem], Solution]:
+    """Solves parts of a problem in the time that is left. An interrupt is passed on to `whole`."""
+    options = monitor.options
+
+    def solve(part: Problem) -> Solution:
+        left = max(0.0, options.time_limit - monitor.seconds)
+        own = Monitor(Options(tol=options.tol, time_limit=left, max_iter=PART_STEPS))
+        found, _ = driver.solve(part, Request(choose(own.options), request.mend, retry=False), own)
+        if found.status is Status.INTERRUPTED:
+            whole.status = found.status
+        return found
+
+    return solve
 
 
 def pulls(problem: Problem, solution: Solution) -> Vector:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..method.sizes import sizes_of
+from ..form.sizes import sizes_of
 from ..model.compiled import CompiledModel
 from ..model.components import find_components
 from ..model.domain import errors_at

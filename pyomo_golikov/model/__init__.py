@@ -1,1 +1,1 @@
-"""From a Pyomo model to a `Problem`: the walk, the kernels and their derivatives."""
+"""Reads a Pyomo model, and gives a `Problem` for its present data."""

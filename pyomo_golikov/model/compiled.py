@@ -13,15 +13,15 @@ import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
 
+from ..derivatives.chain import TooDense
+from ..derivatives.functions import TapeFunctions
+from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, kind_of
+from ..derivatives.program import Program
+from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
 from ..problem import Mask, Problem, Vector
-from .chain import TooDense
 from .components import Components
 from .data import INFINITE_BOUND, number, read_variables, undefined_data
-from .functions import TapeFunctions
-from .nodes import DATA, KINDS, NAMED, NUMBER, kind_of
-from .program import Program
-from .tape import LIMITED
 from .walk import Walk, Weighted
 
 

@@ -6,23 +6,22 @@ and refused unless it meets the paper's conditions on a grid of values.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pyomo.core.kernel.variable import variable
 
+from ..derivatives.functions import TapeFunctions
 from ..errors import OptionError
-from ..method.phi import CURVES, EXP_LIMIT, Choice, Curve, Phi, Phi1, Phi2, Phi3, Phi4, Phi5, Triple
 from ..options import Options
-from ..problem import Mask, Vector
+from ..paper.conditions import check_curve, check_equality, check_inequality
+from ..paper.phi import CURVES, EXP_LIMIT, Choice, Curve, Phi, Phi1, Phi2, Phi3, Phi4, Phi5, Triple
+from ..problem import Vector
 from .data import loaded_program
-from .functions import TapeFunctions
 from .walk import Walk
 
-SIZES = np.array([0.01, 0.1, 0.5, 1.0, 2.0, 3.0])  # the grid: 0 and these, with either sign
 _EQUALITY: dict[str, Phi] = {"phi1": Phi1(), "phi2": Phi2(), "phi3": Phi3()}
-CLOSE = 1e-9  # two values of a user's function count as equal within this
 
 
 def choose(options: Options) -> Choice:
@@ -33,12 +32,12 @@ def choose(options: Options) -> Choice:
     inequality: Phi
     if callable(phi_eq):
         equality = _OwnPhi("phi_eq", phi_eq)
-        _check_equality(equality)
+        check_equality(equality)
     else:
         equality = _EQUALITY[phi_eq]
     if callable(phi):
         inequality = _OwnPhi("phi", phi)
-        _check_inequality(inequality)
+        check_inequality(inequality)
     else:
         inequality = Phi5(psi, options.h) if phi == "phi5" else Phi4(psi)
     return Choice(equality, inequality, gamma)
@@ -104,63 +103,6 @@ class _OwnPhi:
         return self._function(g, p)[2][1]
 
 
-def _require(
-    option: str, condition: str, holds: Mask, need: str, at: Sequence[tuple[str, Vector]]
-) -> None:
-    for k in np.flatnonzero(~holds):
-        point = ", ".join(f"{name} = {values[k]:.6g}" for name, values in at)
-        raise OptionError(
-            f"Option '{option}' breaks the condition {condition}: {need}, but {point}."
-        )
-
-
-def _on_grid(phi: Phi, multipliers: Vector) -> tuple[Vector, ...]:
-    g, p = (grid.ravel() for grid in np.meshgrid([0.0, *SIZES, *-SIZES], multipliers))
-    with np.errstate(all="ignore"):
-        value, slope, curvature = phi(g, p)
-        return g, p, np.where(np.isfinite(value), slope, np.nan), curvature, phi.mixed(g, p)
-
-
-def _check_equality(phi: Phi) -> None:
-    g, p, slope, curvature, mixed = _on_grid(phi, np.array([1.0, 0.0, *SIZES, *-SIZES]))
-    at = [("at g", g), ("p", p)]
-    fixed_point = np.abs(slope - p) <= CLOSE
-    for holds, need in (
-        (np.isfinite(slope), "φ and φ_g must be defined"),
-        (fixed_point | (g != 0), "φ_g(0, p) must be p"),
-        (~fixed_point | (g == 0), "φ_g must differ from p where g is not 0"),
-    ):
-        _require("phi_eq", "A₁", holds, need, [*at, ("φ_g", slope)])
-    _check_at_zero("phi_eq", g == 0, curvature, mixed, at)
-
-
-def _check_inequality(phi: Phi) -> None:
-    g, p, slope, curvature, mixed = _on_grid(phi, np.array([1.0, 0.0, *SIZES]))
-    at = [("at g", g), ("p", p)]
-    for holds, need in (
-        (slope >= 0, "φ_g must be defined and not negative"),
-        ((g != 0) | (np.abs(slope - p) <= CLOSE), "φ_g(0, p) must be p"),
-        ((g <= 0) | (slope > p), "φ_g must exceed p where g > 0"),
-        ((g >= 0) | np.where(p > 0, slope < p, slope == 0), "only p = 0 may be fixed where g < 0"),
-    ):
-        _require("phi", "A₂", holds, need, [*at, ("φ_g", slope)])
-    _check_at_zero("phi", (g == 0) & (p > 0), curvature, mixed, at)
-    active = (g >= 0) | (p > 0)
-    need = "on an inactive row φ_gg must be 0"
-    _require("phi", "A₃", active | (np.abs(curvature) <= CLOSE), need, [*at, ("φ_gg", curvature)])
-    need = "on an inactive row φ_gp must lie strictly between 0 and 1"
-    _require("phi", "A₃", active | ((mixed > 0) & (mixed < 1)), need, [*at, ("φ_gp", mixed)])
-
-
-def _check_at_zero(
-    option: str, active: Mask, curvature: Vector, mixed: Vector, at: list[tuple[str, Vector]]
-) -> None:
-    need = "on an active row φ_gg must be positive"
-    _require(option, "A₃", ~active | (curvature > 0), need, [*at, ("φ_gg", curvature)])
-    need = "on an active row φ_gp must be 1"
-    _require(option, "A₃", ~active | (np.abs(mixed - 1) <= CLOSE), need, [*at, ("φ_gp", mixed)])
-
-
 def _own_curve(option: str, function: Callable[..., Any]) -> Curve:
     elementwise = _Elementwise(option, function, 1)
 
@@ -168,15 +110,5 @@ def _own_curve(option: str, function: Callable[..., Any]) -> Curve:
         value, slope, (curvature,) = elementwise(z)
         return value, slope, curvature
 
-    z = np.array([0.0, *SIZES, *(-SIZES if option == "gamma" else [])])
-    with np.errstate(all="ignore"):
-        value, slope, curvature = curve(z)
-    name, at = (
-        "A₅" if option == "gamma" else "on ψ",
-        [("at", z), ("value", value), ("slope", slope)],
-    )
-    flat = (np.abs(value) <= CLOSE) & (np.abs(slope) <= CLOSE)
-    _require(option, name, flat | (z != 0), "value and slope must be 0 at 0", at)
-    rising = (value > 0) & (slope * z > 0) & ((curvature > 0) | (option == "gamma"))
-    _require(option, name, rising | (z == 0), "it must be positive and curve up away from 0", at)
+    check_curve(option, curve)
     return curve

@@ -12,10 +12,10 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
+from ..derivatives.nodes import NUMBER, kind_of
+from ..derivatives.program import Program
 from ..errors import EvaluationError, ModelError
 from ..problem import Mask, Vector
-from .nodes import NUMBER, kind_of
-from .program import Program
 from .walk import Walk
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt

@@ -12,13 +12,23 @@ import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.visitor import expression_to_string
 
+from ..derivatives.external import ExternalCall
+from ..derivatives.functions import TapeFunctions
+from ..derivatives.nodes import (
+    DATA,
+    DIVISION,
+    EXTERNAL,
+    FUNCTION,
+    NAMED,
+    NUMBER,
+    POWER,
+    VARIABLE,
+    kind_of,
+)
 from ..errors import EvaluationError
 from ..problem import Evaluation, Problem, Vector, accumulate
 from .compiled import CompiledModel
 from .data import loaded_program
-from .external import ExternalCall
-from .functions import TapeFunctions
-from .nodes import DATA, DIVISION, EXTERNAL, FUNCTION, NAMED, NUMBER, POWER, VARIABLE, kind_of
 from .walk import Walk
 
 ROUNDS = 60

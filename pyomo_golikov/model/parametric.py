@@ -11,11 +11,11 @@ import scipy.sparse as sp
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.core.kernel.variable import variable
 
+from ..derivatives.functions import TapeFunctions
+from ..derivatives.nodes import NUMBER, kind_of
 from ..problem import Vector
 from .compiled import CompiledModel
 from .data import loaded_program, number
-from .functions import TapeFunctions
-from .nodes import NUMBER, kind_of
 from .walk import Walk
 
 

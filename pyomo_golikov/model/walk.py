@@ -12,9 +12,8 @@ from typing import Any
 
 from pyomo.core.expr.numeric_expr import MonomialTermExpression
 
-from ..errors import ModelError
-from .external import ExternalCall
-from .nodes import (
+from ..derivatives.external import ExternalCall
+from ..derivatives.nodes import (
     DATA,
     DIVISION,
     EXTERNAL,
@@ -31,7 +30,8 @@ from .nodes import (
     kind_of,
     special_name,
 )
-from .tape import INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
+from ..derivatives.tape import INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
+from ..errors import ModelError
 
 LARGEST_SHAPE = 28  # tokens; Pyomo's second derivatives grow with about the square of this
 TICK_EVERY = 2048  # terms and rows between two looks at the clock

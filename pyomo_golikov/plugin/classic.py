@@ -24,8 +24,9 @@ from pyomo.opt.results.solution import Solution
 from .._version import VERSION
 from ..errors import OptionError
 from ..problem import Status
-from .core import Core, open_log
+from .core import Core
 from .ipopt_options import parse_options
+from .log import open_log
 from .outcome import VARIABLE_SUFFIXES, Outcome
 from .record import remember
 

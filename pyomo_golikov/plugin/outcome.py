@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
-from ..explain.outcome import Explanation
-from ..method.optimality import holds
+from ..explain.explanation import Explanation
 from ..model.compiled import no_garbage_collection
 from ..options import Options
 from ..problem import OuterStep, Status, Vector
+from ..verdict.feasibility import holds
 from .session import Session
 
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
@@ -34,6 +34,22 @@ class Details:
     value_error: float | None = None
     objective_error: float | None = None
 
+    @classmethod
+    def of(cls, session: Session, explanation: Explanation, reused: bool, warm: bool) -> Details:
+        solution, accuracy = session.solution, session.solution.accuracy
+        return cls(
+            explanation,
+            solution.newton_steps,
+            solution.history,
+            session.variables,
+            session.compiled.components.constraints,
+            solution.bound,
+            reused,
+            warm,
+            accuracy.values if accuracy else None,
+            accuracy.objective if accuracy else None,
+        )
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled result names its components, and so does not drag the model along."""
 
@@ -54,9 +70,11 @@ class Details:
 class Outcome:
     """There is no `session`, and so no point, if the time ran out while the model was read."""
 
-    def __init__(self, status: Status, details: Details, session: Session | None = None) -> None:
+    def __init__(
+        self, status: Status, details: Details, seconds: float, session: Session | None = None
+    ) -> None:
         self.status, self.details, self.session = status, details, session
-        self.seconds = 0.0
+        self.seconds = seconds
         self.problem = session.problem if session else None
         self.solution = session.solution if session else None
         self.objective = session.compiled.components.objective if session else None

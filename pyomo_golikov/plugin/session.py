@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..method.layout import Layout
+from ..form.layout import Layout
 from ..model.compiled import CompiledModel
 from ..problem import Multipliers, Problem, Solution
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
+from ..form.form import Form
+from ..form.layout import Layout
+from ..form.scaling import by_gradients, unscaled
 from ..linalg.factorisations import SINGULAR
-from ..method.dependence import null_combination
-from ..method.form import Form
-from ..method.layout import Layout
-from ..method.optimality import errors_of
-from ..method.scaling import by_gradients, unscaled
 from ..model.components import find_components
 from ..options import Options
 from ..plugin.core import Core
 from ..plugin.session import Session
 from ..problem import Indices, Problem, Vector, largest, largest_at
+from ..verdict.dependence import null_combination
+from ..verdict.optimality import errors_of
 
 # A model solved elsewhere is solved again from its values, to find the multipliers. It counts as
 # solved if that moves no value by more than this share.

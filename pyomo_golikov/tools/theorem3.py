@@ -10,9 +10,10 @@ import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from ..explain.words import count, listing
-from ..method.phi import Penalty
 from ..model.curves import choose
 from ..options import make_options
+from ..paper import theorem3 as paper
+from ..paper.phi import Penalty
 from ..problem import Vector, largest
 from .solved import SolvedModel
 
@@ -34,29 +35,23 @@ class Theorem3:
     a3: bool
     roots: Vector  # μ in rising order; empty if A₄ fails
     all_roots: bool  # else only the roots that are nearest 0, which decide
-    _inactive_rate: Callable[[float], float] = field(repr=False)
+    _inactive_phi_gp: Callable[[float], Vector] = field(repr=False)
 
     @property
     def a4(self) -> bool:
-        return self.second_order and not self.dependent
+        return paper.a4(not self.dependent, self.second_order)
 
     @property
     def tau_bar(self) -> float:
         """0 if all roots are positive, else -2/α for the largest negative root α. NaN without A₃, A₄."""
-        if not (self.a3 and self.a4):
-            return float("nan")
-        negative = self.roots[self.roots < 0]
-        return float(-2 / negative.max()) if len(negative) else 0.0
+        return paper.tau_bar(self.roots) if self.a3 and self.a4 else float("nan")
 
     def rate(self, tau: float) -> float:
-        """The largest |λ| of (9): the factor on the error in p at each step of (6).
-
-        The active rows give λ = 1/(1 + τμ), and each inactive row its φ_gp.
-        """
+        """The largest |λ| of (9): the factor on the error in p at each step of (6)."""
         if not (self.a3 and self.a4):
             return float("nan")
         with np.errstate(all="ignore"):
-            return max(largest(1 / (1 + tau * self.roots)), self._inactive_rate(tau))
+            return paper.rate(self.roots, tau, self._inactive_phi_gp(tau))
 
     def __str__(self) -> str:
         a3 = "holds" if self.a3 else f"fails: zero multipliers on {listing(self.weakly_active)}"
@@ -82,23 +77,22 @@ def theorem3(model: Any, **options: Any) -> Theorem3:
     with np.errstate(all="ignore"):
         solved = SolvedModel(model)
         form, active = solved.form, solved.active
-        first = form.equalities
-        parts = [(slice(0, first), choice.equality), (slice(first, form.m), choice.inequality)]
+        parts = choice.parts(form.equalities, form.m)
         p, g = solved.y * active, solved.point.g * ~active
         curvature = Penalty(parts, p, np.ones(form.m))(g)[2]
         weak = [item for item in solved.weakly_active() if not hasattr(item, "fixed")]
         dependent, second_order = solved.dependent(), solved.is_strict_minimum()
         regular, a3 = solved.has_regular_hessian(), not weak and bool((curvature[active] > 0).all())
-        usable = a3 and second_order and not dependent
+        usable = a3 and paper.a4(not dependent, second_order)
         roots = _roots(solved, curvature) if usable else np.zeros(0)
 
-    def inactive_rate(tau: float) -> float:
-        return largest(Penalty(parts, p, np.full(form.m, tau)).mixed(g)[~active])
+    def inactive_phi_gp(tau: float) -> Vector:
+        return Penalty(parts, p, np.full(form.m, tau)).mixed(g)[~active]
 
     rows, held = np.flatnonzero(active), solved.variables(np.flatnonzero(~solved.movable))
     return Theorem3(
         solved.constraints(rows), held, weak, dependent, second_order, regular, a3, roots,
-        len(rows) <= ALL_ROOTS, inactive_rate,
+        len(rows) <= ALL_ROOTS, inactive_phi_gp,
     )  # fmt: skip
 
 

@@ -1,0 +1,1 @@
+"""From shapes of terms to values, the Jacobian and the Hessian."""

@@ -1,0 +1,233 @@
+"""Says how a solve ended and why."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..derivatives.nodes import FUNCTION, SPECIAL, kind_of
+from ..derivatives.rules import NONSMOOTH
+from ..model.compiled import CompiledModel
+from ..model.domain import Probe, as_text, children
+from ..problem import Problem, Solution, Status, accumulate, largest, largest_at
+from ..structure import Matching
+from ..verdict.feasibility import holds, violations
+from .conflict import involved, thinned
+from .scales import extreme_rows
+from .words import MOST_NAMED, count, listing
+
+RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
+VIOLATED = 1e-8
+UNDETERMINED = 1e-3  # the relative error from which a Var of a solution is named
+AT_KINK = 1e-3  # relative distance
+HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
+LARGEST_PROBE = 2000  # rows that are searched for kinks
+
+
+@dataclass
+class Explanation:
+    """The content of `results.solver.message`, as data.
+
+    `constraints` holds (constraint, violation), `bounds` holds (Var, "lower" or "upper", bound),
+    and `variables` holds (Var, value). What they mean depends on `cause`, which is one of
+    "solved", "dependent", "infeasible", "unbounded", "kink", "scaling", "overdetermined",
+    "degenerate" and "unknown".
+    """
+
+    cause: str
+    lines: list[str]
+    constraints: list[tuple[Any, float]] = field(default_factory=list)
+    bounds: list[tuple[Any, str, float]] = field(default_factory=list)
+    variables: list[tuple[Any, float]] = field(default_factory=list)
+    proved: bool = False  # for "infeasible": the finding is not merely local
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
+
+
+def explain(
+    compiled: CompiledModel,
+    problem: Problem,
+    solution: Solution,
+    solve: Callable[[Problem], Solution],
+) -> Explanation:
+    """`solve` serves to test parts of a conflict."""
+    if solution.status.solved:
+        found = _solved(compiled, solution)
+    elif solution.status is Status.INFEASIBLE:
+        found = _infeasible(compiled, *thinned(problem, solution, solve))
+    elif solution.status is Status.UNBOUNDED:
+        found = _unbounded(compiled, problem, solution)
+    else:
+        found = _unfinished(compiled, problem, solution)
+    found.lines += solution.notes
+    return found
+
+
+def _violations(problem: Problem, solution: Solution) -> np.ndarray:
+    """By row, with 0 for one that holds."""
+    at_x = problem.functions.at(solution.x)
+    return np.where(holds(problem, at_x, VIOLATED), 0.0, violations(problem, at_x.values))
+
+
+def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
+    lines = [f"{solution.status.value}."]
+    rows = [compiled.rows[row] for row in solution.dependent_rows]
+    if rows:
+        lines.append(
+            f"Note: the active constraints {listing(rows)} depend on each other or on active "
+            "bounds, so their duals are not unique."
+        )
+    errors = solution.accuracy.by_variable if solution.accuracy else np.zeros(0)
+    (loose,) = (errors > UNDETERMINED).nonzero()
+    loose = loose[np.argsort(-errors[loose], kind="stable")]
+    variables = [(compiled.variables[k], float(solution.x[k])) for k in loose]
+    if variables:
+        lines.append(
+            f"Note: the model barely determines {listing([var for var, _ in variables])}. "
+            f"Values {largest(errors):.1%} away may be as good."
+        )
+    constraints = [(row, 0.0) for row in rows]
+    return Explanation("dependent" if rows else "solved", lines, constraints, variables=variables)
+
+
+def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+    rows, lower, upper = involved(problem, solution)
+    excess = _violations(problem, solution)
+    constraints = [(compiled.rows[row], float(excess[row])) for row in rows]
+    bounds = [(compiled.variables[k], "lower", float(problem.lower[k])) for k in lower]
+    bounds += [(compiled.variables[k], "upper", float(problem.upper[k])) for k in upper]
+    signs = {"lower": ">=", "upper": "<="}
+    lines = [
+        "Infeasible: no point satisfies these constraints together."
+        if solution.proved
+        else "Locally infeasible: no point near the last one satisfies these constraints together."
+    ]
+    lines += [
+        f"  {row.name}: " + (f"violated by {by:.3g}" if by else "holds with no slack")
+        for row, by in constraints[: 2 * MOST_NAMED]
+    ]
+    if len(constraints) > 2 * MOST_NAMED:
+        lines.append(f"  and {len(constraints) - 2 * MOST_NAMED} more with a smaller part in it")
+    if bounds:
+        named = [f"{var.name} {signs[side]} {at:g}" for var, side, at in bounds]
+        lines.append(f"They press against the bounds {listing(named, 2 * MOST_NAMED)}.")
+    lines.append(
+        "This is proved, since they are linear or constant."
+        if solution.proved
+        else "The finding is local: another start may find a feasible point."
+    )
+    return Explanation("infeasible", lines, constraints, bounds, proved=solution.proved)
+
+
+def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+    way = np.abs(solution.x - problem.start)
+    away = way > RUNAWAY_SHARE * way.max()
+    away |= way > 1 / RUNAWAY_SHARE * np.maximum(1.0, np.abs(problem.start))
+    order = [k for k in np.argsort(-way, kind="stable") if away[k]]
+    variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
+    named = listing([f"{var.name} = {value:.3g}" for var, value in variables])
+    lines = [
+        f"Unbounded: the objective has reached {solution.values[0]:.3g} at a feasible point, and "
+        "goes on improving.",
+        f"These variables run away: {named}. A bound or a constraint may be missing.",
+    ]
+    return Explanation("unbounded", lines, variables=variables)
+
+
+def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+    found = Explanation("unknown", [f"{solution.status.value}. The result is the last point."])
+    excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)
+    worst = [row for row in np.argsort(-excess)[:MOST_NAMED] if excess[row]]
+    found.constraints = [(compiled.rows[row], float(excess[row])) for row in worst]
+    functions, multipliers = problem.functions, solution.multipliers
+    slopes = functions.at(solution.x).jacobian()
+    weights = np.concatenate([[problem.sense], multipliers.rows[1:]])
+    pulls = np.nan_to_num(weights[functions.jacobian_rows] * slopes)
+    if worst:
+        named = ", ".join(f"{row.name} by {by:.3g}" for row, by in found.constraints)
+        found.lines.append(f"Most violated: {named}.")
+    else:
+        rest = accumulate(functions.jacobian_columns, pulls, len(solution.x))
+        rest = np.abs(rest - multipliers.lower + multipliers.upper)
+        order = [k for k in np.argsort(-rest)[:MOST_NAMED] if rest[k] > VIOLATED]
+        found.variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
+        named = listing([var for var, _ in found.variables])
+        found.lines.append(
+            "It is feasible" + (f", but not yet optimal in {named}." if order else ".")
+        )
+    if solution.status in (Status.CALLBACK, Status.INTERRUPTED):
+        return found
+    strongest = largest_at(functions.jacobian_rows, pulls, len(weights))
+    hurried = solution.status in (Status.TIME_LIMIT, Status.CPU_LIMIT)  # only cheap causes, then
+    causes = {
+        "kink": lambda: "" if hurried else _kink(compiled, problem, solution),
+        "scaling": lambda: _scaling(compiled, problem, slopes),
+        "overdetermined": lambda: "" if hurried else _overdetermined(compiled, problem),
+        "degenerate": lambda: _degenerate(compiled, strongest),
+    }
+    for cause, find in causes.items():
+        if text := find():
+            found.cause = cause
+            found.lines.append(f"Likely cause: {text}")
+            break
+    return found
+
+
+def _kink(compiled: CompiledModel, problem: Problem, solution: Solution) -> str:
+    rows = np.flatnonzero(problem.functions.nonlinear)
+    kinked = any(shape[0] in NONSMOOTH for shape in compiled.shapes) or problem.limited_domain
+    if not kinked or len(rows) > LARGEST_PROBE:
+        return ""
+    probe = Probe(compiled, problem, rows.tolist())
+    probe.look(solution.x)
+    for row, node in probe.by_row():
+        if kind_of(node) in (FUNCTION, SPECIAL) and len(probe.gradient(node)[0]):
+            values = [probe.value(arg) for arg in children(node)]
+            gap = _distance_to_kink(node, values)
+            if gap <= AT_KINK * max(1.0, largest(np.array(values))):
+                return (
+                    f"{as_text(node)} in {compiled.label(row)} has a kink, a jump or the edge of "
+                    "its domain at this point. Write it with smooth functions and bounds."
+                )
+    return ""
+
+
+def _distance_to_kink(node: Any, values: list[float]) -> float:
+    name = node.getname() if kind_of(node) is FUNCTION else ""
+    if name in ("abs", "sqrt", "log", "log10"):
+        return abs(values[0])
+    if name in ("ceil", "floor"):
+        return abs(values[0] - np.round(values[0]))
+    if name or len(values) < 2 or (node.is_numeric_type() and node.getname() == "Expr_if"):
+        return np.inf
+    return float(np.diff(np.sort(values)).min())  # of max, min or a comparison
+
+
+def _scaling(compiled: CompiledModel, problem: Problem, slopes: np.ndarray) -> str:
+    rows = extreme_rows(problem, slopes)
+    if not rows:
+        return ""
+    named = listing([f"{compiled.rows[row].name} ({size:.1e})" for row, size in rows])
+    return (
+        f"bad scaling. The gradients of {named} are extreme. Change units or give scaling_factor."
+    )
+
+
+def _overdetermined(compiled: CompiledModel, problem: Problem) -> str:
+    rows, columns = Matching(problem).overdetermined()
+    if not rows:
+        return ""
+    named = listing([compiled.rows[row] for row in rows])
+    return f"dependent rows. The equalities {named} share only {count(len(columns), 'variable')}."
+
+
+def _degenerate(compiled: CompiledModel, strongest: np.ndarray) -> str:
+    rows = np.flatnonzero(strongest > HUGE_MULTIPLIER * max(1.0, strongest[0]))
+    if not rows.size:
+        return ""
+    named = listing([compiled.rows[row] for row in rows[np.argsort(-strongest[rows])]])
+    return f"dependent or conflicting rows. The multipliers of {named} have grown huge."

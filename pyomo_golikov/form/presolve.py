@@ -1,0 +1,76 @@
+"""Takes out the rows that need no iteration: constant ones, and those that only guard a domain."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..problem import Evaluation, Mask, Multipliers, Problem, Vector
+from .scaling import inside_bounds
+
+
+class Presolve:
+    """`problem` is the reduced problem, with the same rows and columns but other bounds.
+
+    With `guards`, a linear inequality in one variable becomes a bound. Rows may be crossed on the
+    way and bounds never are, so x >= 0 then protects log(x) however the user wrote it.
+    """
+
+    def __init__(self, given: Problem, guards: bool) -> None:
+        self.problem = given
+        self.constant_rows: tuple[Mask, Evaluation] | None = None  # with their values
+        self._guards: list[tuple[int, int, float, int]] = []  # row, column, coefficient, side
+        functions = given.functions
+        free = (given.lower < given.upper)[functions.jacobian_columns]
+        count = np.bincount(functions.jacobian_rows[free], minlength=len(given.row_lower))
+        constant = count == 0
+        single = (count == 1) & ~functions.nonlinear & (given.row_lower < given.row_upper) & guards
+        constant[0] = single[0] = False
+        if not (constant.any() or single.any()):
+            return
+        x = inside_bounds(given, np.zeros(len(given.start)), 0.0)
+        at_x = functions.at(x)
+        values = at_x.values
+        constant &= np.isfinite(values)  # an undefined one stays, to be reported
+        self.constant_rows = constant, at_x
+        bounds = np.array([given.lower, given.upper])
+        dropped, slopes = constant.copy(), at_x.jacobian()
+        owner: dict[tuple[int, int], tuple[int, int, float, int]] = {}
+        for entry in np.flatnonzero(single[functions.jacobian_rows] & free).tolist():
+            row, column = functions.jacobian_rows[entry], functions.jacobian_columns[entry]
+            slope = slopes[entry]
+            offset = values[row] - slope * x[column]
+            low, high = sorted(
+                (side[row] - offset) / slope for side in (given.row_lower, given.row_upper)
+            )
+            if slope and max(low, bounds[0, column]) < min(high, bounds[1, column]):
+                dropped[row] = True
+                for side, tighter in enumerate((low > bounds[0, column], high < bounds[1, column])):
+                    if tighter:
+                        bounds[side, column] = (low, high)[side]
+                        owner[column, side] = row, column, slope, side
+        self._guards = list(owner.values())
+        self.problem = dataclasses.replace(
+            given,
+            lower=bounds[0],
+            upper=bounds[1],
+            row_lower=np.where(dropped, -np.inf, given.row_lower),
+            row_upper=np.where(dropped, np.inf, given.row_upper),
+        )
+
+    def reduced(self, given: Multipliers) -> Multipliers:
+        """Multipliers of the given problem, as those of the reduced one."""
+        rows, sides = given.rows, [given.lower.copy(), given.upper.copy()]
+        for row, column, slope, side in self._guards:
+            sides[side][column] = max(0.0, rows[row] * slope * (2 * side - 1))
+        return Multipliers(rows, *sides)
+
+    def restored(self, found: Multipliers) -> Multipliers:
+        """Hand the multiplier of each new bound back to its row."""
+        rows: Vector = found.rows.copy()
+        sides = [found.lower.copy(), found.upper.copy()]
+        for row, column, slope, side in self._guards:
+            rows[row] += sides[side][column] * (2 * side - 1) / slope
+            sides[side][column] = 0.0
+        return Multipliers(rows, *sides)

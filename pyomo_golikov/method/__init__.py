@@ -1,1 +1,0 @@
-"""The method of Golikov and Evtushenko. Equation numbers are the paper's. No Pyomo in here."""

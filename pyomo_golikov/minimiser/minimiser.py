@@ -1,0 +1,105 @@
+"""Newton steps on a subproblem. Every method of the paper runs on this one minimiser."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from ..problem import Vector, largest
+from .curvature import Saddle, find_saddle
+from .linesearch import LineSearch, Memory, Step, theta
+from .newton import InertiaCorrection, KKTMatrix, NewtonSystem, least_squares_multipliers
+from .subproblem import Iterate, Residuals, Subproblem
+
+BARRIER_RISE = 10.0
+RIDGE = 1e-14  # keeps the systems of (7) and (8) regular where rows are dependent
+
+
+class Minimiser:
+    """Holds the present `subproblem`, its iterate `it`, and the `residuals` of that.
+
+    Callers read those three and change them only through the methods. The first `projections` steps
+    that would cross a bound are projected onto it.
+    """
+
+    def __init__(self, subproblem: Subproblem, it: Iterate, projections: int = 0) -> None:
+        self.form, self.subproblem = subproblem.form, subproblem
+        self._move_to(it)
+        self._shifts = InertiaCorrection()
+        self._memory = Memory(max(1.0, theta(it)), projections)
+        self._system: NewtonSystem | None = None  # while the form still holds its factors
+        self._tolerance = 0.0  # of the last system
+
+    @property
+    def shifted_steps(self) -> int:
+        """How many of the last steps needed a shift."""
+        return self._shifts.in_a_row
+
+    def step(self) -> Step:
+        self._system = None
+        system = self.factored()
+        if system is None:
+            return Step(shift=np.inf)
+        it, step = LineSearch(self.subproblem, system, self._memory).run()
+        if it:
+            self._move_to(it)
+        return step
+
+    def factored(self) -> NewtonSystem | None:
+        """The Newton system of the last step if it is still at hand, or else that of `it`."""
+        if self._system is None:
+            self._system = self._shifts.system(self.subproblem, self.it, self.residuals)
+            self._tolerance = self._system.tolerance if self._system else self._tolerance
+        return self._system
+
+    def pose(
+        self, subproblem: Subproblem, s: Vector, y: Vector | None = None, z: Vector | None = None
+    ) -> None:
+        """Go on from the current x with another subproblem."""
+        self.subproblem = subproblem
+        self.jump_to(subproblem.adopt(self.it, s, y, z))
+
+    def jump_to(self, it: Iterate) -> None:
+        self._move_to(it)
+        self._memory.filter.clear()
+
+    def estimate_multipliers(self, limit: float) -> None:
+        """Take the least-squares multipliers of the equalities, if y then stays below `limit`."""
+        if self.form.equalities:
+            it, self._system = copy.copy(self.it), None
+            it.y = least_squares_multipliers(self.subproblem, it)
+            if largest(it.y) < limit:
+                self._move_to(it)
+                self._shifts.expect_less()
+
+    def raise_barrier(self) -> None:
+        """Raise mu, and p along with it, and clear the filter."""
+        old, it, first = self.subproblem, self.it, self.form.equalities
+        p = old.penalty.p.copy()
+        p[first:] *= BARRIER_RISE
+        penalty = old.penalty.with_(p, old.penalty.tau)
+        self.subproblem = dataclasses.replace(old, penalty=penalty, mu=BARRIER_RISE * old.mu)
+        it = self.subproblem.adopt(it, it.s, it.y.copy(), np.maximum(it.z, old.mu / it.d))
+        it.y[first:] = np.maximum(it.y[first:], it.slope[first:] / BARRIER_RISE)
+        self.jump_to(it)
+
+    def find_saddle(self, afresh: bool = False) -> Saddle | None:
+        """`afresh` also forgets that the last steps needed a shift."""
+        if afresh:
+            self._shifts.try_without()
+        self._system = None
+        return find_saddle(self.subproblem, self.it, self._tolerance)
+
+    def sensitivity(self, lower: Vector, right: Vector) -> tuple[Vector, Vector] | None:
+        """The (dx, dy) of [L + Σ, g_x; g_x', -diag(lower)] (dx, dy) = (0, right), if it is regular."""
+        form, self._system = self.form, None
+        sigma = KKTMatrix(self.subproblem, self.it).sigma
+        if form.system.factor(sigma, lower + RIDGE, any_inertia=True) < 0:
+            return None
+        step = form.system.solve(np.concatenate([np.zeros(form.n), right]))
+        return step[: form.n], step[form.n :]
+
+    def _move_to(self, it: Iterate) -> None:
+        self.it, self.residuals = it, Residuals(self.form, it)

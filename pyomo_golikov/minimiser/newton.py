@@ -1,0 +1,198 @@
+"""The Newton direction of the inner problem, with the Hessian shifted until it leads downhill."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem import Vector, accumulate, largest
+from .subproblem import Iterate, Residuals, Subproblem
+
+# The shift δ of W + δI: its first value, its range, and how it moves from step to step.
+FIRST_SHIFT = 1e-4
+SHIFT_RANGE = 1e-20, 1e80
+SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
+TRY_UNSHIFTED_EVERY = 3
+SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
+# From this barrier on, a distance and its multiplier that both fall by the first share are aimed at
+# up to the second, if their product is among the largest and well above mu.
+ENDGAME, BOTH_FALL, DEEPEST = 1e-3, 0.2, 0.85
+LEADING, ABOVE_BARRIER = 0.3, 5.0
+SMALLEST_CURVATURE = 1e-100
+LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
+# A step's linear system is solved to this share of the inner tolerance, or of the error if less;
+# that of a correction to the second share of the error.
+FORCING, CORRECTION_FORCING = 1e-4, 1e-3
+# However large the rest of its right side, it must leave no more than this share of g - s.
+MISMATCH_LEFT, NEGLIGIBLE_MISMATCH = 0.1, 1e-9
+
+
+@dataclass
+class Direction:
+    x: Vector
+    s: Vector
+    y: Vector
+    d: Vector
+    z: Vector
+
+
+class KKTMatrix:
+    """[W + Σ + δI, J'; J, -1/D] at an iterate. Σ comes from the bounds, and D is φ_gg.
+
+    Eliminating the second block gives the paper's H_xx = L + g_x φ_gg g_x'. It is positive definite
+    exactly when the whole matrix has n positive eigenvalues. A form holds one such matrix at a time.
+    """
+
+    def __init__(self, subproblem: Subproblem, it: Iterate, hessian: Vector | None = None) -> None:
+        self.form = form = subproblem.form
+        first = form.equalities
+        self.hessian = form.hessian(it.point, it.y) if hessian is None else hessian
+        form.system.assemble(self.hessian, it.point.jacobian)
+        self.sigma = accumulate(form.bounds.column, it.z / it.d, form.n)
+        curvature = it.curvature.copy()
+        if first < form.m:
+            # The primal-dual form of φ_gg, as z/d is that of mu/d². Where φ has gone flat, y/width
+            # still lets the row resist before it is crossed.
+            rate = np.fmax(curvature[first:] / it.slope[first:], 1 / subproblem.width(it.s))
+            dual = it.y[first:] * np.minimum(rate, 1 / SMALLEST_CURVATURE)
+            curvature[first:] = np.maximum(dual, curvature[first:] * (it.s[first:] > 0))
+        self.compliance = 1 / np.maximum(curvature, SMALLEST_CURVATURE)
+        self._lower = self.compliance + subproblem.elasticity
+
+    def is_convex_with(self, shift: float) -> bool:
+        """Factors the matrix."""
+        return self.form.system.factor(self.sigma + shift, self._lower) == self.form.n
+
+
+class NewtonSystem:
+    """The factored matrix of the iterate `base`, with its right side and its `direction`."""
+
+    def __init__(
+        self,
+        subproblem: Subproblem,
+        base: Iterate,
+        residuals: Residuals,
+        matrix: KKTMatrix,
+        shift: float,
+    ) -> None:
+        self.form, bounds, mu = subproblem.form, subproblem.form.bounds, subproblem.mu
+        self.base, self.matrix, self.shift = base, matrix, shift
+        self.barrier_gradient = bounds.force(mu * (bounds.damping - 1 / base.d))
+        self.tolerance = FORCING * min(mu, residuals.overall)
+        self.mismatch = base.mismatch
+        if subproblem.elasticity:
+            self.mismatch -= subproblem.elasticity * base.y
+        self._top = -(residuals.lagrangian + self.barrier_gradient)
+        self._off_slope, self._off_centre = base.y - base.slope, mu / base.d - base.z
+        self.direction = self.solve(self.mismatch)
+
+    def solve(self, mismatch: Vector) -> Direction:
+        """The direction that removes this residual of g = s."""
+        n, bounds, compliance = self.form.n, self.form.bounds, self.matrix.compliance
+        right = np.concatenate([self._top, self._off_slope * compliance - mismatch])
+        on_rows = max(MISMATCH_LEFT * largest(mismatch), NEGLIGIBLE_MISMATCH)
+        step = self.form.system.solve(right, self.tolerance, on_rows)
+        dx, dy = step[:n], step[n:]
+        dd = bounds.sign * dx[bounds.column]
+        dz = self._off_centre - self.base.z * dd / self.base.d
+        return Direction(dx, (self._off_slope + dy) * compliance, dy, dd, dz)
+
+    def extrapolate(self, mu: float) -> None:
+        """Where a distance and its multiplier both tend to 0, Newton's step only halves them.
+
+        Such pairs are aimed further, as in Mehrotra's corrector, for the price of one more solve.
+        """
+        it = self.base
+        products, a, b = it.z * it.d, -self.direction.d / it.d, -self.direction.z / it.z
+        both = np.minimum(a, b) > BOTH_FALL
+        if not largest(products * both) > max(LEADING * largest(products), ABOVE_BARRIER * mu):
+            return
+        # The k with (1 - ka)(1 - kb) = mu/(zd), which is 2 if mu is 0.
+        fall = a + b
+        exact = 2 / (1 + np.sqrt(np.maximum(1 - 4 * a * b / fall, 0.0)))
+        k = np.minimum(exact, DEEPEST / np.maximum(a, b))
+        further = np.where(both & (k > 1), (k - 1) * fall * it.z, 0.0)
+        self._top -= self.form.bounds.force(further)
+        self._off_centre -= further
+        self.direction = self.solve(self.mismatch)
+
+    def correction(self, it: Iterate) -> Direction:
+        """The chord step from `it` towards (2) itself, where no barrier is left."""
+        form, bounds, base, first = self.form, self.form.bounds, self.base, self.form.equalities
+        point, products = it.point, it.z * it.d
+        rest = point.gradient + form.transposed_times(point, it.y) - bounds.force(it.z)
+        g = point.g.copy()
+        g[first:] *= np.where(g[first:] < 0, it.y[first:] / base.y[first:], 1.0)
+        error = max(largest(rest), largest(form.excess(point.g)), largest(products))
+        error = max(error, largest(it.y * point.g))
+        right = np.concatenate([-rest - bounds.force(products / base.d), -g])
+        step = form.system.estimate(right, CORRECTION_FORCING * error)
+        dx, dy = step[: form.n], step[form.n :]
+        dd = bounds.sign * dx[bounds.column]
+        dz = -(products + base.z * dd) / base.d
+        return Direction(dx, dy * self.matrix.compliance, dy, dd, dz)
+
+
+class InertiaCorrection:
+    """Finds the shift δ, starting from the one that served last (Nocedal and Wright, section 3.4)."""
+
+    def __init__(self) -> None:
+        self._last = 0.0  # the last that was not 0
+        self._in_a_row = 0
+
+    @property
+    def in_a_row(self) -> int:
+        """How many of the last systems needed a shift."""
+        return self._in_a_row
+
+    def system(
+        self, subproblem: Subproblem, it: Iterate, residuals: Residuals
+    ) -> NewtonSystem | None:
+        form, matrix, shift = subproblem.form, KKTMatrix(subproblem, it), self._first()
+        while shift < SHIFT_RANGE[1]:
+            if matrix.is_convex_with(shift):
+                system = NewtonSystem(subproblem, it, residuals, matrix, shift)
+                length = largest(system.direction.x / (1 + np.abs(it.point.x)))
+                # An accurate solve may have needed a new factorisation, with a truer inertia.
+                if form.system.positive == form.n and length < SINGULAR_STEP:
+                    self._in_a_row = self._in_a_row + 1 if shift else 0
+                    self._last = shift or self._last
+                    late = subproblem.mu <= ENDGAME and not subproblem.elasticity
+                    if late and len(it.d) and not shift:
+                        system.extrapolate(subproblem.mu)
+                    return system
+            shift = self._next(shift)
+        return None
+
+    def expect_less(self) -> None:
+        """The multipliers have shrunk, and so will the shift that W needs."""
+        self._last /= FIRST_SHIFT_RISE
+
+    def try_without(self) -> None:
+        self._in_a_row = 0
+
+    def _first(self) -> float:
+        """0, unless the last steps all needed a shift: then 0 is only tried now and then."""
+        if self._in_a_row < 2 or self._in_a_row % TRY_UNSHIFTED_EVERY == 0:
+            return 0.0
+        return self._next(0.0)
+
+    def _next(self, shift: float) -> float:
+        if not self._last:
+            return FIRST_SHIFT_RISE * shift or FIRST_SHIFT
+        return SHIFT_RISE * shift or max(SHIFT_RANGE[0], SHIFT_FALL * self._last)
+
+
+def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:
+    """y, with the entries for the equalities that bring the Lagrangian's gradient nearest 0."""
+    form, first = subproblem.form, subproblem.form.equalities
+    matrix = KKTMatrix(subproblem, it, np.zeros(len(form.layout.hessian_entries)))
+    lower, y = matrix.compliance + subproblem.elasticity, it.y.copy()
+    lower[:first] = LEAST_SQUARES_RIDGE
+    if form.system.factor(matrix.sigma + 1.0, lower) == form.n:
+        y[:first] = 0.0
+        rest = it.point.gradient + form.transposed_times(it.point, y) - form.bounds.force(it.z)
+        step = form.system.solve(np.concatenate([-rest, np.zeros(form.m)]), 1e-3)
+        y[:first] = step[form.n : form.n + first]
+    return y

@@ -1,0 +1,1 @@
+"""Starts, schedules, recovery, further attempts and the budget. Start at `driver.py`."""

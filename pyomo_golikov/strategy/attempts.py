@@ -1,0 +1,194 @@
+"""The attempts on a problem, in their order. Each yields its results, or none if it does not apply."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..form.scaling import inside_bounds
+from ..problem import Problem, Solution, Status, Stop, Vector, largest
+from ..structure import stages
+from ..verdict.feasibility import violations
+from . import start
+from .blocks import by_blocks
+from .level import LevelMethod
+from .run import Plan
+from .runner import RETRIED, Runner, is_smooth
+from .schedule import is_to_the_letter
+
+NO_PUSH = 1e-14
+WARM_STEPS = 40  # a warm start that needs more has gone badly
+PROJECTIONS = 6  # of its steps may be projected onto the bounds
+# A good start gets so many steps, with these barriers if the model is square and if it is not.
+NEWTON_STEPS, NEWTON_BARRIER, KEPT_BARRIER = 30, 1e-20, 1e-12
+PLAINLY_INFEASIBLE, DETERMINED = 1e-3, 1e-3
+LOW_TAU_GOAL = 1e-3  # share of the violation, until which H itself is minimised
+SMALL_PROBLEM, NEARBY_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
+# Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
+FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
+PATIENCE = 100  # steps that such a model gets to become feasible
+BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
+UNCONVERGED = 0.01  # a row that holds this share of the largest violation
+
+Attempt = Callable[[Runner], Iterator[Solution]]
+
+
+def attempts(runner: Runner) -> list[Attempt]:
+    options = runner.monitor.options
+    if not runner.layout.n:
+        return [without_variables]
+    if options.method == "level" and runner.problem.sense:
+        return [by_levels]
+    if options.fixed_tau or not runner.request.retry:
+        return [warm, just_once]
+    if not runner.layout.m:
+        return [warm, from_a_good_start, cold, in_own_units]
+    return [warm, from_a_good_start, cold, in_own_units, from_blocks, with_low_tau, from_nearby]
+
+
+def without_variables(runner: Runner) -> Iterator[Solution]:
+    """Every row is constant, and the presolve has found them all true."""
+    form, point = runner.form_at(runner.problem.start, 0.0)
+    multipliers = form.to_user(point, np.zeros(form.m), np.zeros(0))
+    yield Solution(Status.OPTIMAL, point.user_x, point.evaluation.values, multipliers)
+
+
+def by_levels(runner: Runner) -> Iterator[Solution]:
+    form, point = runner.form_at(runner.problem.start, runner.options.bound_push)
+    yield LevelMethod(form, runner.request.choice, runner.monitor).solve(point, runner.request.p0)
+
+
+def warm(runner: Runner) -> Iterator[Solution]:
+    """From known multipliers."""
+    if runner.request.warm is None:
+        return
+    exact = is_to_the_letter(runner.options)
+    plan = Plan() if exact else Plan(steps=WARM_STEPS, projections=PROJECTIONS)
+    form, point = runner.form_at(runner.problem.start, NO_PUSH)
+    solution = runner.warm(form, point, runner.request.warm, plan)
+    if solution.status not in (*RETRIED, Status.UNBOUNDED):
+        yield solution
+    runner.monitor.say("The warm start went badly. Starting cold.")
+
+
+def just_once(runner: Runner) -> Iterator[Solution]:
+    yield runner.cold(runner.problem.start, runner.options.bound_push, Plan())
+
+
+def from_a_good_start(runner: Runner) -> Iterator[Solution]:
+    """Newton's method from the start as it is, if that could be near a solution."""
+    problem, layout, request = runner.problem, runner.layout, runner.request
+    if request.warm or request.p0 is not None or is_to_the_letter(runner.options):
+        return
+    square = layout.n <= layout.equalities or not (problem.sense and len(layout.gradient_entries))
+    confined = layout.m > layout.equalities or np.isfinite([problem.lower, problem.upper]).any()
+    if not (problem.start.any() and (square or confined)):  # else a cold start is no different
+        return
+    x = inside_bounds(problem, problem.start, NO_PUSH)
+    at_x = problem.functions.at(x)
+    if not is_smooth(at_x):
+        return
+    if not square:
+        allowed = PLAINLY_INFEASIBLE * np.maximum(1.0, at_x.terms())
+        if (violations(problem, at_x.values) > allowed).any():
+            return
+    form, point = runner.form_at(x, 0.0, at_x)
+    zeros = form.to_user(point, np.zeros(form.m), np.zeros(form.bounds.count))
+    found = (zeros, True) if square else start.multipliers_at(form, point)
+    if not found:
+        return
+    multipliers, strict = found
+    plan = Plan(steps=NEWTON_STEPS, tentative=True, projections=PROJECTIONS)
+    kept = runner.warm(form, point, multipliers, plan, NEWTON_BARRIER if square else KEPT_BARRIER)
+    if kept.status in (*RETRIED, Status.UNBOUNDED):
+        runner.monitor.say("The start is not near a solution. Starting cold.")
+        return
+    isolated = strict and (kept.accuracy is None or kept.accuracy.values < DETERMINED)
+    if square or isolated or not kept.status.solved:
+        yield kept
+        return
+    # Where the model is flat, as x*y*z is at 0, the conditions (2) say little.
+    other = next(cold(runner))
+    gain = problem.sense * (kept.values[0] - other.values[0])
+    better = other.status.solved and gain > runner.options.acceptable_tol * abs(kept.values[0])
+    overrides = other.status in (Status.UNBOUNDED, Status.INTERRUPTED, Status.CALLBACK)
+    yield other if better or overrides else kept
+
+
+def cold(runner: Runner) -> Iterator[Solution]:
+    solution = _from_the_start(runner)
+    if runner.layout.n <= runner.layout.equalities and solution.status is Status.ACCEPTABLE:
+        # Equations that can only nearly be met may be on a branch that has no solution.
+        final = (Status.OPTIMAL, Status.INTERRUPTED)
+        with contextlib.suppress(Stop):
+            yield from (found for found in _through_blocks(runner) if found.status in final)
+    yield solution
+
+
+def in_own_units(runner: Runner) -> Iterator[Solution]:
+    if runner.problem is not runner.given:
+        runner.monitor.say("Starting again, in the model's own units.")
+        yield _from_the_start(runner.in_own_units())
+
+
+def from_blocks(runner: Runner) -> Iterator[Solution]:
+    if _is_nearly_square(runner):
+        yield from _through_blocks(runner)
+
+
+def with_low_tau(runner: Runner) -> Iterator[Solution]:
+    runner.monitor.say("Starting again, with a low tau.")
+    yield runner.cold(
+        runner.problem.start, runner.options.bound_push, Plan(restore_to=LOW_TAU_GOAL)
+    )
+
+
+def from_nearby(runner: Runner) -> Iterator[Solution]:
+    if runner.layout.n + runner.layout.m > SMALL_PROBLEM:
+        return
+    problem, push, random = runner.problem, runner.options.bound_push, np.random.default_rng(0)
+    size = np.minimum(
+        problem.units + np.abs(problem.start) / 2, (problem.upper - problem.lower) / 4
+    )
+    for spread in 3.0 ** np.arange(NEARBY_STARTS):
+        runner.monitor.say("Starting again, from a point nearby.")
+        x = problem.start + spread * size * random.standard_normal(len(size))
+        if _is_defined(problem, x := inside_bounds(problem, x, push)):
+            yield runner.cold(x, push, Plan())
+
+
+def _is_nearly_square(runner: Runner) -> bool:
+    n, equalities = runner.layout.n, runner.layout.equalities
+    return abs(n - equalities) <= max(min(FEW_FREEDOMS, n / 10), NEARLY_SQUARE * n)
+
+
+def _from_the_start(runner: Runner) -> Solution:
+    plan = Plan(infeasible_steps=PATIENCE if _is_nearly_square(runner) else math.inf)
+    return runner.cold(runner.problem.start, runner.options.bound_push, plan)
+
+
+def _through_blocks(runner: Runner) -> Iterator[Solution]:
+    problem, say, order = runner.problem, runner.monitor.say, stages(runner.problem)
+    push = runner.options.bound_push
+    x = runner.form_at(problem.start, push)[1].user_x
+    for _ in range(BLOCK_PASSES):
+        say(f"Solving the equalities block by block, in {len(order)} stages.")
+        x = by_blocks(problem, x, order, runner.request.choice, runner.monitor)
+        if not _is_defined(problem, x):
+            return
+        say("Starting again, from the blocks' solutions.")
+        yield (last := runner.cold(x, BLOCKS_PUSH, Plan(infeasible_steps=PATIENCE), BLOCKS_BARRIER))
+        # A few variables can be carried onto a plateau while the rest are still far off. Once the
+        # rest have settled, those often converge from their first values.
+        excess, functions = violations(problem, last.values), problem.functions
+        unconverged = (excess > UNCONVERGED * largest(excess))[functions.jacobian_rows]
+        columns, x = functions.jacobian_columns[unconverged], last.x.copy()
+        x[columns] = inside_bounds(problem, problem.start, push)[columns]
+
+
+def _is_defined(problem: Problem, x: Vector) -> bool:
+    at_x = problem.functions.at(x)
+    return bool(np.isfinite(at_x.values).all() and np.isfinite(at_x.jacobian()).all())

@@ -1,0 +1,87 @@
+"""From a `Problem` to a `Solution`: presolve, then one attempt after another until one settles it."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..form.layout import Layout
+from ..form.presolve import Presolve
+from ..form.scaling import inside_bounds
+from ..problem import Multipliers, Problem, Solution, Status, Stop, largest
+from ..verdict.feasibility import holds, is_false, violations
+from .attempts import attempts
+from .monitor import Monitor
+from .runner import RETRIED, Request, Runner
+
+LIMITS = (Status.STEP_LIMIT, Status.OUTER_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT)
+
+
+def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
+    """The layout holds the symbolic factorisation, for the next `Request`."""
+    options = monitor.options
+    with np.errstate(all="ignore"):
+        presolve = Presolve(problem, guards=problem.limited_domain and not options.fixed_tau)
+        reduced, layout = presolve.problem, request.layout
+        if layout is None or not layout.fits(reduced):
+            layout = Layout(reduced)
+        constants = presolve.constant_rows
+        false = constants and constants[0] & is_false(problem, constants[1], options)
+        if false is not None and false.any():
+            solution = _at_start(problem, Status.INFEASIBLE)
+            solution.multipliers.rows[false], solution.proved = 1.0, True
+        else:
+            warm = request.warm and presolve.reduced(request.warm)
+            solution = _best(
+                Runner(reduced, layout, dataclasses.replace(request, warm=warm), monitor)
+            )
+            if solution.status is Status.UNBOUNDED and layout.m:
+                solution = _if_feasible(solution, reduced, layout, request, monitor)
+            solution.multipliers = presolve.restored(solution.multipliers)
+    solution.newton_steps, solution.history = monitor.steps, monitor.history
+    return solution, layout
+
+
+def _best(runner: Runner) -> Solution:
+    """The first result that settles the matter, or else the failure nearest to feasible."""
+
+    def rank(solution: Solution) -> tuple[bool, bool, float]:
+        """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
+        problem, tol = runner.problem, runner.options.acceptable_tol
+        feasible = holds(problem, problem.functions.at(solution.x), tol).all()
+        violation = largest(violations(problem, solution.values))
+        return not feasible, solution.status is not Status.INFEASIBLE, violation
+
+    best: Solution | None = None
+    try:
+        for solution in (found for attempt in attempts(runner) for found in attempt(runner)):
+            if solution.status not in RETRIED or solution.proved:
+                break
+            best = min(best, solution, key=rank) if best else solution
+        else:
+            assert best is not None
+            return best
+    except (Stop, KeyboardInterrupt) as stop:  # between two runs
+        status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
+        solution = dataclasses.replace(best or _at_start(runner.problem, status), status=status)
+    # A limit that cuts a further attempt short does not undo an earlier verdict.
+    if best and best.status is Status.INFEASIBLE and solution.status in LIMITS:
+        return min(best, solution, key=rank)
+    return solution
+
+
+def _if_feasible(
+    runaway: Solution, problem: Problem, layout: Layout, request: Request, monitor: Monitor
+) -> Solution:
+    """A ray proves nothing without a feasible point: so far out, rounding hides any violation."""
+    monitor.say("The objective runs away. Looking for a feasible point of ordinary size.")
+    plain = dataclasses.replace(request, warm=None, p0=None)
+    found = _best(Runner(dataclasses.replace(problem, sense=0.0), layout, plain, monitor))
+    return runaway if found.status.solved else found
+
+
+def _at_start(problem: Problem, status: Status) -> Solution:
+    x = inside_bounds(problem, problem.start, 0.0)
+    zeros = Multipliers(np.zeros(len(problem.row_lower)), np.zeros(len(x)), np.zeros(len(x)))
+    return Solution(status, x, problem.functions.at(x).values, zeros)

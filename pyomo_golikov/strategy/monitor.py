@@ -1,0 +1,75 @@
+"""Watches a run: counts its steps, enforces the limits, and writes the log and the history."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..options import Options
+from ..problem import OuterStep, Status, Stop
+
+# The log's columns: heading, width, format.
+COLUMNS = (
+    ("outer", 5, "d"),
+    ("step", 5, "d"),
+    ("objective", 16, ".8e"),
+    ("violation", 10, ".2e"),
+    ("optimality", 11, ".2e"),
+    ("tau", 8, ".1e"),
+    ("barrier", 8, ".1e"),
+    ("shift", 8, ".1e"),
+    ("length", 8, ".1e"),
+    ("", 0, "s"),
+)
+HEADING_EVERY = 30
+SUMMARY, OUTER_STEPS, EVERY_STEP = 1, 3, 5  # values of print_level
+
+
+class Monitor:
+    """One for each solve, so that the limits cover the walk and every attempt."""
+
+    def __init__(self, options: Options, write: Callable[[str], object] | None = None) -> None:
+        self.options = options
+        self._write = write
+        self._began, self._began_cpu = time.perf_counter(), time.thread_time()
+        self.level = options.print_level if write else 0
+        self.steps = 0
+        self.wants_iterates = options.keep_iterates or options.callback is not None
+        self.history: list[OuterStep] = []
+        self._lines = 0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def check_time(self) -> None:
+        if self.seconds >= self.options.time_limit:
+            raise Stop(Status.TIME_LIMIT)
+        if time.thread_time() - self._began_cpu >= self.options.max_cpu_time:
+            raise Stop(Status.CPU_LIMIT)
+
+    def begin_step(self) -> None:
+        if self.steps >= self.options.max_iter:
+            raise Stop(Status.STEP_LIMIT)
+        self.check_time()
+        self.steps += 1
+
+    def record(self, step: OuterStep) -> bool:
+        """Keep the step. Returns whether the user's callback wants to stop."""
+        options = self.options
+        self.history.append(step if options.keep_iterates else replace(step, x=None, p=None))
+        return options.callback is not None and bool(options.callback(step))
+
+    def say(self, text: str, level: int = OUTER_STEPS) -> None:
+        if self._write and self.level >= level:
+            self._write(text + "\n")
+
+    def row(self, *cells: object) -> None:
+        if self._lines % HEADING_EVERY == 0:
+            self.say(" ".join(f"{title:>{width}}" for title, width, _ in COLUMNS).rstrip())
+        self._lines += 1
+        pairs = zip(cells, COLUMNS, strict=True)
+        self.say(
+            " ".join(f"{cell:{width or ''}{form}}" for cell, (_, width, form) in pairs).rstrip()
+        )

@@ -1,0 +1,110 @@
+"""Feasibility restoration: descend on H itself, with τ lowered by an elastic g = s.
+
+τ then rises until the violation has fallen, or until it is plain that it cannot.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ..minimiser.linesearch import Step
+from ..minimiser.minimiser import Minimiser
+from ..minimiser.subproblem import Subproblem
+from ..problem import Status, largest
+from ..verdict.feasibility import is_certificate
+
+FIRST_PULL = 100.0  # sets the first τ: the multipliers τg start at about this size
+TIGHTEN, TIGHTEN_STUCK = 10.0, 100.0  # factors on τ between rounds
+ROUND_STEPS = 30
+# A round ends when the Newton step predicts less than this share of the violation's cost.
+ROUND_DONE, STATIONARY = 1e-2, 1e-7
+STUCK = 0.95  # a round that leaves more than this share of the violation
+STUCK_ROUNDS = 12
+ASTRAY = 10.0  # the objective may pull the violation up by this factor
+# Infeasible: the violation's cost outweighs by this factor all that the objective could trade.
+OVERWHELMING = 1e7
+
+
+def violation(minimiser: Minimiser) -> float:
+    excess = minimiser.form.excess(minimiser.it.point.g)
+    return float(np.sqrt(excess @ excess))
+
+
+def restore(
+    minimiser: Minimiser, step: Callable[[], Step], rigid: Subproblem, goal: float
+) -> Status | None:
+    """Bring the violation down to `goal`, or say why not. `step` takes one step of the minimiser.
+
+    That is left on the last elastic subproblem.
+    """
+
+    def descend(ceiling: float, share: float) -> bool:
+        """One round. Returns whether it ended at a minimum."""
+        for _ in range(ROUND_STEPS):
+            last = step()
+            if not last.length:
+                return True
+            now = violation(minimiser)
+            if not goal < now < ceiling:
+                return False
+            if last.negligible or last.predicted < share * _cost(minimiser):
+                return True
+        return False
+
+    start = before = best = violation(minimiser)
+    _loosen(minimiser, rigid)
+    fruitless = 0
+    while fruitless < STUCK_ROUNDS:
+        settled = descend(ASTRAY * start, ROUND_DONE)
+        now = violation(minimiser)
+        if now <= goal:
+            return None
+        stuck = settled and now > STUCK * before
+        if stuck and _overwhelming(minimiser):
+            descend(np.inf, STATIONARY)
+            if not is_certificate(minimiser.form, minimiser.it):
+                _tighten(minimiser, TIGHTEN)
+            elif (saddle := minimiser.find_saddle()) and saddle.way_out:
+                minimiser.jump_to(saddle.way_out)
+            else:
+                return Status.INFEASIBLE
+        elif settled or not _overwhelming(minimiser):
+            _tighten(minimiser, TIGHTEN_STUCK if stuck else TIGHTEN)
+        fruitless = fruitless + 1 if now > STUCK * best else 0
+        before, best = now, min(best, now)
+    return Status.STALLED
+
+
+def _cost(minimiser: Minimiser) -> float:
+    now = violation(minimiser)
+    return now * now / minimiser.subproblem.elasticity
+
+
+def _overwhelming(minimiser: Minimiser) -> bool:
+    point = minimiser.it.point
+    tradable = max(1.0, largest(point.gradient * np.maximum(1.0, np.abs(point.x))))
+    return _cost(minimiser) > OVERWHELMING * tradable
+
+
+def _loosen(minimiser: Minimiser, rigid: Subproblem) -> None:
+    it, first = minimiser.it, minimiser.form.equalities
+    pull = FIRST_PULL * np.sqrt(max(1.0, largest(it.point.gradient)))
+    elastic = dataclasses.replace(rigid, elasticity=minimiser.residuals.violation / pull)
+    s = np.minimum(it.point.g, -rigid.mu * FIRST_PULL / pull)
+    s[:first] = 0.0
+    y = (it.point.g - s) / elastic.elasticity
+    y[first:] = np.maximum(y[first:], elastic.penalty(s)[1][first:])
+    minimiser.pose(elastic, s, y, np.minimum(it.z, np.maximum(pull, rigid.mu / it.d)))
+
+
+def _tighten(minimiser: Minimiser, factor: float) -> None:
+    old, it = minimiser.subproblem, minimiser.it
+    violated = it.s > 0
+    violated[: old.form.equalities] = False
+    growth = np.where(violated, factor, 1.0)
+    penalty = old.penalty.with_(old.penalty.p, old.penalty.tau * growth)
+    tighter = dataclasses.replace(old, penalty=penalty, elasticity=old.elasticity / factor)
+    minimiser.pose(tighter, it.s / growth, it.y)

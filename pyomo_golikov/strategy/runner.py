@@ -1,0 +1,109 @@
+"""Runs from a given point, in given units, and rescales on the way if that is needed."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..form.form import Form, Point
+from ..form.layout import Layout
+from ..form.scaling import by_gradients, inside_bounds, unscaled
+from ..form.sizes import with_sizes
+from ..paper.phi import Choice
+from ..problem import Evaluation, Multipliers, Problem, Solution, Status, Vector
+from ..verdict.feasibility import is_global, out_of_reach
+from . import start
+from .monitor import Monitor
+from .run import Plan, Run
+from .schedule import is_to_the_letter
+
+RESCALINGS, RESCALED_STEPS = 12, 100
+RETRIED = (Status.INFEASIBLE, Status.STALLED)
+
+
+@dataclass
+class Request:
+    """What a solve needs besides the problem."""
+
+    choice: Choice
+    # Moves an x at which something is undefined, or raises. It keeps x inside the bounds.
+    mend: Callable[[Problem, Vector], Vector]
+    warm: Multipliers | None = None
+    p0: Vector | None = None
+    retry: bool = True  # whether to try other starts after a failure
+    layout: Layout | None = None  # of an earlier solve, if there was one
+
+
+class Runner:
+    """`given` is the problem in the modeller's units, and `problem` in those of the runs."""
+
+    def __init__(self, given: Problem, layout: Layout, request: Request, monitor: Monitor) -> None:
+        self.layout, self.request, self.monitor = layout, request, monitor
+        options = monitor.options
+        self.options = options
+        if options.method == "level":  # where there is no level, the simple iteration stands in
+            self.options = dataclasses.replace(options, method="simple")
+        self._sizing = options.scaling == "gradient" and not options.fixed_tau
+        self.given = self.problem = given
+        if self._sizing and layout.n:
+            self.problem = with_sizes(given, options.bound_push)
+
+    def in_own_units(self) -> Runner:
+        other = copy.copy(self)
+        other.problem = self.given
+        return other
+
+    def form_at(self, x: Vector, push: float, at_x: Evaluation | None = None) -> tuple[Form, Point]:
+        problem = self.problem
+        x = inside_bounds(problem, x, push)
+        at_x = at_x or problem.functions.at(x)
+        if not is_smooth(at_x):
+            x = self.request.mend(problem, x)
+            at_x = problem.functions.at(x)
+        scaled = self.options.scaling == "gradient"
+        scales = by_gradients(problem, x, at_x) if scaled else unscaled(problem)
+        form = Form(problem, self.layout, scales)
+        form.system.restart()
+        return form, form.from_user(x, at_x)
+
+    def cold(self, x: Vector, push: float, plan: Plan, barrier: float | None = None) -> Solution:
+        form, point = self.form_at(x, push)
+        options, p0 = self.options, self.request.p0
+        if barrier:
+            options = dataclasses.replace(options, mu_init=barrier)
+        plan = dataclasses.replace(plan, estimate=p0 is None and not plan.restore_to)
+        return self._run(start.cold(form, self.request.choice, options, point, p0), plan)
+
+    def warm(
+        self, form: Form, point: Point, given: Multipliers, plan: Plan, barrier: float | None = None
+    ) -> Solution:
+        options = dataclasses.replace(self.options, mu_init=barrier) if barrier else self.options
+        return self._run(start.warm(form, self.request.choice, options, point, given), plan)
+
+    def _run(self, first: start.Start, plan: Plan) -> Solution:
+        may_rescale = self._sizing and not is_to_the_letter(self.options)
+        plan = dataclasses.replace(plan, may_rescale=may_rescale)
+        solution, handover = Run(first, self.monitor, plan).solve()
+        for count in range(1, RESCALINGS + 1):
+            if not handover:
+                break
+            self.monitor.say("Going on in the sizes that the solution has.")
+            plan = Plan(steps=RESCALED_STEPS, may_rescale=count < RESCALINGS)
+            rescaled = handover.start(self.request.choice, self.options)
+            found, handover = Run(rescaled, self.monitor, plan).solve()
+            if solution.status.solved and found.status in RETRIED:
+                break
+            solution = found
+        if solution.status is Status.INFEASIBLE:
+            solution.proved = is_global(self.problem, solution.multipliers)
+        if solution.status in RETRIED and (proof := out_of_reach(self.problem, solution.x)):
+            solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
+        return solution
+
+
+def is_smooth(at_x: Evaluation) -> bool:
+    return bool(np.isfinite(at_x.values.sum() + at_x.strict_jacobian().sum()))

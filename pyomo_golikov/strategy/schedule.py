@@ -1,0 +1,164 @@
+"""How exactly each (4) is solved, and how the barrier mu and τ move from one to the next.
+
+There are two schedules. `ToTheLetter` solves (4) as section 5 asks, and `PathFollowing`, the default,
+only as well as the barrier is worth.
+"""
+
+from __future__ import annotations
+
+import abc
+import enum
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..form.form import Form
+from ..minimiser.linesearch import Step
+from ..minimiser.minimiser import Minimiser
+from ..minimiser.subproblem import Residuals, Subproblem
+from ..options import POSITIVE, Options, read_value
+from ..paper.phi import Choice
+from ..problem import Vector, largest
+from .tau import AdaptiveTau, FixedTau
+
+BARRIER_FALL, BARRIER_POWER = 0.2, 1.3
+FALL_BEYOND_GOAL = 10.0
+SMALLEST_BARRIER = 1e-25
+INNER_TOL_PER_BARRIER = 30.0
+ENOUGH_PROGRESS = 0.1  # (6) is working if the violation shrinks to this share
+NO_PROGRESS = 0.5  # and it is not, if this share is left
+LARGEST_MISMATCH = 1.0  # however large the barrier, (4) is not solved with g - s beyond
+PRICED_MISMATCH = 3.0  # the same for y(g - s), in inner tolerances
+PATIENT_STEPS = 20  # with a shift, the predicted decrease is believed only after so many steps
+
+
+class Progress(enum.Enum):
+    """Of the violation, in one outer step."""
+
+    ON_COURSE = enum.auto()
+    AT_FLOOR = enum.auto()  # on course, but the barrier can go no lower
+    SLOW = enum.auto()
+    NONE = enum.auto()
+
+
+class Schedule(abc.ABC):
+    # Whether only the minimisers x_s are judged, as they are, and with s = g.
+    is_exact: bool
+
+    def __init__(self, tau: FixedTau, options: Options, mu: float) -> None:
+        self.tau, self.options = tau, options
+        self._mu = self._least_mu = mu
+        self._last_violation = math.inf
+
+    @property
+    def mu(self) -> float:
+        return self._mu
+
+    @abc.abstractmethod
+    def stages(self, s: int) -> Iterator[float]:
+        """The tolerances to which (4) is solved in turn. The barrier may fall between them."""
+
+    @abc.abstractmethod
+    def is_minimum(self, minimiser: Minimiser, tolerance: float, steps: int, last: Step) -> bool:
+        """Whether (4) is solved, after so many `steps` on it."""
+
+    def inner_tol(self, s: int) -> float:
+        """e_s of section 5."""
+        return INNER_TOL_PER_BARRIER * self._mu
+
+    def subproblem(self, p: Vector, s: Vector) -> Subproblem:
+        """H for the multipliers p, near the values s of g."""
+        return self.tau.subproblem(p, s, self._mu, self._least_mu)
+
+    def follow(self, mu: float) -> None:
+        """Go on from the barrier that a recovery has set."""
+        self._mu = mu
+
+    def advance(self, violation: float, objective_size: float) -> Progress:
+        """Lower the barrier if the violation keeps pace with it, else raise τ."""
+        tol, before, self._last_violation = self.options.tol, self._last_violation, violation
+        goal = 0.1 * tol * min(1.0, objective_size)
+        if not self.tau.adapts:
+            if self._mu > goal / 100:
+                self._lower_barrier(goal)
+            return Progress.ON_COURSE
+        if violation <= max(INNER_TOL_PER_BARRIER * self._mu, ENOUGH_PROGRESS * before, tol / 10):
+            at_floor = self._mu <= SMALLEST_BARRIER
+            self._lower_barrier(goal)
+            return Progress.AT_FLOOR if at_floor else Progress.ON_COURSE
+        self.tau.stiffen()
+        return Progress.NONE if violation > NO_PROGRESS * before else Progress.SLOW
+
+    def _lower_barrier(self, goal: float) -> None:
+        """Superlinearly down to `goal`, which should suffice, and gently beyond if it does not."""
+        mu = self._mu
+        if mu > 2 * goal:
+            self._mu = max(min(BARRIER_FALL * mu, mu**BARRIER_POWER), goal)
+        else:
+            self._mu = max(mu / FALL_BEYOND_GOAL, SMALLEST_BARRIER)
+        self._least_mu = min(self._least_mu, self._mu)
+
+
+class PathFollowing(Schedule):
+    is_exact = False
+
+    def stages(self, s: int) -> Iterator[float]:
+        yield self.inner_tol(s)
+
+    def is_minimum(self, minimiser: Minimiser, tolerance: float, steps: int, last: Step) -> bool:
+        it, residuals, tol = minimiser.it, minimiser.residuals, self.options.tol
+        tolerance = max(tolerance, INNER_TOL_PER_BARRIER * minimiser.subproblem.mu)
+        reachable = max(tolerance, tol / 10)
+        if not steps and tolerance <= tol:
+            return False
+        mismatch = np.abs(it.mismatch)
+        if largest(mismatch) > min(reachable, LARGEST_MISMATCH):
+            return False
+        # Under a large multiplier a small g - s still hides a long way, which a weaker barrier
+        # would make hard to go.
+        if largest(mismatch * it.y * (mismatch > tol / 10)) > PRICED_MISMATCH * reachable:
+            return False
+        if residuals.stationarity > reachable:
+            # In a narrow valley the gradient stays large when little is left to gain.
+            believed = steps > (PATIENT_STEPS if last.shift else 0)
+            if not believed or abs(last.predicted) > tolerance:
+                return False
+        return residuals.centring(minimiser.subproblem, it) <= tolerance
+
+
+class ToTheLetter(Schedule):
+    is_exact = True
+
+    def inner_tol(self, s: int) -> float:
+        given = self.options.inner_tol
+        if given is None:
+            return super().inner_tol(s)
+        return read_value("inner_tol", POSITIVE, given(s)) if callable(given) else given
+
+    def stages(self, s: int) -> Iterator[float]:
+        tolerance = self.inner_tol(s)
+        goal = max(tolerance / INNER_TOL_PER_BARRIER, SMALLEST_BARRIER)
+        while self.tau.form.bounds.count and self._mu > 2 * goal:  # the barrier must be below e_s
+            yield INNER_TOL_PER_BARRIER * self._mu
+            self._lower_barrier(goal)
+        yield tolerance
+
+    def is_minimum(self, minimiser: Minimiser, tolerance: float, steps: int, last: Step) -> bool:
+        """|H_x| <= e_s, with φ_g taken at g(x) itself."""
+        if not steps:
+            return False
+        mu = minimiser.subproblem.mu
+        it = minimiser.subproblem.adopt(minimiser.it, minimiser.it.point.g)
+        residuals = Residuals(minimiser.form, it)
+        centred = largest(it.z * it.d - mu) <= max(tolerance, INNER_TOL_PER_BARRIER * mu)
+        return centred and residuals.stationarity * residuals.scale <= tolerance
+
+
+def is_to_the_letter(options: Options) -> bool:
+    return options.fixed_tau or options.inner_tol is not None
+
+
+def schedule_for(form: Form, choice: Choice, options: Options, mu: float) -> Schedule:
+    tau = (FixedTau if options.fixed_tau else AdaptiveTau)(form, choice, options.tau)
+    return (ToTheLetter if is_to_the_letter(options) else PathFollowing)(tau, options, mu)

@@ -1,0 +1,93 @@
+"""Notices trouble in the steps of a run. What to do about it is left to `recovery.py`."""
+
+from __future__ import annotations
+
+import math
+
+from ..minimiser.linesearch import Step
+from .schedule import Progress
+
+# Crawling: this many steps in a row below this length, or many more of any length, have not
+# lowered |g - s| by this share.
+CRAWL_STEPS, CRAWL_LENGTH = 10, 0.02
+WANDER_STEPS, CRAWL_GAIN = 40, 0.1
+NO_MISMATCH = 1e-8
+# Diverging multipliers: this many short steps away from g = s have needed a shift beyond this.
+DIVERGING_STEPS, DIVERGING_SHIFT, DIVERGING_MISMATCH = 3, 1e6, 1e-6
+# Blocked: bounds or inequalities have cut this many steps, net, below this length.
+BLOCKED_STEPS, BLOCKED_LENGTH = 4, 0.2
+LARGEST_BARRIER = 10.0
+# A shift δ adds δ dx to the gradient that y must balance, and a larger y then needs a larger δ.
+SHIFTED_STEPS = 3
+SYMMETRIC_STEPS = 8  # on a plane of symmetry the gradient never points along negative curvature
+SHORT_LENGTH = 0.4  # near a solution, Newton's steps are whole
+STUBBORN_STEPS = 4
+IDLE_STEPS = 12
+MISSCALED_MISSES = 5
+
+
+class Stalling:
+    """Follows the steps since (4) was posed or the run last recovered."""
+
+    def __init__(self) -> None:
+        self._short = self._fruitless = self._diverging = 0
+        self._least = math.inf
+
+    def shows(self, step: Step, mismatch: float, mu: float) -> bool:
+        """`mismatch` is the largest |g - s| after the step."""
+        self._short = self._short + 1 if step.length < CRAWL_LENGTH else 0
+        self._fruitless += 1
+        if mismatch < (1 - CRAWL_GAIN) * self._least or mismatch <= NO_MISMATCH:
+            self._short, self._fruitless, self._least = 0, 0, mismatch
+        elif mismatch <= mu:  # near enough, as long as the steps are not short
+            self._fruitless, self._least = 0, mismatch
+        cut_short = step.length < BLOCKED_LENGTH and mismatch > DIVERGING_MISMATCH
+        self._diverging = self._diverging + 1 if cut_short and step.shift > DIVERGING_SHIFT else 0
+        wandering = self._fruitless >= WANDER_STEPS and step.length < 1
+        return self._short >= CRAWL_STEPS or wandering or self._diverging >= DIVERGING_STEPS
+
+
+class Blocking:
+    def __init__(self) -> None:
+        self._count = 0
+
+    def shows(self, step: Step, violation: float, mu: float, barriers: int) -> bool:
+        if step.blocked and step.length < BLOCKED_LENGTH:
+            self._count += 1
+        else:
+            self._count = max(0, self._count - 1) if step.length < 1 else 0
+        if self._count < BLOCKED_STEPS or not barriers:
+            return False
+        return mu < min(max(violation, abs(step.predicted) / barriers), LARGEST_BARRIER)
+
+
+class Stagnation:
+    """Follows the outer steps."""
+
+    def __init__(self) -> None:
+        self._stubborn = self._idle = 0
+
+    @property
+    def is_idle(self) -> bool:
+        return self._idle > IDLE_STEPS
+
+    def count_idle(self) -> None:
+        self._idle += 1
+
+    def is_stubborn(self, progress: Progress) -> bool:
+        if progress in (Progress.ON_COURSE, Progress.AT_FLOOR):
+            self._stubborn = 0
+        self._stubborn += progress is Progress.NONE
+        self._idle += progress is Progress.AT_FLOOR
+        return self._stubborn >= STUBBORN_STEPS
+
+    def restored(self) -> None:
+        self._stubborn = 0
+
+
+def is_shifted(shifted_steps: int) -> bool:
+    return shifted_steps > 0 and shifted_steps % SHIFTED_STEPS == 0
+
+
+def is_symmetric(shifted_steps: int, last: Step) -> bool:
+    return shifted_steps >= SYMMETRIC_STEPS and last.length == 1

@@ -1,0 +1,40 @@
+"""Finds dependent active rows with a solve or two on the last factorisation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..form.form import Form
+from ..minimiser.subproblem import Iterate
+from ..problem import Indices, Mask, Vector, accumulate, largest
+
+SUSPECT, DEPENDENT = 1e-3, 1e-8  # |g_x v| relative to its terms, for a combination v of rows
+INVOLVED = 1e-3  # a row's share of that combination
+
+
+def dependent_rows(form: Form, it: Iterate) -> Indices:
+    """Rows of the problem whose gradients, with those of the active bounds, are dependent."""
+    active = it.y > -it.point.g
+    active[: form.equalities] = True
+    movable = np.ones(form.n, bool)
+    movable[form.bounds.column[it.z > it.d]] = False
+    return np.unique(form.layout.source[null_combination(form, it.point.jacobian, active, movable)])
+
+
+def null_combination(form: Form, jacobian: Vector, active: Mask, movable: Mask) -> Indices:
+    """The active rows in a combination v with g_x v = 0 on the movable variables, if there is one.
+
+    In the factored system only the tiny 1/D resists such a v, so inverse iteration finds it at once.
+    """
+    rows, columns = form.layout.jacobian
+    v = active * np.cos(np.arange(1, form.m + 1) ** 2.0)
+    for _ in range(3 if active.any() else 0):
+        v = active * form.system.solve(np.concatenate([np.zeros(form.n), v]), np.inf)[form.n :]
+        v /= largest(v)
+        pulls = jacobian * v[rows]
+        left = largest(accumulate(columns, pulls, form.n)[movable]) / (largest(pulls) or 1.0)
+        if left < DEPENDENT:
+            return np.flatnonzero(np.abs(v) > INVOLVED)
+        if not left < SUSPECT:
+            break
+    return np.zeros(0, np.intp)

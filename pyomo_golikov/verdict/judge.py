@@ -1,0 +1,108 @@
+"""Follows the iterates of a run, and says when one is a solution or as near to one as it will get."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from ..form.form import Form
+from ..minimiser.linesearch import BLURRED
+from ..minimiser.newton import NewtonSystem
+from ..minimiser.subproblem import Iterate, Residuals
+from ..options import Options
+from ..problem import Accuracy, Status, largest
+from .optimality import kuhn_tucker_errors
+from .polish import Polished, polish, rank, value_errors
+
+MASKING = 1e-4  # share of the objective from which the barrier's curvature could hide a saddle
+PROGRESS = 0.1  # steps do not count for `acceptable_iter` while the error falls to this share
+# An examination that does not halve the least error is a miss. After so many, a point is settled
+# for if its objective is right to `tol` and its other errors are below this.
+PATIENCE, RESOLVED = 2, 1e-3
+STEADY = 0.1, 0.5  # the share of the error that is left by a step of linear convergence
+
+
+class Judge:
+    """`best` is the best acceptable point so far, and `misses` counts examinations without gain."""
+
+    def __init__(self, form: Form, options: Options, first: Iterate, polishes: bool) -> None:
+        self._form, self._options, self._polishes = form, options, polishes
+        self.best: Polished | None = None
+        self.misses = 0
+        self._acceptable_steps = self._skips = 0
+        self._counted_from = self._least_error = self._last_error = np.inf
+        self._last_f = first.point.f
+
+    def is_due(self, it: Iterate, residuals: Residuals, predicted: float) -> bool:
+        """Whether the cheap, scaled errors say that `it` is worth an examination."""
+        error = residuals.overall if self._form.has_objective else residuals.violation
+        if abs(predicted) < BLURRED * abs(it.point.f):  # no step can gain any more
+            error = max(residuals.violation, residuals.complementarity / residuals.scale)
+        if error <= max(self._options.tol, self._options.acceptable_tol) or self._acceptable_steps:
+            self._skips -= 1
+            return self._skips < 0
+        return False
+
+    def examine(self, it: Iterate, system: NewtonSystem | None) -> Polished:
+        if not self._form.has_objective:  # then a feasible point with zero multipliers meets (2)
+            it = copy.copy(it)
+            it.y, it.z = np.zeros(len(it.y)), np.zeros(len(it.z))
+        if self._polishes and system:
+            return polish(system, it, self._options)
+        return Polished(it, kuhn_tucker_errors(self._form, it))
+
+    def is_masked(self, found: Polished, mu: float) -> bool:
+        """Whether the barrier is still too strong for the inertia to mean anything."""
+        form = self._form
+        barriers = form.bounds.count + form.m - form.equalities
+        strong = mu > MASKING * max(1.0, found.errors.sizes.whole)
+        return bool(barriers and form.has_objective and self._polishes and strong)
+
+    def qualifies(self, found: Polished) -> bool:
+        """Whether it is optimal or acceptable, if it is no saddle."""
+        options, errors, f = self._options, found.errors, found.it.point.f
+        # A slow, steady approach foretells how many steps need no look.
+        error, before = errors.relative, self._last_error
+        self._last_error, self._skips = error, 0
+        if error < RESOLVED and STEADY[0] * before < error < STEADY[1] * before:
+            self._skips = int(np.log(max(1.0, error / options.tol)) / np.log(before / error) / 2)
+        change, self._last_f = abs(f - self._last_f) / max(1.0, abs(f)), f
+        settled = not change > options.acceptable_obj_change_tol
+        return errors.optimal(options) or (errors.acceptable(options) and settled)
+
+    def refute(self) -> None:
+        """What seemed a solution is a saddle point."""
+        self.best, self._acceptable_steps = None, 0
+
+    def verdict(self, found: Polished, qualified: bool) -> Status | None:
+        options = self._options
+        place = rank(found.errors, options)
+        if qualified:
+            if not self.best or place < rank(self.best.errors, options):
+                self.best = found
+            if found.errors.optimal(options):
+                return Status.OPTIMAL
+            if place.error < PROGRESS * self._counted_from:
+                self._counted_from, self._acceptable_steps = place.error, 0
+            self._acceptable_steps += 1
+            if self._acceptable_steps >= options.acceptable_iter:
+                return Status.ACCEPTABLE
+        else:
+            self._acceptable_steps = 0
+        if place.error < self._least_error / 2:
+            self._least_error, self.misses = place.error, 0
+        self.misses += 1
+        if self.best and self.misses > PATIENCE:
+            errors = self.best.errors
+            if errors.lenient <= options.tol and errors.relative < RESOLVED:
+                return Status.ACCEPTABLE
+        return None
+
+    def accuracy(self, found: Polished, system: NewtonSystem) -> Accuracy:
+        form = self._form
+        errors = np.zeros(len(form.problem.start))
+        if not form.has_objective and form.n > form.equalities:  # any feasible point is the answer
+            return Accuracy(found.errors.values, 0.0, errors)
+        errors[form.layout.columns] = value_errors(system, found)
+        return Accuracy(largest(errors), found.errors.objective, errors)

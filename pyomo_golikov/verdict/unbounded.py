@@ -1,0 +1,77 @@
+"""Whether a run that has gone very far shows that the problem is unbounded."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..form.form import Form, Point
+from ..problem import Status, largest
+from .own_sizes import NOISE
+
+# A closer look is due once f has fallen by this while x has grown by its square root, or once one of
+# them alone has passed the second limit. Both are relative to the start.
+RUNAWAY, FAR = 1e13, 1e20
+# Along a curve there is no ray to follow. Then x must have passed every finite bound.
+INFINITE = 1e20
+AT_BOUND = 1e-8
+RAY = 1e8  # times the way gone, to the point at which a ray is tested
+RUNNING = 1e-6  # share of the longest way, from which a variable is part of the ray
+STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
+VIOLATION = 1e-8  # relative to the terms of a nonlinear row; a linear one must hold to rounding
+DOUBT = 1e3  # the fall of f must exceed by this factor what hidden violations could buy
+
+
+def runaway(form: Form, first: Point, point: Point) -> Status | None:
+    """UNBOUNDED; or STALLED if x has run off without proving that; or None to go on."""
+    fall = (first.f - point.f) / max(1.0, abs(first.f))
+    if fall <= 0:
+        return None
+    growth = largest(point.x) / max(1.0, largest(first.x))
+    if form.scales.guessed:  # the run has been rescaled on its way
+        growth = largest(point.user_x * form.scales.guessed.columns)
+    if not (max(fall, growth) > FAR or (fall > RUNAWAY and growth > RUNAWAY**0.5)):
+        return None
+    if not _is_feasible(form, point):
+        return None
+    beyond = growth > FAR and largest(point.user_x) > INFINITE
+    if not (
+        (beyond and fall > DOUBT) or _is_on_a_ray(form, first, point) or _is_at_a_pole(form, point)
+    ):
+        return Status.STALLED if beyond else None
+    earned = first.f - point.f > DOUBT * _hidden_gain(form, point)
+    return Status.UNBOUNDED if earned else Status.STALLED
+
+
+def _is_feasible(form: Form, point: Point) -> bool:
+    nonlinear = form.problem.functions.nonlinear[form.layout.source]
+    allowed = np.where(nonlinear, VIOLATION, 100 * NOISE) * form.terms(point)[1]
+    return bool((np.abs(form.excess(point.g)) <= allowed + 100 * VIOLATION).all())
+
+
+def _is_on_a_ray(form: Form, first: Point, point: Point) -> bool:
+    way = point.x - first.x
+    x = point.x + RAY * way * (np.abs(way) > RUNNING * largest(way))
+    if (x < form.bounds.lower).any() or (x > form.bounds.upper).any():
+        return False
+    further = form.at(x)
+    form.differentiate(further)
+    # Beyond 0 too, since 1/x falls by its own size for ever.
+    lower = point.f - STILL_IMPROVING * abs(point.f)
+    return further.f < min(lower, -abs(first.f)) and _is_feasible(form, further)
+
+
+def _is_at_a_pole(form: Form, point: Point) -> bool:
+    """Whether f is minus infinity on the bounds that x has all but reached."""
+    bounds, x = form.bounds, point.x.copy()
+    reached = bounds.distance(x) < AT_BOUND
+    x[bounds.column[reached]] = bounds.at[reached]
+    return form.at(x).f == -np.inf
+
+
+def _hidden_gain(form: Form, point: Point) -> float:
+    """So far out, rounding hides violations of the active rows."""
+    rows, columns = form.layout.jacobian
+    noise = NOISE * form.terms(point)[1]
+    hidden = np.maximum(np.abs(form.excess(point.g)), noise) * (point.g > -noise)
+    prices = np.nan_to_num(point.gradient[columns] / point.jacobian, posinf=0.0, neginf=0.0)
+    return largest(prices * hidden[rows])

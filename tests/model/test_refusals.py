@@ -1,0 +1,58 @@
+"""What is not a nonlinear programme is refused by name."""
+
+import pyomo.environ as pyo
+import pytest
+from models import hs71, run, values
+from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.gdp import Disjunction
+
+from pyomo_golikov import ModelError
+
+
+def _valueless(m):
+    m.bad = pyo.Param(mutable=True)
+    m.c.add(m.bad * m.x[0] <= 9)
+
+
+def _derivative(m):
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.v = pyo.Var(m.t)
+    m.bad = DerivativeVar(m.v)
+
+
+def _variable(m, **keywords):
+    m.bad = pyo.Var(**keywords)
+    m.c.add(m.bad <= m.x[0])
+
+
+def _logical(m):
+    m.truth = pyo.BooleanVar()
+    m.bad = pyo.LogicalConstraint(expr=~m.truth)
+
+
+@pytest.mark.parametrize(
+    "spoil, cause",
+    [
+        (lambda m: _variable(m, domain=pyo.Binary), "binary"),
+        (lambda m: _variable(m, domain=pyo.Integers), "integer"),
+        (lambda m: _variable(m, bounds=(2, 1)), "above its upper"),
+        (lambda m: m.add_component("bad", pyo.Objective(expr=m.x[0])), "objective"),
+        (lambda m: m.add_component("bad", pyo.SOSConstraint(var=m.x, sos=1)), "SOS"),
+        (lambda m: m.add_component("bad", Disjunction(expr=[[m.x[0] >= 2], [m.x[1] >= 2]])), "gdp"),
+        (_valueless, "no value"),
+        (_derivative, "discretise"),
+        (_logical, "logical"),
+    ],
+)
+def test_bad_models_are_refused_by_name(spoil, cause):
+    m = hs71()
+    spoil(m)
+    with pytest.raises(ModelError, match=cause) as caught:
+        run(m)
+    assert "bad" in str(caught.value)
+    assert values(m) == [1, 5, 5, 1]
+
+
+def test_abstract_model():
+    with pytest.raises(ModelError, match="create_instance"):
+        run(pyo.AbstractModel())
