@@ -9,11 +9,12 @@ should match its row's size. That fit is the same in any units.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from ..linalg.least_squares import SparseFit
-from ..problem import Problem, Vector, accumulate, largest, largest_at
+from ..problem import Evaluation, Problem, Vector, accumulate, largest, largest_at
 from .scaling import OBJECTIVE_SLOPE, inside_bounds, power_of_two
 
 PLAUSIBLE = 1e-2, 1e3  # sizes, in the modeller's unit, that do not contradict it
@@ -28,15 +29,16 @@ FARTHEST = 100.0  # decades
 FLATTEST = 0.01  # share of a row's size that its steepest slope counts as, at least
 
 
-def with_sizes(problem: Problem, push: float) -> Problem:
+def with_sizes(problem: Problem, push: float, at: Callable[[Vector], Evaluation]) -> Problem:
     """The problem with scaling factors of our own, or the same object if its units will do.
 
-    The user's factors only speak for the variables without a start, and so cannot spoil one.
+    The user's factors only speak for the variables without a start, and so cannot spoil one. `at`
+    evaluates the problem.
     """
     if problem.row_factors is not None or problem.column_factors is not None:
         columns = np.where(problem.start == 0, 1 / problem.units, 1.0)
         problem = dataclasses.replace(problem, row_factors=None, column_factors=columns)
-    evidence = _Evidence(problem)
+    evidence = _Evidence(problem, at)
     local, telling = evidence.local_sizes()
     excess = local / np.clip(local, *PLAUSIBLE)
     contradicted = np.count_nonzero(excess != 1)
@@ -46,7 +48,7 @@ def with_sizes(problem: Problem, push: float) -> Problem:
         return dataclasses.replace(problem, column_factors=power_of_two(1 / excess / evidence.unit))
     columns, rows = evidence.fit()
     sized = dataclasses.replace(problem, column_factors=power_of_two(1 / columns / evidence.unit))
-    at_x = problem.functions.at(inside_bounds(sized, problem.start, push))
+    at_x = at(inside_bounds(sized, problem.start, push))
     slopes = evidence.slopes_of(at_x.jacobian()) * (evidence.free * columns)[evidence.columns]
     factors = 1 / np.maximum(largest_at(evidence.rows, slopes, len(rows)), FLATTEST * rows)
     factors[0] *= OBJECTIVE_SLOPE
@@ -55,7 +57,7 @@ def with_sizes(problem: Problem, push: float) -> Problem:
 
 def sizes_of(problem: Problem) -> Vector:
     """By variable, the size in which a solve would start."""
-    return with_sizes(problem, 0.0).units
+    return with_sizes(problem, 0.0, problem.functions.at).units
 
 
 def _finite(values: Vector) -> Vector:
@@ -66,7 +68,7 @@ def _finite(values: Vector) -> Vector:
 class _Evidence:
     """What the start says about sizes, in the modeller's units: `scaling_factor`, or else 1."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, at: Callable[[Vector], Evaluation]) -> None:
         self.problem, functions = problem, problem.functions
         self.rows, self.columns = rows, columns = (
             functions.jacobian_rows,
@@ -81,7 +83,7 @@ class _Evidence:
         in_force = np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper)
         in_force[0] = bool(problem.sense)
         self.used = self.free[columns] & in_force[rows]
-        at_x = functions.at(x)
+        at_x = at(x)
         self.slopes = self.used * self.slopes_of(at_x.jacobian())
 
         # The constant of each linearised row, which its variables must balance.

@@ -88,14 +88,14 @@ def from_a_good_start(runner: Runner) -> Iterator[Solution]:
     if not (problem.start.any() and (square or confined)):  # else a cold start is no different
         return
     x = inside_bounds(problem, problem.start, NO_PUSH)
-    at_x = problem.functions.at(x)
+    at_x = runner.at(x)
     if not is_smooth(at_x):
         return
     if not square:
         allowed = PLAINLY_INFEASIBLE * np.maximum(1.0, at_x.terms())
         if (violations(problem, at_x.values) > allowed).any():
             return
-    form, point = runner.form_at(x, 0.0, at_x)
+    form, point = runner.form_at(x, 0.0)
     zeros = form.to_user(point, np.zeros(form.m), np.zeros(form.bounds.count))
     found = (zeros, True) if square else start.multipliers_at(form, point)
     if not found:

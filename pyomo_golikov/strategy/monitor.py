@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -46,7 +47,8 @@ class Monitor:
     def check_time(self) -> None:
         if self.seconds >= self.options.time_limit:
             raise Stop(Status.TIME_LIMIT)
-        if time.thread_time() - self._began_cpu >= self.options.max_cpu_time:
+        limit = self.options.max_cpu_time  # that clock costs a system call
+        if limit < math.inf and time.thread_time() - self._began_cpu >= limit:
             raise Stop(Status.CPU_LIMIT)
 
     def begin_step(self) -> None:

@@ -49,18 +49,25 @@ class Runner:
             self.options = dataclasses.replace(options, method="simple")
         self._sizing = options.scaling == "gradient" and not options.fixed_tau
         self.given = self.problem = given
+        self._last: tuple[Vector, Evaluation] | None = None
         if self._sizing and layout.n:
-            self.problem = with_sizes(given, options.bound_push)
+            self.problem = with_sizes(given, options.bound_push, self.at)
+
+    def at(self, x: Vector) -> Evaluation:
+        """The start is looked at several times, and evaluated once."""
+        if self._last is None or not np.array_equal(x, self._last[0]):
+            self._last = x, self.given.functions.at(x)
+        return self._last[1]
 
     def in_own_units(self) -> Runner:
         other = copy.copy(self)
         other.problem = self.given
         return other
 
-    def form_at(self, x: Vector, push: float, at_x: Evaluation | None = None) -> tuple[Form, Point]:
+    def form_at(self, x: Vector, push: float) -> tuple[Form, Point]:
         problem = self.problem
         x = inside_bounds(problem, x, push)
-        at_x = at_x or problem.functions.at(x)
+        at_x = self.at(x)
         if not is_smooth(at_x):
             x = self.request.mend(problem, x)
             at_x = problem.functions.at(x)
