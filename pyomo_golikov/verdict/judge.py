@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import numpy as np
 
@@ -20,7 +21,7 @@ PROGRESS = 0.1  # steps do not count for `acceptable_iter` while the error falls
 # An examination that does not halve the least error is a miss. After so many, a point is settled
 # for if its objective is right to `tol` and its other errors are below this.
 PATIENCE, RESOLVED = 2, 1e-3
-STEADY = 0.1, 0.5  # the share of the error that is left by a step of linear convergence
+DECADES_PER_STEP = 1.5  # of the error, at best, where complementarity is not strict
 
 
 class Judge:
@@ -31,7 +32,7 @@ class Judge:
         self.best: Polished | None = None
         self.misses = 0
         self._acceptable_steps = self._skips = 0
-        self._counted_from = self._least_error = self._last_error = np.inf
+        self._counted_from = self._least_error = np.inf
         self._last_f = first.point.f
 
     def is_due(self, it: Iterate, residuals: Residuals, predicted: float) -> bool:
@@ -62,11 +63,10 @@ class Judge:
     def qualifies(self, found: Polished) -> bool:
         """Whether it is optimal or acceptable, if it is no saddle."""
         options, errors, f = self._options, found.errors, found.it.point.f
-        # A slow, steady approach foretells how many steps need no look.
-        error, before = errors.relative, self._last_error
-        self._last_error, self._skips = error, 0
-        if error < RESOLVED and STEADY[0] * before < error < STEADY[1] * before:
-            self._skips = int(np.log(max(1.0, error / options.tol)) / np.log(before / error) / 2)
+        # An examination costs more than a step, so none is made while the goal is steps away.
+        self._skips = 0
+        if options.tol < errors.relative < RESOLVED and errors.lenient < RESOLVED**2:
+            self._skips = int(math.log10(errors.relative / options.tol) / DECADES_PER_STEP)
         change, self._last_f = abs(f - self._last_f) / max(1.0, abs(f)), f
         settled = not change > options.acceptable_obj_change_tol
         return errors.optimal(options) or (errors.acceptable(options) and settled)
