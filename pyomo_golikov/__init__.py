@@ -5,7 +5,7 @@ import pyomo.environ  # noqa: F401  (its plugins must be registered before ours)
 from ._version import __version__
 from .errors import EvaluationError, ModelError, OptionError, SensitivityError
 from .explain.diagnosis import diagnose
-from .plugin import classic, new_style  # noqa: F401
+from .plugin import interfaces  # noqa: F401
 from .plugin.alias import as_ipopt
 from .tools.plot import plot_convergence
 from .tools.sensitivity import sensitivity

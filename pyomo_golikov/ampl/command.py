@@ -11,13 +11,13 @@ from pathlib import Path
 from .._version import __version__
 from ..errors import ModelError, OptionError
 from ..model.compiled import no_garbage_collection
-from ..options import DECLARED
+from ..nl.reader import NlFile, read_nl
+from ..options import COUNT, DECLARED, read_value
 from ..plugin.core import Core
 from ..plugin.ipopt_options import parse_options
 from ..plugin.outcome import Outcome
 from ..problem import Status
-from .nl import NlFile, read_nl
-from .sol import values, write_sol
+from .sol import write_failure, write_sol
 
 USAGE = """\
 usage: golikov model[.nl] [-AMPL] [name=value ...]
@@ -25,11 +25,13 @@ usage: golikov model[.nl] [-AMPL] [name=value ...]
 Solves an NL file and prints a summary, with the names in model.row and model.col.
 
   -AMPL, -s   write model.sol instead of the summary
+  wantsol=N   the sum of: 1 write model.sol, 2 list all values, 4 all duals, 8 no log
   -=          list the options; the environment variable golikov_options sets them too
   -v          print the version
 
 Exit status: 0 if solved, or if model.sol was written; 1 if not solved; 2 for bad input."""
 SHOWN = 20  # variables and constraints in the summary
+WRITE, VALUES, DUALS, QUIET = 1, 2, 4, 8  # the bits of `wantsol`
 INTERRUPTED = 130
 
 
@@ -53,11 +55,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             return _run(words[0], words[1:], write=bool(flags))
         except (ModelError, OptionError, OSError) as error:
-            print("golikov:", *str(error).split(), file=sys.stderr)
+            _complain(error)
             return 2
         except KeyboardInterrupt:
             return INTERRUPTED
     return 0
+
+
+def _complain(error: Exception) -> None:
+    print("golikov:", *str(error).split(), file=sys.stderr)
 
 
 def _run(stub: str, settings: list[str], write: bool) -> int:
@@ -66,25 +72,41 @@ def _run(stub: str, settings: list[str], write: bool) -> int:
     loose = parse_options(" ".join(word for word in settings if "=" not in word))
     core = Core()
     environment = parse_options(os.environ.get("golikov_options", ""))  # noqa: SIM112
-    options = core.options({"reuse": False}, environment, loose, pairs)
+    layers = [
+        {name.lower(): value for name, value in layer.items()}
+        for layer in (environment, loose, pairs)
+    ]
+    given = [layer.pop("wantsol") for layer in layers if "wantsol" in layer]
+    wanted = read_value("wantsol", COUNT, given[-1]) if given else 0
+    write = write or bool(wanted & WRITE)
+    options = core.options({"reuse": False}, *layers)
     path = Path(stub if stub.endswith(".nl") else stub + ".nl")
     with no_garbage_collection():
         nl = read_nl(path)
-    outcome = core.solve(nl.model, options, [sys.stdout])
+    try:
+        outcome = core.solve(nl.model, options, [] if wanted & QUIET else [sys.stdout])
+    except ModelError as error:
+        if not write:
+            raise
+        _complain(error)  # the caller waits for a SOL file, whatever has happened
+        write_failure(path.with_suffix(".sol"), nl, " ".join(str(error).split()))
+        return 0
     if write:
         write_sol(path.with_suffix(".sol"), nl, outcome)
-    elif outcome.solution:
-        _summarise(nl, outcome)
+    if outcome.solution and wanted & (VALUES | DUALS):
+        _summarise(nl, outcome, wanted, sys.maxsize)
+    elif outcome.solution and not (write or wanted & QUIET):
+        _summarise(nl, outcome, VALUES | DUALS, SHOWN)
     if outcome.status is Status.INTERRUPTED:
         return INTERRUPTED
     return 0 if write or outcome.status.solved else 1
 
 
-def _summarise(nl: NlFile, outcome: Outcome) -> None:
+def _summarise(nl: NlFile, outcome: Outcome, wanted: int, most: int) -> None:
     assert outcome.solution is not None
     variables = [
         (var.name, value, var.lower, var.upper)
-        for var, value in zip(nl.variables, values(nl, outcome), strict=True)
+        for var, value in zip(nl.variables, nl.values(outcome.pairs("value")), strict=True)
     ]
     bodies = outcome.solution.values[1:]
     constraints = [
@@ -92,13 +114,13 @@ def _summarise(nl: NlFile, outcome: Outcome) -> None:
         for (row, dual), body in zip(outcome.pairs("dual"), bodies, strict=True)
     ]
     for titles, rows in (
-        (("variable", "value", "lower", "upper"), variables),
-        (("constraint", "body", "dual"), constraints),
+        (("variable", "value", "lower", "upper"), variables if wanted & VALUES else []),
+        (("constraint", "body", "dual"), constraints if wanted & DUALS else []),
     ):
         if rows:
-            width = max(len(row[0]) for row in [titles, *rows[:SHOWN]])
+            width = max(len(row[0]) for row in [titles, *rows[:most]])
             print(f"\n{titles[0]:{width}}" + "".join(f"{title:>17}" for title in titles[1:]))
-            for name, *numbers in rows[:SHOWN]:
+            for name, *numbers in rows[:most]:
                 print(f"{name:{width}}" + "".join(f"{number:17.9g}" for number in numbers))
-            if len(rows) > SHOWN:
-                print(f"and {len(rows) - SHOWN} more; -s writes them all to a SOL file")
+            if len(rows) > most:
+                print(f"and {len(rows) - most} more; -s writes them all to a SOL file")

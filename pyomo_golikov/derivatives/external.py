@@ -6,11 +6,12 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
-from pyomo.core.expr.numvalue import NonNumericValue
+from pyomo.core.expr.numvalue import NonNumericValue, is_fixed, value
 
 from ..problem import EPS, Mask, Vector
 from .kernel import Kernel
@@ -38,6 +39,7 @@ class ExternalCall:
 
     function: Any
     literals: tuple[tuple[int, Any], ...]  # (position, value)
+    whole: tuple[int, ...] = ()  # positions of integers, which a callback may count or index with
 
     @classmethod
     def of(cls, node: Any) -> ExternalCall:
@@ -49,6 +51,8 @@ class ExternalCall:
         ]
         if isinstance(function, PythonCallbackFunction):  # Pyomo appends the callback's number
             literals.append((len(args) - 1, args[-1].value))
+            whole = [k for k, arg in enumerate(args) if k not in dict(literals) and _is_whole(arg)]
+            return cls(function, tuple(literals), tuple(whole))
         return cls(function, tuple(literals))
 
     def numeric(self, args: Sequence[Any]) -> list[Any]:
@@ -57,8 +61,11 @@ class ExternalCall:
 
     def arguments(self, numbers: Sequence[float]) -> list[Any]:
         args: list[Any] = [float(number) for number in numbers]
-        for position, value in self.literals:
-            args.insert(position, value)
+        for position, literal in self.literals:
+            args.insert(position, literal)
+        for position in self.whole:
+            if args[position].is_integer():  # a Param may have changed since
+                args[position] = int(args[position])
         return args
 
     def value(self, numbers: Vector) -> float:
@@ -128,7 +135,7 @@ class ExternalCall:
         def gradient(at: Vector, step: float = FIRST_DIFFERENCE) -> Vector:
             if self._order:
                 return np.array(self._supplied(at, inputs, 1)[0], float)[inputs]
-            return np.array([_difference(self.value, at, k, step) for k in inputs])
+            return np.array([difference(self.value, at, k, step) for k in inputs])
 
         if self._order == 2:
             with contextlib.suppress(NoSecondDerivatives):
@@ -138,14 +145,18 @@ class ExternalCall:
                     {(a, b): second[a + b * (b + 1) // 2] for a, b in pairs},
                 )
         step = FIRST_DIFFERENCE if self._order else SECOND_DIFFERENCE
-        columns = {k: _difference(lambda at: gradient(at, step), point, k, step) for k in inputs}
+        columns = {k: difference(lambda at: gradient(at, step), point, k, step) for k in inputs}
         return (
             dict(zip(inputs, gradient(point), strict=True)),
             {(a, b): columns[b][inputs.index(a)] for a, b in pairs},
         )
 
 
-def _difference(function: Callable[[Vector], Any], at: Vector, k: int, relative: float) -> Any:
+def _is_whole(arg: Any) -> bool:
+    return is_fixed(arg) and isinstance(value(arg, exception=False), Integral)
+
+
+def difference(function: Callable[[Vector], Any], at: Vector, k: int, relative: float) -> Any:
     """A central difference in coordinate k; one-sided at the edge of the function's domain."""
     # The floor of 0.01 keeps the step clear of rounding at 0, and small beside a small argument.
     step = relative * max(0.01, abs(at[k]))
@@ -154,11 +165,11 @@ def _difference(function: Callable[[Vector], Any], at: Vector, k: int, relative:
         moved = at.copy()
         moved[k] += offset
         try:
-            value = function(moved)
+            result = function(moved)
         except UNDEFINED:
             continue
-        if np.all(np.isfinite(value)):
-            found.append((moved[k], value))
+        if np.all(np.isfinite(result)):
+            found.append((moved[k], result))
         if len(found) == 2:
             return (found[0][1] - found[1][1]) / (found[0][0] - found[1][0])
     raise ArithmeticError("undefined on both sides")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -127,6 +128,7 @@ class Program:
     def __init__(self, tape: Tape) -> None:
         split_rare_shapes(tape)
         self.outputs = tape.outputs
+        self.seconds = 0.0  # spent on values and derivatives since the data were last read
         self.variable_slots = np.array(tape.variable_slots, np.intp)
         self.data_slots = np.array(tape.data_slots, np.intp)
         linear = np.array(tape.linear, float).reshape(-1, 3)
@@ -143,12 +145,13 @@ class Program:
 
     def run(self, slots: Vector, varying: Mask) -> list[Running]:
         """Fill in the rows of `slots`, which holds the leaves and the rows' constants."""
-        running = []
+        running, began = [], time.perf_counter()
         for level in self.levels:
             for batch in level.batches:
                 running.append(batch.evaluate(slots, varying))
             products = level.weights * slots[level.sources]
             slots[level.rows] += accumulate(level.targets, products, len(level.rows))
+        self.seconds += time.perf_counter() - began
         return running
 
     def terms_of(self, slots: Vector) -> Vector:
@@ -162,11 +165,12 @@ class Program:
 
     def differentiate(self, running: list[Running], slots: Vector) -> Vector:
         """The derivatives of each term with respect to its own leaves."""
-        buffer = np.empty(self.buffer_size)
+        buffer, began = np.empty(self.buffer_size), time.perf_counter()
         buffer[0] = 1.0
         batches = (batch for level in self.levels for batch in level.batches)
         for batch, kernels in zip(batches, running, strict=True):
             batch.differentiate(kernels, slots, buffer)
+        self.seconds += time.perf_counter() - began
         return buffer
 
     def _find_levels(self, rows: Indices, shapes: list[Terms], size: int) -> Indices:

@@ -44,6 +44,8 @@ class Step(NamedTuple):
     negligible: bool = False  # the direction is lost in the rounding of x
     predicted: float = 0.0  # the decrease in cost, by the direction's slope
     shift: float = 0.0
+    trials: int = 0  # points that were evaluated
+    size: float = 0.0  # of the direction in x
 
     @property
     def at_rest(self) -> bool:
@@ -103,7 +105,7 @@ class LineSearch:
     def __init__(self, subproblem: Subproblem, system: NewtonSystem, memory: Memory) -> None:
         self._subproblem, self._system, self._memory = subproblem, system, memory
         self._form, self._from = subproblem.form, system.base
-        self._theta = theta(system.base)
+        self._theta, self._trials = theta(system.base), 0
         self._share = max(TO_BOUNDARY, 1 - max(subproblem.mu, 1e-12))
         self._predicted = self._predict(system.direction)
         self._longest = self._room(system.direction)
@@ -114,7 +116,10 @@ class LineSearch:
     def run(self) -> tuple[Iterate | None, Step]:
         it, length = self._search() or (None, 0.0)
         blocked = length > self._longest / 2
-        return it, Step(length, blocked, self._negligible, self._predicted, self._system.shift)
+        shift, size = self._system.shift, largest(self._system.direction.x)
+        return it, Step(
+            length, blocked, self._negligible, self._predicted, shift, self._trials, size
+        )
 
     def _search(self) -> tuple[Iterate, float] | None:
         direction, length = self._system.direction, self._longest
@@ -138,6 +143,7 @@ class LineSearch:
         return None
 
     def _trial(self, direction: Direction, length: float) -> Iterate | None:
+        self._trials += 1
         return trial_point(self._subproblem, self._from, direction, length, self._system.tolerance)
 
     def _extended(self, best: Iterate, direction: Direction) -> Iterate:

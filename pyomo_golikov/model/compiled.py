@@ -10,8 +10,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.expr.relational_expr import EqualityExpression, RangedExpression
+from pyomo.core.base.constraint import ConstraintData, ScalarConstraint
+from pyomo.core.expr.relational_expr import (
+    EqualityExpression,
+    InequalityExpression,
+    RangedExpression,
+)
 
 from ..derivatives.chain import TooDense
 from ..derivatives.functions import TapeFunctions
@@ -19,9 +23,10 @@ from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, kind_of
 from ..derivatives.program import Program
 from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
-from ..problem import Mask, Problem, Vector
+from ..problem import Functions, Mask, Problem, Vector
 from .components import Components
 from .data import INFINITE_BOUND, number, read_variables, undefined_data
+from .grey_box import WithGreyBoxes
 from .walk import Walk, Weighted
 
 
@@ -37,6 +42,21 @@ def no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+class _Unknown:
+    """Stands for the expression of a row that only `to_bounded_expression` can be asked for."""
+
+
+_RELATIONS = frozenset([EqualityExpression, InequalityExpression, RangedExpression])
+
+
+def _holds_its_expression(cls: Any) -> bool:
+    """Not so the rows of a matrix, of pyomo.kernel or of a grey box."""
+    if issubclass(cls, ScalarConstraint):
+        return True
+    reader = getattr(cls, "to_bounded_expression", None)
+    return reader is ConstraintData.to_bounded_expression
+
+
 class CompiledModel:
     """Row 0 is the objective, and row i + 1 is constraint i. Columns are the free Vars."""
 
@@ -47,7 +67,9 @@ class CompiledModel:
         sides = [self.sides(row) for row in range(len(self.rows))]
         self._read_row_bounds(sides)
         # The lists are used up by the walk; `sides` keeps what they point to alive until it ends.
-        self._walk = Walk([list(body) for _, body, _ in sides], self.label, tick)
+        outputs = [list(body) for _, body, _ in sides]
+        outputs[0] += [(1.0, box.mention) for box in components.grey_boxes]
+        self._walk = Walk(outputs, self.label, tick)
         tick()
         self.program = Program(self._walk.tape)
         self.shapes = set(self._walk.tape.terms)
@@ -83,7 +105,7 @@ class CompiledModel:
         Params without a usable value raise an error, or are put on `faults` if that is given.
         """
         data = read_variables(self.all_variables)
-        slots = self.program.slots
+        slots, self.program.seconds = self.program.slots, 0.0
         slots[self.program.variable_slots] = data.values
         slots[self.program.data_slots] = self._data_values(faults)
         if self._fixed is None or not np.array_equal(data.fixed, self._fixed):
@@ -102,10 +124,15 @@ class CompiledModel:
             self._fixed = data.fixed
         objective = self.components.objective
         start = data.values[~data.fixed]
+        start = np.where(np.isfinite(start), start, 0.0)
+        functions: Functions = self.functions
+        if boxes := self.components.grey_boxes:
+            x = np.clip(start, data.lower, data.upper)
+            functions = WithGreyBoxes(functions, boxes, self.rows, self.variables, x)
         return Problem(
-            self.functions,
+            functions,
             0.0 if objective is None else float(int(objective.sense)),
-            np.where(np.isfinite(start), start, 0.0),
+            start,
             data.lower,
             data.upper,
             *self._row_bounds(faults),
@@ -134,8 +161,13 @@ class CompiledModel:
         return None if np.isnan(values).all() else values
 
     def _current_expressions(self) -> list[Any]:
-        # The `expr` of a kernel constraint is new each time, so such a model is walked again.
-        return [row if row is None else row.expr for row in self.rows]
+        """Other kinds of row have no lasting expression, so such a model is walked again."""
+        objective, *rows = self.rows
+        plain: set[Any] = {cls for cls in set(map(type, rows)) if _holds_its_expression(cls)}
+        return [
+            None if objective is None else objective.expr,
+            *(row.expr if row.__class__ in plain else _Unknown() for row in rows),
+        ]
 
     def sides(self, row: int) -> tuple[Any, Weighted, Any]:
         """(lower, body, upper) as Pyomo normalises them, but without building lhs - rhs."""
@@ -144,7 +176,7 @@ class CompiledModel:
             return None, [], None
         if not row:
             return None, [(1.0, expression)], None
-        if expression is None or not isinstance(component, ConstraintData):
+        if expression.__class__ not in _RELATIONS:
             lower, body, upper = component.to_bounded_expression()
             return lower, [] if body is None else [(1.0, body)], upper
         if expression.__class__ is RangedExpression:

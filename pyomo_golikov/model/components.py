@@ -16,7 +16,9 @@ from pyomo.core.kernel.sos import ISOS
 from pyomo.core.kernel.suffix import ISuffix
 
 from ..errors import ModelError
+from .grey_box import GreyBox, GreyObjective
 
+_GREY_BOX = "ExternalGreyBoxBlock"
 _GDP = "apply a transformation such as 'gdp.bigm', or solve it with GDPopt"
 _DAE = "discretise it first, with 'dae.collocation' or 'dae.finite_difference'"
 # By the name of the ctype, so that pyomo.gdp, pyomo.dae and the others need not be imported.
@@ -38,14 +40,21 @@ class Components:
     constraints: list[Any]
     suffixes: list[Any]  # those of outer blocks first
     model: Any
+    grey_boxes: list[GreyBox]  # their rows are the last of the constraints
 
     def is_outermost(self, suffix: Any) -> bool:
         kernel = isinstance(self.model, IBlock)
         return (suffix.parent if kernel else suffix.parent_block()) is self.model
 
-    def imported(self) -> dict[str, Any]:
+    def imported(self, look_again: bool = False) -> dict[str, Any]:
         """The suffixes that take results, by name. The outermost of a name counts."""
-        return {s.local_name: s for s in reversed(self.suffixes) if _flag(s.import_enabled)}
+        suffixes = self.suffixes
+        if look_again and isinstance(self.model, BlockData):
+            suffixes = [
+                *self.model.component_objects(Suffix, active=True, descend_into=False),
+                *suffixes,
+            ]
+        return {s.local_name: s for s in reversed(suffixes) if _flag(s.import_enabled)}
 
     def exported(self, name: str) -> Iterator[tuple[Any, Any]]:
         """The (component, value) pairs that the suffixes `name` export. Later pairs prevail."""
@@ -62,19 +71,22 @@ def _flag(flag: Any) -> bool:
 
 
 def find_components(model: Any) -> Components:
+    boxes: list[GreyBox] = []
     if isinstance(model, IBlock):
         objectives, constraints, suffixes = _from_kernel(model)
     elif isinstance(model, (BlockData, Block)):
-        objectives, constraints, suffixes = _from_blocks(model)
+        objectives, constraints, suffixes = _from_blocks(model, boxes)
     else:
         raise ModelError(f"Expected a Pyomo model or Block, not a {type(model).__name__}.")
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise ModelError(f"More than one objective is active: {names}. Deactivate all but one.")
-    return Components(objectives[0] if objectives else None, constraints, suffixes, model)
+    constraints += [row for box in boxes for row in box.rows]
+    objectives += [GreyObjective(box.block.name) for box in boxes if box.has_objective]
+    return Components(objectives[0] if objectives else None, constraints, suffixes, model, boxes)
 
 
-def _from_blocks(model: Any) -> tuple[list[Any], list[Any], list[Any]]:
+def _from_blocks(model: Any, boxes: list[GreyBox]) -> tuple[list[Any], list[Any], list[Any]]:
     if not model.parent_component().is_constructed():
         raise ModelError(
             f"Model '{model.name}' is not constructed. For an AbstractModel, solve the result of "
@@ -85,11 +97,13 @@ def _from_blocks(model: Any) -> tuple[list[Any], list[Any], list[Any]]:
     blocks = list(model.values()) if model.is_indexed() else [model]
     seen, suffixes = set(map(id, blocks)), []
     for block in blocks:  # grows as it goes
+        if block.ctype.__name__ == _GREY_BOX:
+            boxes.append(GreyBox(block))
         for component in block.component_objects(active=True, descend_into=False):
             ctype = component.ctype
             if ctype in found:
                 found[ctype].update({id(item): item for item in component.values() if item.active})
-            elif ctype is Block:
+            elif ctype is Block or ctype.__name__ == _GREY_BOX:
                 fresh = [b for b in component.values() if b.active and id(b) not in seen]
                 seen.update(map(id, fresh))
                 blocks += fresh

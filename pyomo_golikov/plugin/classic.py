@@ -5,14 +5,18 @@ from __future__ import annotations
 import contextlib
 import logging
 import math
+import os
+import re
 import sys
-from typing import IO, Any
+from pathlib import Path
+from typing import IO, Any, ClassVar
 
 from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.kernel.block import IBlock
 from pyomo.opt import (
     OptSolver,
+    ProblemFormat,
     SolutionStatus,
     SolverFactory,
     SolverResults,
@@ -23,9 +27,11 @@ from pyomo.opt.results.solution import Solution
 
 from .._version import VERSION
 from ..errors import OptionError
+from ..model.compiled import no_garbage_collection
+from ..nl.reader import NlFile, read_nl
 from ..problem import Status
 from .core import Core
-from .ipopt_options import parse_options
+from .ipopt_options import LINEAR_SOLVERS, parse_options
 from .log import open_log
 from .outcome import VARIABLE_SUFFIXES, Outcome
 from .record import remember
@@ -75,6 +81,9 @@ class GolikovSolver(OptSolver):
     Options go to the constructor, into `options`, or to one call of `solve`.
     """
 
+    _ipopt_log = False
+    _defaults: ClassVar[dict[str, Any]] = {}
+
     def __init__(self, options: Any = None, **keywords: Any) -> None:
         super().__init__(type="golikov")
         self.options = Bunch()
@@ -82,13 +91,30 @@ class GolikovSolver(OptSolver):
         self.set_options(options or {})
         self._capabilities.update(dict.fromkeys(_CAPABILITIES, True))
         self.config = Bunch(writer_config={})  # IDAES writes into this
-        self._core = Core()
+        self._core = Core(self._ipopt_log)
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
 
     def version(self) -> tuple[int, ...]:
         return (*VERSION, 0)
+
+    def executable(self) -> str:
+        """The solver runs in this process."""
+        return sys.executable
+
+    def set_executable(self, name: Any = None, validate: bool = True) -> None:
+        """Accepted as for Ipopt, without effect."""
+
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        """Whether a solve that asks for it would run. It is our own that is used."""
+        return linear_solver in LINEAR_SOLVERS
+
+    def problem_format(self) -> ProblemFormat:
+        return ProblemFormat.nl
+
+    def set_problem_format(self, format: Any) -> None:
+        """Accepted as for Ipopt, without effect."""
 
     def warm_start_capable(self) -> bool:
         return False  # this asks about the keyword `warmstart`, which is for integer solvers
@@ -117,25 +143,42 @@ class GolikovSolver(OptSolver):
         limit = {"time_limit": timelimit} if timelimit else {}
         own = {k: v for k, v in self.options.items() if k != "solver"}  # the factory may add it
         settings = self._core.options(
-            own, limit, options or {}, parse_options(options_string or "")
+            self._defaults, own, limit, options or {}, parse_options(options_string or "")
         )
+        nl = None
+        if isinstance(model, (str, os.PathLike)):
+            with no_garbage_collection():
+                nl = read_nl(Path(model))
+            model = nl.model
         with contextlib.ExitStack() as stack:
             streams: list[IO[str]] = [sys.stdout] if tee else []
             if logfile:
                 streams.append(stack.enter_context(open_log(logfile)))
             outcome = self._core.solve(model, settings, streams)
         results = _results(model, outcome)
-        if load_solutions:
+        wanted = _wanted(outcome, suffixes)
+        if nl:
+            _attach_by_position(results, nl, outcome, wanted)
+        elif load_solutions:
             outcome.load()
-            remember(model, outcome, _ENDINGS[outcome.status][1])
+            remember(model, outcome, _ENDINGS[outcome.status][1], wanted)
             if not outcome.status.solved and outcome.status is not Status.INTERRUPTED:
                 logger.warning("Model '%s' was not solved. %s", model.name, outcome.message)
         elif outcome.solution is not None:
-            wanted = {*outcome.suffixes, *(suffixes or ())}
             _attach_solution(results, model, outcome, wanted, symbolic_solver_labels)
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         return results
+
+
+def _wanted(outcome: Outcome, patterns: Any) -> list[str]:
+    """The suffixes that the model imports, or that match the keyword's regular expressions."""
+    patterns = [patterns] if isinstance(patterns, str) else patterns or ()
+    return [
+        name
+        for name in ("dual", *VARIABLE_SUFFIXES)
+        if name in outcome.suffixes or any(re.match(pattern, name) for pattern in patterns)
+    ]
 
 
 def _results(model: Any, outcome: Outcome) -> SolverResults:
@@ -167,37 +210,57 @@ def _results(model: Any, outcome: Outcome) -> SolverResults:
 
 
 def _attach_solution(
-    results: SolverResults, model: Any, outcome: Outcome, suffixes: set[str], labels: bool
+    results: SolverResults, model: Any, outcome: Outcome, suffixes: list[str], labels: bool
 ) -> None:
     """Put the solution into `results`, for `model.solutions.load_from` or `load_solution`."""
-    solution, symbols, details = Solution(), SymbolMap(), outcome.details
-    solution.status, solution.message, solution.gap = (
-        _ENDINGS[outcome.status][1],
-        outcome.message,
-        None,
-    )
-    objectives = [] if outcome.objective is None else [outcome.objective]
-    for letter, items in (("v", details.variables), ("c", details.constraints), ("o", objectives)):
+    symbols, details = SymbolMap(), outcome.details
+    for letter, items in (
+        ("v", details.variables),
+        ("c", details.constraints),
+        ("o", [outcome.objective]),
+    ):
         symbols.addSymbols(
-            (item, item.name if labels else f"{letter}{k}") for k, item in enumerate(items)
+            (item, item.name if labels else f"{letter}{k}")
+            for k, item in enumerate(items)
+            if hasattr(item, "ctype")  # the rows of a grey box are no components
         )
-    symbol = symbols.byObject
-    for objective in objectives:
-        solution.objective[symbol[id(objective)]] = {"Value": outcome.objective_value}
-    for var, value in outcome.pairs("value"):
-        solution.variable[symbol[id(var)]] = {"Value": value}
-    everything = ".*" in suffixes
-    for name in VARIABLE_SUFFIXES:
-        for var, value in outcome.pairs(name) if everything or name in suffixes else ():
-            solution.variable[symbol[id(var)]][name] = value
-    for row, value in outcome.pairs("dual") if everything or "dual" in suffixes else ():
-        solution.constraint[symbol[id(row)]] = {"Dual": value}
-    solution._cuid = False
-    results.solution.insert(solution)
+    solution = _insert_solution(results, outcome, suffixes, symbols.byObject)
     if isinstance(model, IBlock):
         solution.symbol_map, solution.default_variable_value = symbols, None
     else:
         vars(results)["_smap"] = symbols
+
+
+def _attach_by_position(
+    results: SolverResults, nl: NlFile, outcome: Outcome, suffixes: list[str]
+) -> None:
+    """The solution of an NL file, under the names v0, c0 and so on, as a SOL file gives it."""
+    groups = ("v", nl.variables), ("c", nl.constraints), ("o", [outcome.objective])
+    symbol = {id(item): f"{letter}{k}" for letter, items in groups for k, item in enumerate(items)}
+    if outcome.solution is not None:
+        solution = _insert_solution(results, outcome, suffixes, symbol)
+        for k, value in enumerate(nl.values(outcome.pairs("value"))):
+            solution.variable.setdefault(f"v{k}", {"Value": value})
+
+
+def _insert_solution(
+    results: SolverResults, outcome: Outcome, suffixes: list[str], symbol: dict[int, str]
+) -> Solution:
+    solution = Solution()
+    solution.status, solution.message = _ENDINGS[outcome.status][1], outcome.message
+    solution.gap, solution._cuid = None, False
+    if outcome.objective is not None and id(outcome.objective) in symbol:
+        solution.objective[symbol[id(outcome.objective)]] = {"Value": outcome.objective_value}
+    for var, value in outcome.pairs("value"):
+        solution.variable[symbol[id(var)]] = {"Value": value}
+    for name in suffixes:
+        for item, value in outcome.pairs(name):
+            if name != "dual":
+                solution.variable[symbol[id(item)]][name] = value
+            elif id(item) in symbol:
+                solution.constraint[symbol[id(item)]] = {"Dual": value}
+    results.solution.insert(solution)
+    return solution
 
 
 SolverFactory.register("golikov", doc="Golikov and Evtushenko's method of multipliers")(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 from collections.abc import Mapping, Sequence
-from typing import IO, Any
+from typing import IO, Any, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ..strategy import driver
 from ..strategy.monitor import Monitor
 from . import log
 from .evaluation_errors import Halting, naming_failures
+from .ipopt_log import IpoptMonitor
 from .ipopt_options import read_options
 from .outcome import Details, Outcome
 from .request import request_for
@@ -32,13 +33,14 @@ logger = logging.getLogger("pyomo_golikov")
 class Core:
     """The state behind one solver object."""
 
-    def __init__(self) -> None:
-        self._token = object()
-        self._noticed: set[str] = set()
+    _noticed: ClassVar[set[str]] = set()  # for the process, since frameworks make many solvers
+
+    def __init__(self, ipopt_log: bool = False) -> None:
+        self._token, self._monitor = object(), IpoptMonitor if ipopt_log else Monitor
 
     def options(self, *layers: Mapping[str, Any]) -> Options:
         options, ignored = read_options(*layers)
-        if not self._noticed.issuperset(ignored):
+        if ignored := [name for name in ignored if name not in self._noticed]:
             self._noticed.update(ignored)
             logger.warning("Ignoring options that only concern Ipopt: %s.", listing(ignored, 20))
         return options
@@ -52,7 +54,9 @@ class Core:
     ) -> Outcome:
         """The model's values are not touched. `quiet_log` gets the log, but nothing costly."""
         with log.with_output_file(options, streams) as shown:
-            monitor = Monitor(options, log.writer([*shown, quiet_log] if quiet_log else shown))
+            monitor = self._monitor(
+                options, log.writer([*shown, quiet_log] if quiet_log else shown)
+            )
             try:
                 with np.errstate(all="ignore"):
                     outcome = self._solve(model, monitor, bool(shown))

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
 import os
-import re
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 
 from ..errors import OptionError
 from ..options import DECLARED, PATH, Options, make_options, one_of, read_value
+from ..text import decode
 
 # Ipopt's options under another name. Those with the same name are in options.py.
 RENAMED = {"max_wall_time": "time_limit", "timelimit": "time_limit"}
@@ -21,7 +20,7 @@ SCALING_METHODS = {
     "equilibration-based": "gradient",
     "none": "none",
 }
-# The options that concern only Ipopt's insides. The families are those of its linear solvers.
+# The options that concern only Ipopt's insides, or WaterTAP's. The families are those of its linear solvers.
 _INTERNAL_FAMILIES = ("ma27_", "ma28_", "ma57_", "ma77_", "ma86_", "ma97_", "mumps_", "pardiso_",
                       "pardisomkl_", "spral_", "wsmp_")  # fmt: skip
 INTERNAL = frozenset(
@@ -69,9 +68,10 @@ INTERNAL = frozenset(
     warm_start_bound_push warm_start_entire_iterate warm_start_mult_bound_push
     warm_start_mult_init_max warm_start_same_structure warm_start_slack_bound_frac
     warm_start_slack_bound_push warm_start_target_mu watchdog_shortened_iter_trigger
-    watchdog_trial_iter_max obj_scaling_factor
+    watchdog_trial_iter_max obj_scaling_factor ignore_constraint_scaling ignore_variable_scaling
     """.split()  # noqa: SIM905
 )
+LINEAR_SOLVERS = frozenset([family[:-1] for family in _INTERNAL_FAMILIES]) - {"ma28"}
 _OTHER_NAMES = (*RENAMED, "nlp_scaling_method", "option_file_name", *sorted(INTERNAL))
 
 
@@ -137,19 +137,3 @@ def read_option_file(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise OptionError(f"{path}, line {number}: {error}") from None
         options.update(pairs)
     return options
-
-
-def decode(raw: bytes) -> str:
-    """Text as editors save it: UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif re.match(rb"[^\0]\0|\0[^\0]", raw):  # an ASCII character in two bytes
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    # Option names are ASCII, so another code page can only show in comments and file names.
-    return raw.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace").rstrip(
-        "\x1a"
-    )

@@ -14,6 +14,7 @@ from ..model.compiled import CompiledModel
 from ..options import Options
 from ..problem import Problem
 from ..strategy.monitor import OUTER_STEPS, SUMMARY, Monitor
+from .ipopt_log import IpoptMonitor
 from .outcome import Outcome
 
 LARGEST_LOGGED_STRUCTURE = 100_000  # entries of the Jacobian; beyond, the graphs cost seconds
@@ -60,6 +61,11 @@ def introduce(compiled: CompiledModel, problem: Problem, monitor: Monitor, shown
 
 
 def summarise(outcome: Outcome, monitor: Monitor) -> None:
+    if isinstance(monitor, IpoptMonitor):
+        monitor.summarise(
+            outcome, outcome.session.compiled.program.seconds if outcome.session else 0.0
+        )
+        return
     monitor.say(f"\n{outcome.message}", SUMMARY)
     value = outcome.objective_value
     objective = "" if value is None else f"Objective {value:.10g}. "

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.common.config import ConfigDict
+from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.common.log import LogStream
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
@@ -27,6 +27,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from .._version import VERSION
 from ..problem import Status
 from .core import Core
+from .ipopt_options import LINEAR_SOLVERS
 from .outcome import Outcome
 
 _TERMINATIONS = {
@@ -53,18 +54,31 @@ class GolikovConfig(SolverConfig):
             "writer_config",
             ConfigDict(implicit=True, description="Accepted as for Ipopt. No file is written."),
         )
+        self.declare(
+            "executable", ConfigValue(description="Accepted as for Ipopt, without effect.")
+        )
 
 
 class GolikovLoader(SolutionLoader):
-    def __init__(self, model: Any, outcome: Outcome, has_point: bool) -> None:
-        self._pyomo_model, self._outcome, self._has_point = model, outcome, has_point
+    """After a proof of infeasibility there are no values to get, as Pyomo expects of any solver.
+
+    `load_solution` still loads the point of least violation, as frameworks expect of Ipopt.
+    """
+
+    def __init__(self, model: Any, outcome: Outcome, iterated: bool, proved: bool) -> None:
+        self._pyomo_model, self._outcome = model, outcome
+        self._iterated, self._has_point = iterated, iterated and not proved
 
     def get_number_of_solutions(self) -> int:
         return int(self._has_point)
 
     def load_solution(self) -> None:
-        self._require_point(NoSolutionError)
+        if not self._iterated:
+            self._require_point(NoSolutionError)
         self._outcome.load()
+
+    def load_import_suffixes(self) -> None:
+        self._outcome.load_suffixes(late=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         self._require_point(NoSolutionError)
@@ -94,16 +108,21 @@ class Golikov(SolverBase):
     """Golikov and Evtushenko's method of multipliers."""
 
     CONFIG = GolikovConfig()
+    _ipopt_log = False
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
-        self._core = Core()
+        self._core = Core(self._ipopt_log)
 
     def available(self) -> Availability:
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
         return VERSION
+
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        """Whether a solve that asks for it would run. It is our own that is used."""
+        return linear_solver in LINEAR_SOLVERS
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         began = datetime.datetime.now(datetime.timezone.utc)
@@ -124,12 +143,13 @@ class Golikov(SolverBase):
         iterated = solution is not None and (
             status is not Status.INFEASIBLE or bool(solution.newton_steps)
         )
+        proved = status is Status.INFEASIBLE and solution is not None and solution.proved
         feasible = outcome.is_feasible(options)
 
         results = Results()
-        results.solution_loader = GolikovLoader(model, outcome, iterated)
+        results.solution_loader = GolikovLoader(model, outcome, iterated, proved)
         results.termination_condition = _TERMINATIONS[status]
-        if status is Status.INFEASIBLE and not iterated:
+        if proved:
             results.termination_condition = TerminationCondition.provenInfeasible
         results.solution_status = _solution_status(status, iterated, feasible)
         results.incumbent_objective = outcome.objective_value if feasible else None

@@ -10,6 +10,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from ..explain.explanation import Explanation
 from ..model.compiled import no_garbage_collection
+from ..model.grey_box import GreyRow
 from ..options import Options
 from ..problem import OuterStep, Status, Vector
 from ..verdict.feasibility import holds
@@ -123,18 +124,30 @@ class Outcome:
         return pairs
 
     def load(self) -> None:
-        """Write the values, and fill the import suffixes that a solve has results for."""
-        if self.solution is None or self.session is None:
+        """Write the values and the import suffixes. As with Ipopt, every other Var goes stale."""
+        if self.solution is None:
             return
         with no_garbage_collection():
             StaleFlagManager.mark_all_as_stale()
             for var, value in zip(self.details.variables, self.solution.x.tolist(), strict=True):
                 var.set_value(value, True)
-            for var in self.fixed_variables:  # they took part, so they are not stale
-                var.stale = False
             StaleFlagManager.mark_all_as_stale(delayed=True)
-            for name, suffix in self.suffixes.items():
-                if name == "dual" or name in VARIABLE_SUFFIXES:
-                    if self.session.compiled.components.is_outermost(suffix):
-                        suffix.clear()  # as Pyomo does; a sub-block keeps what else it holds
-                    suffix.update(self.pairs(name))
+            self.load_suffixes()
+
+    def load_suffixes(self, late: bool = False) -> None:
+        """Fill those that a solve has results for. If `late`, some may have been declared since."""
+        if self.session is None:
+            return
+        components = self.session.compiled.components
+        for name, suffix in components.imported(late).items():
+            if name != "dual" and name not in VARIABLE_SUFFIXES:
+                continue
+            if components.is_outermost(suffix):
+                suffix.clear()  # as Pyomo does; a sub-block keeps what else it holds
+            pairs = self.pairs(name)
+            if name == "dual" and components.grey_boxes:  # as with CyIpopt: by block, then by name
+                for row, value in pairs:
+                    if isinstance(row, GreyRow):
+                        suffix.setdefault(row.block, {})[row.name] = value
+                pairs = [pair for pair in pairs if not isinstance(pair[0], GreyRow)]
+            suffix.update(pairs)

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 
-from .outcome import VARIABLE_SUFFIXES, Outcome
+from .outcome import Outcome
 
 
 class _Record(ModelSolution):
     """Few callers read the entries, and making them would be a sixth of a re-solve, so they wait."""
 
-    def __init__(self, outcome: Outcome, status: Any) -> None:
-        names = ["value", *(outcome.suffixes.keys() & {"dual", *VARIABLE_SUFFIXES})]
+    def __init__(self, outcome: Outcome, status: Any, suffixes: Iterable[str]) -> None:
+        names = ["value", *suffixes]
         self.__dict__.update(
             _metadata={"status": status, "message": outcome.message, "gap": None},
             _columns={name: outcome.column(name) for name in names},
             _variables=outcome.details.variables,
             _constraints=outcome.details.constraints,
             _fixed=[(var, var.value) for var in outcome.fixed_variables],
-            _objectives=[] if outcome.objective is None else [outcome.objective],
+            _objectives=[outcome.objective] if hasattr(outcome.objective, "ctype") else [],
         )
 
     @functools.cached_property
@@ -31,7 +32,11 @@ class _Record(ModelSolution):
         variables = {id(var): (var, {"Value": value}) for var, value in self._fixed}
         for k, var in enumerate(self._variables):
             variables[id(var)] = var, {name: column[k] for name, column in columns.items()}
-        rows = zip(self._constraints, duals, strict=False)
+        rows = (
+            pair
+            for pair in zip(self._constraints, duals, strict=False)
+            if hasattr(pair[0], "ctype")
+        )
         return {
             "problem": {},
             "objective": {id(objective): (objective, {}) for objective in self._objectives},
@@ -44,9 +49,9 @@ class _Record(ModelSolution):
         return ModelSolution, (), self.__getstate__()
 
 
-def remember(model: Any, outcome: Outcome, status: Any) -> None:
+def remember(model: Any, outcome: Outcome, status: Any, suffixes: Iterable[str]) -> None:
     solutions = getattr(model, "solutions", None)
     if outcome.solution is not None and isinstance(solutions, ModelSolutions):
         solutions.clear(clear_symbol_maps=False)
-        solutions.solutions.append(_Record(outcome, status))
+        solutions.solutions.append(_Record(outcome, status, suffixes))
         solutions.index = 0

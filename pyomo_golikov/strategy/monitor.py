@@ -6,7 +6,9 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
+from ..minimiser.linesearch import Step
 from ..options import Options
 from ..problem import OuterStep, Status, Stop
 
@@ -25,6 +27,21 @@ COLUMNS = (
 )
 HEADING_EVERY = 30
 SUMMARY, OUTER_STEPS, EVERY_STEP = 1, 3, 5  # values of print_level
+
+
+class Line(NamedTuple):
+    """One iterate, for the log."""
+
+    outer: int
+    step: int
+    objective: float
+    violation: float
+    optimality: float
+    tau: float
+    barrier: float
+    last: Step
+    restoring: bool
+    note: str
 
 
 class Monitor:
@@ -67,7 +84,9 @@ class Monitor:
         if self._write and self.level >= level:
             self._write(text + "\n")
 
-    def row(self, *cells: object) -> None:
+    def show(self, line: Line) -> None:
+        note = line.note or ("restoring" if line.restoring else "")
+        cells = *line[:7], line.last.shift, line.last.length, note
         if self._lines % HEADING_EVERY == 0:
             self.say(" ".join(f"{title:>{width}}" for title, width, _ in COLUMNS).rstrip())
         self._lines += 1

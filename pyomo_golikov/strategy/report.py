@@ -11,7 +11,7 @@ from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate, Subproblem
 from ..problem import Multipliers, OuterStep, largest
 from ..verdict.feasibility import violations
-from .monitor import Monitor
+from .monitor import Line, Monitor
 
 
 def outer_step(
@@ -37,7 +37,7 @@ def outer_step(
 def log_step(monitor: Monitor, minimiser: Minimiser, step: Step, note: str) -> None:
     form, point, residuals = minimiser.form, minimiser.it.point, minimiser.residuals
     elasticity = minimiser.subproblem.elasticity
-    monitor.row(
+    line = Line(
         len(monitor.history),
         monitor.steps,
         point.evaluation.values[0],
@@ -45,7 +45,8 @@ def log_step(monitor: Monitor, minimiser: Minimiser, step: Step, note: str) -> N
         max(residuals.stationarity, residuals.complementarity / residuals.scale),
         1 / elasticity if elasticity else largest(minimiser.subproblem.penalty.tau),
         minimiser.subproblem.mu,
-        step.shift,
-        step.length,
-        note or ("restoring" if elasticity else ""),
+        step,
+        bool(elasticity),
+        note,
     )
+    monitor.show(line)

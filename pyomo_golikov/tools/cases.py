@@ -74,6 +74,7 @@ class Runner:
         self._outputs = {name: find(model, name) for name in job.outputs}
         variables = (model.model() or model).component_data_objects(Var)
         self._start = [(var, var.value) for var in variables if not var.fixed]
+        self._has_moved = False  # from that start
 
     def rows(self, cases: Sequence[Case]) -> Iterator[Row]:
         for case in cases:
@@ -88,14 +89,16 @@ class Runner:
         outcome = self._core.solve(self.model, self.job.options)
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        if not outcome.status.solved and any(var.value != value for var, value in self._start):
+        if not outcome.status.solved and self._has_moved:
             # Whether a case is solved must not depend on which case came before it.
             for var, value in self._start:
                 var.set_value(value, skip_validation=True)
+            self._has_moved = False
             return self._solve(case)
         row = self.job.failure(case, str(termination(outcome.status)), outcome.message)
         if outcome.status.solved:
             outcome.load()
+            self._has_moved = True
             duals = dict(outcome.pairs("dual"))
             for name, item in self._outputs.items():
                 is_row = item.ctype.__name__ == "Constraint"

@@ -34,6 +34,8 @@ class SolvedModel:
 
     def __init__(self, model: Any) -> None:
         session, problem = _current_session(model)
+        for box in session.compiled.components.grey_boxes:
+            raise ModelError(f"Sensitivities do not reach into the grey box '{box.block.name}'.")
         self.compiled, self.problem, self.solution = session.compiled, problem, session.solution
         layout = _layout(session, problem)
         self.form = form = Form(problem, layout, unscaled(problem))

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import contextlib
-import math
-import numbers
 import pickle
 import uuid
 from collections.abc import Iterator, Mapping
@@ -17,7 +15,8 @@ from tqdm.auto import tqdm
 from ..errors import ModelError
 from ..plugin.core import Core
 from .cases import Case, Copier, Job, Row, Runner, find, run_in_worker
-from .sensitivity import members, require_parameter
+from .sensitivity import members
+from .table import Table, name_of
 
 # A batch is one task. Several for each worker even out the load, and bound what a death can cost.
 BATCHES, LARGEST_BATCH = 32, 50
@@ -37,8 +36,8 @@ def sweep(
     """Solve `model` for each case. Returns a row for each, in their order, for `pandas.DataFrame`.
 
     model: a Pyomo model, which is left as it is, or a function without arguments that builds one.
-    cases: mappings from mutable Params or fixed Vars, or their names, to numbers; or a DataFrame,
-        or a mapping from names to lists of numbers.
+    cases: mappings from mutable Params or fixed Vars, or their names, to numbers; or a table of
+        them: a DataFrame or any of its `to_dict` forms, a Series, a record array.
     outputs: Vars, Expressions, Objectives, and Constraints for their duals; or their names.
     executor: a `concurrent.futures` executor or a Dask `Client`. By default the work is done here.
 
@@ -51,7 +50,7 @@ def sweep(
     build = Copier(model) if given else model
     own = build()
     root = model if given else own
-    table: list[Case] = list(enumerate(_read_cases(cases, own, root)))
+    table: list[Case] = list(enumerate(Table(own, root).cases(cases)))
     inputs = list(dict.fromkeys(name for _, case in table for name in case))
     job = Job(
         uuid.uuid4().hex,
@@ -72,64 +71,17 @@ def sweep(
     return sorted(rows, key=lambda row: row["case"])
 
 
-def _name(item: Any, root: Any) -> str:
-    if isinstance(item, str):
-        return item
-    if not hasattr(item, "getname"):
-        raise ModelError(f"Expected a component or its name, not {item!r}. Is the Param mutable?")
-    block = item.parent_block()
-    while block is not None and block is not root:
-        block = block.parent_block()
-    return str(item.getname(fully_qualified=True, relative_to=block))
-
-
-def _read_cases(cases: Any, model: Any, root: Any) -> Iterator[dict[str, float]]:
-    if hasattr(cases, "to_dict"):
-        cases = cases.to_dict("records")
-    elif isinstance(cases, Mapping):
-        cases = _from_columns(cases, root)
-    checked = set()
-    for place, case in enumerate(cases):
-        values = {}
-        for key, value in case.items() if hasattr(case, "items") else case:
-            name = _name(key, root)
-            if name not in checked:
-                require_parameter(find(model, name))
-                checked.add(name)
-            if not isinstance(value, numbers.Real) or not math.isfinite(value):
-                raise ModelError(
-                    f"In case {place}, '{name}' is {value!r}, which is no finite number."
-                )
-            values[name] = float(value)
-        yield values
-
-
-def _from_columns(columns: Mapping[Any, Any], root: Any) -> list[list[tuple[Any, Any]]]:
-    """A column is a list of values, or maps the cases' labels to them as `DataFrame.to_dict` does."""
-    labelled = [column for column in columns.values() if isinstance(column, Mapping)]
-    table = []
-    for key, column in columns.items():
-        if isinstance(column, Mapping):
-            if column.keys() != labelled[0].keys():
-                raise ModelError(f"The values of '{_name(key, root)}' are for other cases.")
-            column = [column[label] for label in labelled[0]]
-        elif not hasattr(column, "__len__"):
-            raise ModelError(f"Expected a list of values for '{_name(key, root)}', not {column!r}.")
-        table.append(column)
-    if len({len(column) for column in table}) > 1:
-        raise ModelError("The lists of values in `cases` differ in length.")
-    return [list(zip(columns, row, strict=True)) for row in zip(*table, strict=True)]
-
-
 def _read_outputs(outputs: Any, model: Any, root: Any) -> list[str]:
     single = isinstance(outputs, str) or hasattr(outputs, "is_indexed")
-    found = members([find(model, _name(item, root)) for item in ([outputs] if single else outputs)])
+    found = members(
+        [find(model, name_of(item, root)) for item in ([outputs] if single else outputs)]
+    )
     for item in found:
         if not (item.is_numeric_type() or item.ctype.__name__ == "Constraint"):
             raise ModelError(
                 f"The output '{item.name}' is a {item.ctype.__name__}, which has no value."
             )
-    return [_name(item, model) for item in found]
+    return [name_of(item, model) for item in found]
 
 
 def _tour(table: list[Case], inputs: list[str]) -> list[int]:

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from models import HS71_OPTIMUM, hs71, near
 
 from pyomo_golikov.ampl.command import main
-from pyomo_golikov.ampl.nl import read_nl
-from pyomo_golikov.ampl.scanner import NlError
+from pyomo_golikov.nl.reader import read_nl
+from pyomo_golikov.nl.scanner import NlError
 
 
 @pytest.fixture(scope="module")

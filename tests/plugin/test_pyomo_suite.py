@@ -19,11 +19,11 @@ def unparameterised(group, name):
 
 @pytest.mark.parametrize("group, name", CASES, ids=[name for _, name in CASES])
 def test_as_for_ipopt(group, name, monkeypatch):
-    monkeypatch.setattr(suite, "Ipopt", Golikov)
     monkeypatch.setattr(suite, "nl_solvers_set", {"golikov"})
     monkeypatch.setattr(suite, "dual_solvers", [("golikov", Golikov)])
     test = unparameterised(group, name)
-    arguments = [group(name), "golikov", Golikov, False]  # the last is "use_presolve"
+    # Pyomo expects a proof of infeasibility only with its presolve. We give one without.
+    arguments = [group(name), "golikov", Golikov, "presolve" in name]
     try:
         test(*arguments[: len(inspect.signature(test).parameters)])
     except unittest.SkipTest as skip:

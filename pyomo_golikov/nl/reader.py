@@ -8,6 +8,7 @@ from __future__ import annotations
 import codecs
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ import pyomo.kernel as kernel
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr import numeric_expr as numeric
 
-from ..plugin.ipopt_options import decode
+from ..text import decode
 from .operators import LISTED, OPERATORS, Build
 from .scanner import BinaryScanner, NlError, TextScanner
 
@@ -56,6 +57,14 @@ class NlFile:
     constraints: list[Any]
     echo: list[str]  # the first line's options, which the SOL file repeats
 
+    def values(self, found: Iterable[tuple[Any, float]] = ()) -> list[float]:
+        """Of all variables. One that is not among those `found` keeps its start, within bounds."""
+        known = {id(var): value for var, value in found}
+        return [
+            known[id(var)] if id(var) in known else min(max(var.value or 0.0, var.lower), var.upper)
+            for var in self.variables
+        ]
+
 
 def read_nl(path: Path) -> NlFile:
     try:
@@ -64,6 +73,8 @@ def read_nl(path: Path) -> NlFile:
         raise NlError(f"Cannot read {path}: {error.strerror}") from None
     if data.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = decode(data).encode(errors="replace")  # a text file that an editor has saved
+    if data.startswith(b"g") and b"\n" not in data.rstrip():  # the line ends of old Macs
+        data = data.replace(b"\r", b"\n")
     return _Reader(path, data).read()
 
 
@@ -136,6 +147,7 @@ class _Reader:
             "C": self._body, "O": self._body, "J": self._linear, "G": self._linear,
             "r": self._ranges, "b": self._ranges, "x": self._start, "d": self._duals,
             "V": self._defined, "F": self._function, "S": self._suffix, "k": self._column_counts,
+            "K": self._column_counts,
         }  # fmt: skip
         while not scan.finished():
             letter = scan.letter()

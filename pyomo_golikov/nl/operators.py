@@ -33,11 +33,19 @@ def _minus(args: list[Any]) -> Any:
 
 
 def _atan2(args: list[Any]) -> Any:
-    """By the half angle, which is smooth except on the cut: 2 atan(y / (hypot(x, y) + x))."""
+    """By the half angle, 2 atan(y / (hypot(x, y) + x)), which is mirrored where x is negative."""
     y, x = args
     radius = _function("sqrt")([numeric.SumExpression([_square([x]), _square([y])])])
-    half = numeric.DivisionExpression((y, numeric.SumExpression([radius, x])))
-    return numeric.ProductExpression((2.0, _function("atan")([half])))
+
+    def angle(run: Any) -> Any:
+        half = numeric.DivisionExpression((y, numeric.SumExpression([radius, run])))
+        return numeric.ProductExpression((2.0, _function("atan")([half])))
+
+    def if_negative(value: Any, then: Any, otherwise: Any) -> Any:
+        return numeric.Expr_ifExpression((_compare(True, 1)([value, 0.0]), then, otherwise))
+
+    mirrored = _minus([if_negative(y, -math.pi, math.pi), angle(numeric.NegationExpression((x,)))])
+    return if_negative(x, mirrored, angle(x))
 
 
 def _square(args: list[Any]) -> Any:

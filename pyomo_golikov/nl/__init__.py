@@ -1,0 +1,1 @@
+"""Reads NL files into pyomo.kernel models."""

@@ -1,0 +1,61 @@
+"""The log in the layout of Ipopt's, for the tools that parse it. Every figure is our own.
+
+IDAES and parmest take any line of seven words within the table for a step, and the second line above
+"Number of Iterations" for the last one. So remarks wait until the table has ended.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ..options import Options
+from ..strategy.monitor import EVERY_STEP, OUTER_STEPS, SUMMARY, Line, Monitor
+from .outcome import Outcome
+
+HEADING = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls"
+HEADING_EVERY = 10
+
+
+class IpoptMonitor(Monitor):
+    def __init__(self, options: Options, write: Callable[[str], object] | None) -> None:
+        super().__init__(options, write)
+        self._rows, self._last_step = 0, -1
+        self._remarks: list[str] = []
+
+    def say(self, text: str, level: int = OUTER_STEPS) -> None:
+        if self._rows and self.level >= level:
+            self._remarks.append(f"After step {self.steps}: {text}")
+        else:
+            super().say(text, level)
+
+    def show(self, line: Line) -> None:
+        if line.step == self._last_step:  # the start of a further attempt is no step
+            return
+        if self._rows % HEADING_EVERY == 0:
+            super().say(HEADING, SUMMARY)
+        self._rows, self._last_step = self._rows + 1, line.step
+        shift = f"{math.log10(line.last.shift):5.1f}" if line.last.shift else "   - "
+        length = f"{line.last.length:8.2e}"  # the multipliers of the equalities take the same
+        super().say(
+            f"{line.step:4d}{'r' if line.restoring else ' '}{line.objective:14.7e} "
+            f"{line.violation:7.2e} {line.optimality:7.2e} {math.log10(line.barrier):5.1f} "
+            f"{line.last.size:7.2e} {shift} {length} {length} {line.last.trials:3d}",
+            SUMMARY,
+        )
+
+    def summarise(self, outcome: Outcome, evaluating: float) -> None:
+        """`evaluating` is the time spent on the model's values and derivatives."""
+        if not self._rows:  # it ended before the first iterate, of which nothing is known
+            super().say(f"{HEADING}\n   0" + f"{'-':>9}" * 9, SUMMARY)
+        lines = [f"\nNumber of Iterations....: {self.steps}\n"]
+        if self.level >= EVERY_STEP:
+            lines += self._remarks
+        if outcome.objective_value is not None:
+            lines.append(f"Objective...............:  {outcome.objective_value:23.16e}")
+        lines += [
+            f"Total CPU secs in IPOPT (w/o function evaluations)   = {outcome.seconds - evaluating:10.3f}",
+            f"Total CPU secs in NLP function evaluations           = {evaluating:10.3f}",
+            f"\nEXIT: {outcome.message}",
+        ]
+        super().say("\n".join(lines), SUMMARY)
