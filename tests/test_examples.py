@@ -1,5 +1,4 @@
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -15,15 +14,15 @@ EXPECTED = {
     "curve_fit": "a = 2.5",
     "compare_methods": "A4 holds",
     "control_loop": "final level 2.000",
+    "reverse_osmosis": "55.7 bar, 85.6 m2",  # as with Ipopt
     "parameter_sweep": "'radius': 0.54192",  # (1/2π)^(1/3)
 }
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_example(name, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(EXAMPLES / f"{name}.py"))
-    assert EXPECTED[name] in capsys.readouterr().out
+def test_example(name, tmp_path):
+    command = [sys.executable, EXAMPLES / f"{name}.py"]
+    assert EXPECTED[name] in subprocess.check_output(command, cwd=tmp_path, text=True)
 
 
 def test_progressive_hedging_reaches_the_extensive_form(tmp_path):

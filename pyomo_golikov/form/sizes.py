@@ -44,9 +44,13 @@ def with_sizes(problem: Problem, push: float, at: Callable[[Vector], Evaluation]
     contradicted = np.count_nonzero(excess != 1)
     if not contradicted:
         return problem
+    mended = dataclasses.replace(problem, column_factors=power_of_two(1 / excess / evidence.unit))
     if contradicted < FEW * telling:
-        return dataclasses.replace(problem, column_factors=power_of_two(1 / excess / evidence.unit))
+        return mended
     columns, rows = evidence.fit()
+    # A start of 1e-8 may only stand for 0. It shows in a row that such sizes could never meet.
+    if evidence.way(columns) > PLAUSIBLE[1] * max(1.0, evidence.way(excess)):
+        return mended
     sized = dataclasses.replace(problem, column_factors=power_of_two(1 / columns / evidence.unit))
     at_x = at(inside_bounds(sized, problem.start, push))
     slopes = evidence.slopes_of(at_x.jacobian()) * (evidence.free * columns)[evidence.columns]
@@ -85,6 +89,7 @@ class _Evidence:
         self.used = self.free[columns] & in_force[rows]
         at_x = at(x)
         self.slopes = self.used * self.slopes_of(at_x.jacobian())
+        self.gap = _finite(at_x.values - np.clip(at_x.values, problem.row_lower, problem.row_upper))
 
         # The constant of each linearised row, which its variables must balance.
         moving = np.where(self.slopes > 0, at_x.jacobian() * x[columns], 0.0)
@@ -110,6 +115,11 @@ class _Evidence:
 
     def slopes_of(self, jacobian: Vector) -> Vector:
         return _finite(jacobian) * self.unit[self.columns]
+
+    def way(self, sizes: Vector) -> float:
+        """How many of these sizes the variables must move, at least, to meet the linear rows."""
+        reach = accumulate(self.rows, self.slopes * sizes[self.columns], self.m)
+        return largest(_finite(self.gap / reach)[~self.problem.functions.nonlinear])
 
     def local_sizes(self) -> tuple[Vector, int]:
         """Each variable's size if the others have their units, and of how many anything is known.

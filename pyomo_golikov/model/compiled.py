@@ -43,7 +43,7 @@ def no_garbage_collection() -> Iterator[None]:
 
 
 class _Unknown:
-    """Stands for the expression of a row that only `to_bounded_expression` can be asked for."""
+    """Stands for the expression of a row that only has a body and bounds."""
 
 
 _RELATIONS = frozenset([EqualityExpression, InequalityExpression, RangedExpression])
@@ -53,8 +53,7 @@ def _holds_its_expression(cls: Any) -> bool:
     """Not so the rows of a matrix, of pyomo.kernel or of a grey box."""
     if issubclass(cls, ScalarConstraint):
         return True
-    reader = getattr(cls, "to_bounded_expression", None)
-    return reader is ConstraintData.to_bounded_expression
+    return getattr(cls, "body", None) is ConstraintData.body
 
 
 class CompiledModel:
@@ -177,7 +176,7 @@ class CompiledModel:
         if not row:
             return None, [(1.0, expression)], None
         if expression.__class__ not in _RELATIONS:
-            lower, body, upper = component.to_bounded_expression()
+            lower, body, upper = component.lower, component.body, component.upper
             return lower, [] if body is None else [(1.0, body)], upper
         if expression.__class__ is RangedExpression:
             lower, body, upper = expression.args

@@ -27,10 +27,7 @@ class GreyRow:
     block: Any
     name: str
     body: Any
-    equality = True
-
-    def to_bounded_expression(self) -> tuple[float, Any, float]:
-        return 0.0, self.body, 0.0
+    equality, lower, upper = True, 0.0, 0.0
 
 
 @dataclass(eq=False)

@@ -99,9 +99,11 @@ class Run:
         point = minimiser.it.point
         if plan.estimate and not self._schedule.is_exact and point.gradient.any():
             minimiser.estimate_multipliers(LARGEST_FIRST_MULTIPLIER)
-        if plan.tentative and largest(form.excess(point.g) / form.row_factor) <= self._options.tol:
-            self._examine()
-        self._inspect()
+        # A start that violates a row needs a Newton step, which must be taken and counted as one.
+        if largest(form.excess(point.g) / form.row_factor) <= self._options.tol:
+            if plan.tentative:
+                self._examine()
+            self._inspect()
         if plan.restore_to and self._situation().violated:
             self._treat(Sign.FAR_START, share=plan.restore_to)
 

@@ -15,7 +15,7 @@ from ..form.scaling import by_gradients, inside_bounds, unscaled
 from ..form.sizes import with_sizes
 from ..paper.phi import Choice
 from ..problem import Evaluation, Multipliers, Problem, Solution, Status, Vector
-from ..verdict.feasibility import is_global, out_of_reach
+from ..verdict.feasibility import is_proof, out_of_reach
 from . import start
 from .monitor import Monitor
 from .run import Plan, Run
@@ -106,7 +106,7 @@ class Runner:
                 break
             solution = found
         if solution.status is Status.INFEASIBLE:
-            solution.proved = is_global(self.problem, solution.multipliers)
+            solution.proved = is_proof(self.problem, solution.x, solution.multipliers.rows)
         if solution.status in RETRIED and (proof := out_of_reach(self.problem, solution.x)):
             solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
         return solution

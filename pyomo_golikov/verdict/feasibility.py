@@ -7,13 +7,14 @@ import numpy as np
 from ..form.form import Form
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..problem import Evaluation, Mask, Multipliers, Problem, Vector, accumulate, largest
+from ..problem import Evaluation, Mask, Multipliers, Problem, Vector, accumulate, largest_at
 from .own_sizes import NOISE
 
 MARGIN = 1e-6  # relative; a linear row that misses by less is left to the iteration
 ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing
 FAR = 1e4  # a certificate shows that no solution lies within this many times the size of x
-PRESSED = 1e-9  # share of the largest multiplier, from which a row takes part in a conflict
+CANCELLED = 1e-6  # share of its terms, below which a sum of slopes counts as 0
+PEELINGS = 50
 
 
 def violations(problem: Problem, values: Vector) -> Vector:
@@ -61,7 +62,24 @@ def is_certificate(form: Form, it: Iterate) -> bool:
     return bool(failure > FAR * (np.abs(slopes) @ np.maximum(1.0, np.abs(it.point.x))))
 
 
-def is_global(problem: Problem, certificate: Multipliers) -> bool:
-    """A certificate is a proof if it only involves linear rows."""
-    pressed = np.abs(certificate.rows) > PRESSED * largest(certificate.rows)
-    return not problem.functions.nonlinear[pressed].any()
+def is_proof(problem: Problem, x: Vector, weights: Vector) -> bool:
+    """Whether the linear rows, with these weights, add up to one that fails within the bounds.
+
+    Unlike `is_certificate`, it trusts no size: each slope must cancel, or press against a bound.
+    Rows that keep a slope from cancelling are left out, since their weights may be mere noise.
+    """
+    functions, at_x = problem.functions, problem.functions.at(x)
+    rows, columns, slopes = functions.jacobian_rows, functions.jacobian_columns, at_x.jacobian()
+    bound = np.where(weights > 0, problem.row_upper, problem.row_lower)
+    kept = ~functions.nonlinear & np.isfinite(bound) & (weights != 0)
+    for _ in range(PEELINGS):
+        pulls = np.where(kept[rows], weights[rows] * slopes, 0.0)
+        net, strongest = accumulate(columns, pulls, len(x)), largest_at(columns, pulls, len(x))
+        room = np.where(net > 0, problem.lower, problem.upper) - x
+        felt = np.abs(net) > CANCELLED * strongest
+        loose = (felt & np.isinf(room))[columns]
+        if not loose.any():
+            failure = weights[kept] @ (at_x.values - bound)[kept] + net[felt] @ room[felt]
+            return bool(failure > ROUNDING_DOUBT * (np.abs(weights[kept]) @ at_x.terms()[kept]))
+        kept[rows[loose & (np.abs(pulls) == strongest[columns])]] = False
+    return False

@@ -1,13 +1,14 @@
 """The `golikov` command and its NL reader."""
 
 import contextlib
+import math
 import struct
 import subprocess
 import sys
 
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from models import HS71_OPTIMUM, hs71, near
 
@@ -103,3 +104,38 @@ def test_without_the_import(tmp_path):
 def test_duals_through_files():
     pyo.SolverFactory("asl:golikov").solve(m := hs71())
     assert [m.f(), m.dual[m.c[0]], m.dual[m.c[1]]] == near([HS71_OPTIMUM, 0.5522937, -0.1614686])
+
+
+def text(objective="o5 o0 v0 n-3 n2", row="1 1", bounds="3\n3", k="k1\n1"):
+    """Two variables, and the row x0 + x1."""
+    objective = "\n".join(objective.split())
+    return (
+        "g3 1 1 0\n2 1 1 0 0\n0 1\n0 0\n0 2 0\n0 0 0 1\n0 0 0 0 0\n2 2\n0 0\n0 0 0 0 0\n"
+        f"C0\nn0\nO0 0\n{objective}\nr\n{row}\nb\n{bounds}\n{k}\nJ0 2\n0 1\n1 1\nG0 2\n0 0\n1 0\n"
+    )
+
+
+@pytest.mark.parametrize(
+    "content, code",
+    [
+        (text(row="3"), "0"),
+        (text(k="K1\n1"), "0"),
+        (text().replace("\n", "\r"), "0"),
+        (text().replace("\n", "\r\n"), "0"),
+        (text("o43 v0", bounds="0 -2 -1\n3"), "500"),
+        (text(bounds="0 2 1\n3"), "500"),
+    ],
+)
+def test_a_sol_file_is_written_whatever_happens(content, code, tmp_path):
+    (tmp_path / "m.nl").write_bytes(content.encode())
+    assert main([str(tmp_path / "m"), "wantsol=1"]) == 0
+    assert f"objno 0 {code}\n" in (tmp_path / "m.sol").read_text()
+
+
+@given(st.integers(-2, 2), st.integers(-2, 2))
+def test_atan2(tmp_path_factory, y, x):
+    assume(x or y)
+    path = tmp_path_factory.mktemp("nl") / "m.nl"
+    path.write_text(text("o48 v0 v1", row="3", bounds=f"4 {y}\n4 {x}"))
+    found = pyo.SolverFactory("golikov").solve(path).solution(0)
+    assert found.objective["o0"]["Value"] == near(math.atan2(y, x))

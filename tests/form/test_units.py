@@ -198,3 +198,20 @@ def test_diagnose_shows_the_sizes():
     report = diagnose(make([None] * 2, None, lambda x, y: [x == 1e-9, y == 1e15 * x]))
     assert [math.log10(size) for _, size in report.sizes] == near([-9, 6], 0.5)
     assert "x[0] (" in dict(report.rows())["Sizes"]
+
+
+def test_a_start_that_only_stands_for_zero_is_no_ground_for_infeasibility():
+    """A reactor makes 90 of a product whose concentration starts at 1e-8."""
+    m = make(
+        [0, 1, 1e-8, 5e4, 1e5],
+        rows=lambda made, flow, product, water, pressure: [
+            made == 90,
+            made == flow * product,
+            flow * water == 5e4,
+            water == 5e4,
+            pressure == 1e5,
+        ],
+        bounds=[(None, None)] + [(0, None)] * 4,
+    )
+    solve(m)
+    assert m.x[2].value == near(90)

@@ -104,3 +104,50 @@ def test_a_block_is_swept_on_a_copy_of_its_model():
     m.unit.f = pyo.Objective(expr=(m.x[0] - m.unit.p) ** 2)
     (row,) = sweep(m.unit, {"p": [5]}, [m.x], progress=False)
     assert [row["p"], row["x[0]"]] == near([5, 5]) and values(m) == [1]
+
+
+def two_params():
+    m = make([0.0])
+    m.p = pyo.Param(initialize=0, mutable=True)
+    m.d = pyo.Param([1, 2], initialize=0, mutable=True)
+    m.f = pyo.Objective(expr=(m.x[0] - m.p - 10 * m.d[1] - 100 * m.d[2]) ** 2)
+    return m
+
+
+FRAME = pandas.DataFrame({"p": [1, 2], "d[1]": [3, 4]}, index=[7, 5])
+FORMS = "dict", "list", "series", "split", "tight", "records", "index"
+
+
+@pytest.mark.parametrize(
+    "cases, expected",
+    [
+        *((FRAME.to_dict(form), [31, 42]) for form in FORMS),
+        (FRAME.to_records(index=False), [31, 42]),
+        (FRAME["p"], [1, 2]),
+        (FRAME.loc[5], [42]),
+        ([{"d": {1: 3, 2: 4}}], [430]),
+    ],
+)
+def test_forms_of_cases(cases, expected):
+    assert [row["x[0]"] for row in sweep(two_params(), cases, "x")] == near(expected)
+
+
+@pytest.mark.parametrize(
+    "cases, cause",
+    [
+        (pandas.Series([1, 2]), "Neither is"),
+        ([[1, 2]], "does not say what its values are for"),
+        ([{"d": 1}], "'d' is indexed"),
+        ([{"d": {3: 1}}], "has no index 3"),
+        ([{"d": {1: 1}, "d[1]": 2}], "given twice"),
+    ],
+)
+def test_unclear_cases(cases, cause):
+    with pytest.raises(ModelError, match=cause):
+        sweep(two_params(), cases, "x")
+
+
+def test_a_nan_start_is_tried_once():
+    m = build()
+    m.unused = pyo.Var(initialize=math.nan)
+    assert [row["status"] for row in sweep(m, {"b": [-1, 1]}, "x")] == ["infeasible", "optimal"]

@@ -9,7 +9,7 @@ from plain import form_of
 from pyomo_golikov.minimiser.subproblem import Iterate
 from pyomo_golikov.options import Options
 from pyomo_golikov.problem import Status
-from pyomo_golikov.verdict.feasibility import is_certificate, out_of_reach
+from pyomo_golikov.verdict.feasibility import is_certificate, is_proof, out_of_reach
 from pyomo_golikov.verdict.optimality import kuhn_tucker_errors
 from pyomo_golikov.verdict.unbounded import runaway
 
@@ -60,3 +60,13 @@ def test_a_ray_must_not_end_at_a_bound(upper, status):
     form = form_of([[[0]]], [[-1]], upper=upper)
     first, far = (form.from_user(np.array([x])) for x in (0.0, 1e15))
     assert runaway(form, first, far) is status
+
+
+@pytest.mark.parametrize(
+    "slope, upper, proved", [(0, INF, True), (-1e-9, INF, False), (-1e-9, 1, True)]
+)
+def test_a_proof_trusts_no_size(slope, upper, proved):
+    """x <= 0 and x >= 1 + slope y conflict, unless y can go far enough."""
+    rows = [[0, 0], [1, 0], [-1, slope]]
+    form = form_of([FLAT] * 3, rows, [(-INF, 0), (-INF, -1)], upper=upper)
+    assert is_proof(form.problem, np.zeros(2), np.array([0.0, 1, 1])) == proved
