@@ -175,6 +175,10 @@ class Options:
 
     scaling: str = _option("gradient", one_of("gradient", "none"), START,
         "Find sizes for the Vars, the rows and the objective, or take the model as it is.")
+    rewrite: bool = _option(True, FLAG, START,
+        "Restate kinks, long sums, complementarity and an objective's Var in a form that solves well.")
+    relax_integers: bool = _option(False, FLAG, START,
+        "Take integer Vars for continuous within their bounds. Their domains are left as they are.")
     mu_init: float | None = _option(None, POSITIVE, START,
         "First weight of the barrier on the bounds. By default 0.1, and far less in a warm start.")
     bound_push: float = _option(0.01, POSITIVE, START,

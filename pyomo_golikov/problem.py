@@ -84,6 +84,8 @@ class Problem:
     row_factors: Vector | None = None
     column_factors: Vector | None = None
     limited_domain: bool = False  # some function, such as log, is not defined everywhere
+    # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
+    long_sums: int = 0
 
     @property
     def units(self) -> Vector:

@@ -82,7 +82,7 @@ def _run(stub: str, settings: list[str], write: bool) -> int:
     options = core.options({"reuse": False}, *layers)
     path = Path(stub if stub.endswith(".nl") else stub + ".nl")
     with no_garbage_collection():
-        nl = read_nl(path)
+        nl = read_nl(path, options.relax_integers)
     try:
         outcome = core.solve(nl.model, options, [] if wanted & QUIET else [sys.stdout])
     except ModelError as error:
@@ -108,7 +108,7 @@ def _summarise(nl: NlFile, outcome: Outcome, wanted: int, most: int) -> None:
         (var.name, value, var.lower, var.upper)
         for var, value in zip(nl.variables, nl.values(outcome.pairs("value")), strict=True)
     ]
-    bodies = outcome.solution.values[1:]
+    bodies = outcome.solution.values[1 : 1 + len(nl.constraints)]
     constraints = [
         (row.name, body, dual)
         for (row, dual), body in zip(outcome.pairs("dual"), bodies, strict=True)

@@ -19,7 +19,10 @@ from .program import Program, group_by
 # left to a matrix product if together they would need more indices than this.
 WIDE_ENTRY = 100
 INDEXED_PRODUCTS = 200_000
-LARGEST_ENTRY = 400_000_000  # products; such a dense block would take tens of gigabytes
+LARGEST_BLOCK = 40_000_000  # entries of one dense block; that many take about 4 GB
+# A sum of so many variables is split off if its blocks have this many times its own entries, or if
+# its copies in the rows that use it would have so many entries.
+LONG_SUM, FILL, MANY_COPIES = 200, 4, 1_000_000
 DENSE_SHARE = 0.1  # of nonzeros, from which the dense matrix product is the faster one
 
 
@@ -76,9 +79,14 @@ def _entries(program: Program, order: int) -> _Entries:
 
 
 class Gradients:
-    """G: entry j < n is the gradient of variable j, 1. The rows follow, level by level."""
+    """G: entry j < n is the gradient of variable j, 1. The rows follow, level by level.
 
-    def __init__(self, program: Program, free_slots: Indices) -> None:
+    A long sum S would give dense blocks. With `split_sums`, its users see a new column t in its
+    place, and a new row says that dS = |grad S| dt. Only the derivatives know of them: the value of
+    t is never read, and that of the row is 0. So Newton's step in x is that of the model as written.
+    """
+
+    def __init__(self, program: Program, free_slots: Indices, split_sums: bool) -> None:
         self.n = n = len(free_slots)
         self.start = np.zeros(len(program.slots), np.intp)  # of each slot's gradient in G
         self.count = np.zeros(len(program.slots), np.intp)
@@ -88,15 +96,64 @@ class Gradients:
         self._forward: list[tuple[slice, Indices, Indices, Vector, Indices]] = []
         self._backward: list[tuple[_Entries, Indices, Indices]] = []
         entries = _entries(program, 1)
-        for part in group_by(program.level_of[entries.rows], program.depth):
+        self._width = max(1, n + split_sums * (len(program.slots) - n))  # more than any column
+        self._outputs, self.long_sums = program.outputs, np.zeros(0, np.intp)
+        self._sums: dict[
+            int, tuple[Indices, Indices, slice]
+        ] = {}  # by level: sum, entry, the units
+        for level, part in enumerate(group_by(program.level_of[entries.rows], program.depth)):
             self._add_level(entries[part], program)
+            if split_sums and level < program.depth - 1 and len(self.rows) >= LONG_SUM:
+                self._split(level, self._long_among(program.levels[level].rows, entries, program))
         self._backward.reverse()
 
+    def _long_among(self, rows: Indices, entries: _Entries, program: Program) -> Indices:
+        rows = rows[self.count[rows] >= LONG_SUM]
+        if not len(rows):
+            return rows
+        count = self.count[rows].astype(float)
+        copies = np.bincount(entries.first, minlength=len(self.count))[rows] * count
+        second = _entries(program, 2)
+        curved = np.isin(rows, np.concatenate([second.first, second.second]))
+        blocks = min(self.n**2, count[curved] @ count[curved])
+        return rows[(curved & (blocks > FILL * count[curved].sum())) | (copies > MANY_COPIES)]
+
+    def _split(self, level: int, sums: Indices) -> None:
+        if not len(sums):
+            return
+        units, numbers = slice(self.size, self.size + len(sums)), np.arange(len(sums))
+        self._sums[level] = *_runs(self.start[sums], self.count[sums]), units
+        self.columns = np.concatenate([self.columns[: self.size], self.n + numbers])
+        self.start[sums], self.count[sums] = self.size + numbers, 1
+        self.long_sums = np.concatenate([self.long_sums, sums])
+        self.size, self.n = units.stop, self.n + len(sums)
+
+    def pattern(self) -> tuple[Indices, Indices]:
+        """The rows and columns of `jacobian`."""
+        rows, columns, first = [self.rows], [self.columns[self.last]], self._outputs
+        for owner, places, units in self._sums.values():
+            count = units.stop - units.start
+            rows += [first + owner, first + np.arange(count)]
+            columns += [self.columns[places], self.columns[units]]
+            first += count
+        return np.concatenate(rows), np.concatenate(columns)
+
+    def jacobian(self, values: Vector) -> Vector:
+        if not self._sums:
+            return values[self.last]
+        parts = [values[self.last]]
+        for owner, places, units in self._sums.values():
+            parts += [values[places] / values[units][owner], np.full(len(values[units]), -1.0)]
+        return np.concatenate(parts)
+
     def _add_level(self, entries: _Entries, program: Program) -> None:
-        owner, sources = _runs(self.start[entries.first], self.count[entries.first])
-        keys = entries.rows[owner] * self.n + self.columns[sources]
+        counts = self.count[entries.first]
+        if counts.sum() > LARGEST_BLOCK + len(counts):
+            raise TooDense(int(entries.rows[counts.argmax()]), int(counts.sum()))
+        owner, sources = _runs(self.start[entries.first], counts)
+        keys = entries.rows[owner] * self._width + self.columns[sources]
         keys, targets = np.unique(keys, return_inverse=True)
-        self.rows, columns = np.divmod(keys, max(self.n, 1))
+        self.rows, columns = np.divmod(keys, self._width)
         self.last = slice(self.size, self.size + len(keys))  # in the end, the Jacobian
         if self.last.stop > len(self.columns):
             self.columns = np.resize(self.columns, 2 * self.last.stop)
@@ -124,6 +181,10 @@ class Gradients:
             else:
                 _zero_beats_nan(products)
             values[part] = accumulate(targets, products, part.stop - part.start)
+            if level in self._sums:
+                owner, places, units = self._sums[level]
+                norms = np.sqrt(accumulate(owner, values[places] ** 2, units.stop - units.start))
+                values[units] = np.where((norms > 0) & (norms < np.inf), norms, 1.0)
         return values
 
     def adjoints(self, buffer: Vector, weights: Vector) -> Vector:
@@ -154,7 +215,7 @@ class Hessian:
         entries = _entries(program, 2)
         products = count[entries.first] * count[_second_slots(entries)]
         self.curved_rows = entries.rows[products > 0]
-        if products.max(initial=0) > LARGEST_ENTRY:
+        if products.max(initial=0) > LARGEST_BLOCK:
             raise TooDense(int(entries.rows[products.argmax()]), int(products.max()))
         wide = products > WIDE_ENTRY
         self._wide = None

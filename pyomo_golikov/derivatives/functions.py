@@ -2,42 +2,66 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..problem import Indices, Vector
 from .chain import Gradients, Hessian
 from .program import Program
+from .switched_off import Constants, find_constants
 
 
 class TapeFunctions:
     """The outputs of `program` as functions of the slots `free_slots`.
 
     Every other leaf keeps the value that it has in `program.slots`. Undefined values come back as
-    NaN or infinity, so callers run under `np.errstate(all="ignore")`.
+    NaN or infinity, so callers run under `np.errstate(all="ignore")`. With `split_sums`, each long
+    sum adds a last row and column; see `Gradients`.
     """
 
-    def __init__(self, program: Program, free_slots: Indices) -> None:
+    def __init__(self, program: Program, free_slots: Indices, split_sums: bool = False) -> None:
         self.program, self.free_slots = program, free_slots
-        self.gradients = Gradients(program, free_slots)
-        self.varying = self.gradients.count > 0  # by slot
-        self.hessian = Hessian(program, self.gradients)
-        self.jacobian_rows = self.gradients.rows
-        self.jacobian_columns = self.gradients.columns[self.gradients.last].copy()
+        self.gradients = gradients = Gradients(program, free_slots, split_sums)
+        self.long_sums = gradients.long_sums
+        self.varying = gradients.count > 0  # by slot
+        self.hessian = Hessian(program, gradients)
+        self.jacobian_rows, self.jacobian_columns = gradients.pattern()
         self.hessian_rows, self.hessian_columns = self.hessian.rows, self.hessian.columns
-        self.nonlinear = self.gradients.reaching(self.hessian.curved_rows)[: program.outputs] > 0
+        curved = gradients.reaching(np.concatenate([self.hessian.curved_rows, self.long_sums])) > 0
+        self.nonlinear = np.concatenate([curved[: program.outputs], curved[self.long_sums]])
+        self.constants: Constants | None = None  # to be forgotten when the data change
 
     def at(self, x: Vector) -> TapeEvaluation:
         return TapeEvaluation(self, x)
 
+    def find_constants(self) -> Constants:
+        """Most models never need them, so they are looked for when something is undefined."""
+        if self.constants is None:
+            self.constants = find_constants(self.program, self.free_slots)
+        return self.constants
+
 
 class TapeEvaluation:
     def __init__(self, functions: TapeFunctions, x: Vector) -> None:
-        self._functions, program = functions, functions.program
-        self._slots = program.slots.copy()
-        self._slots[functions.free_slots] = x
-        self._running = program.run(self._slots, functions.varying)
-        self.values = self._slots[: program.outputs].copy()
+        self._functions, self._x = functions, x[: len(functions.free_slots)]
+        self._run()
+        if self._off is None and not math.isfinite(np.add.reduce(self.values)):
+            functions.find_constants()
+            self._run()
         self._derivatives: tuple[Vector, Vector] | None = None
+
+    def _run(self) -> None:
+        functions, program = self._functions, self._functions.program
+        self._off = functions.constants.off if functions.constants else None
+        self.slots = program.slots.copy()
+        self.slots[functions.free_slots] = self._x
+        self._running = program.run(self.slots, functions.varying, self._off)
+        self.values = self._padded(self.slots[: program.outputs])
+
+    def _padded(self, by_output: Vector) -> Vector:
+        extra = len(self._functions.long_sums)
+        return np.concatenate([by_output, np.zeros(extra)]) if extra else by_output.copy()
 
     def _differentiate(self) -> tuple[Vector, Vector]:
         if self._derivatives is None:
@@ -45,24 +69,28 @@ class TapeEvaluation:
             program = self._functions.program
             # An interrupt may have cut the last attempt short; its kernels are spent.
             if not running and program.terms:
-                return self._functions.at(self._slots[self._functions.free_slots])._differentiate()
-            buffer = program.differentiate(running, self._slots)
+                return self._functions.at(self.slots[self._functions.free_slots])._differentiate()
+            buffer = program.differentiate(running, self.slots)
+            if self._off:
+                buffer[self._off.derivatives] = 0.0
             self._derivatives = buffer, self._functions.gradients.evaluate(buffer, strict=False)
         return self._derivatives
 
     def terms(self) -> Vector:
-        return self._functions.program.terms_of(self._slots)
+        return self._padded(self._functions.program.terms_of(self.slots, self._off))
 
     def jacobian(self) -> Vector:
-        return self._differentiate()[1][self._functions.gradients.last]
+        return self._functions.gradients.jacobian(self._differentiate()[1])
 
     def strict_jacobian(self) -> Vector:
-        gradients = self._functions.gradients
-        if np.isfinite(self._differentiate()[0].sum()):
+        gradients, buffer = self._functions.gradients, self._differentiate()[0]
+        if np.isfinite(buffer.sum()):
             return self.jacobian()
-        return gradients.evaluate(self._differentiate()[0], strict=True)[gradients.last]
+        buffer[self._functions.find_constants().off.derivatives] = 0.0
+        return gradients.jacobian(gradients.evaluate(buffer, strict=True))
 
     def hessian(self, weights: Vector) -> Vector:
         buffer, gradients = self._differentiate()
-        adjoints = self._functions.gradients.adjoints(buffer, weights)
+        outputs = weights[: self._functions.program.outputs]
+        adjoints = self._functions.gradients.adjoints(buffer, outputs)
         return self._functions.hessian.evaluate(buffer, gradients, adjoints)

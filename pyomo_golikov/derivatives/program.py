@@ -16,7 +16,7 @@ from .external import CallbackFailure
 from .kernel import Kernel
 from .rules import kernel_for
 from .split import split_rare_shapes
-from .tape import HEAD, LITERAL, Tape, leaves_of
+from .tape import HEAD, LITERAL, Shape, Tape, leaves_of
 
 FEW_INSTANCES = 8  # up to here Python's floats beat NumPy's fixed cost for each operation
 
@@ -27,11 +27,13 @@ Running = list[Iterator[Any]]  # kernels that have yielded their value
 class Terms:
     """Instances of one shape."""
 
+    shape: Shape
     kernel: Kernel
     rows: Indices
     weights: Vector
     leaves: Indices  # slots, by leaf and instance
     level: int = 0
+    slot: int = 0  # of the first instance's value
     # Where derivative k of instance i lands in the buffer: offset + k * by_entry + i * by_instance.
     offset: int = 0
     by_entry: int = 0
@@ -42,13 +44,22 @@ class Terms:
         return len(self.kernel.gradient) + len(self.kernel.hessian)
 
 
+@dataclass
+class Off:
+    """What counts as 0, even where it is undefined."""
+
+    entries: list[Indices]  # by level
+    derivatives: Indices
+    outputs: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+
+
 class _ArrayBatch:
     """Many instances of one shape, evaluated together."""
 
     def __init__(self, terms: Terms, slot: int, offset: int) -> None:
         count = len(terms.rows)
         terms.offset, terms.by_entry, terms.by_instance = offset, count, 1
-        self.terms = terms
+        self.terms, terms.slot = terms, slot
         self.slots = slice(slot, slot + count)
         self.buffer = slice(offset, offset + count * terms.entries)
 
@@ -81,6 +92,7 @@ class _FloatBatch:
         read, end = 0, offset
         for terms in groups:
             terms.offset, terms.by_entry, terms.by_instance = end, 1, terms.entries
+            terms.slot = slot + len(self.calls)
             kernel, (width, count) = terms.kernel, terms.leaves.shape
             end += count * terms.entries
             for _ in range(count):
@@ -143,24 +155,32 @@ class Program:
         self.levels = [_Level(rows[part]) for part in group_by(self.level_of[rows], self.depth)]
         self.slots = np.concatenate([constants, np.zeros(self._make_batches(len(constants)))])
 
-    def run(self, slots: Vector, varying: Mask) -> list[Running]:
+    def run(self, slots: Vector, varying: Mask, off: Off | None) -> list[Running]:
         """Fill in the rows of `slots`, which holds the leaves and the rows' constants."""
         running, began = [], time.perf_counter()
-        for level in self.levels:
+        for number, level in enumerate(self.levels):
             for batch in level.batches:
                 running.append(batch.evaluate(slots, varying))
             products = level.weights * slots[level.sources]
+            if off:
+                products[off.entries[number]] = 0.0
             slots[level.rows] += accumulate(level.targets, products, len(level.rows))
+        if off:
+            slots[off.outputs] = 0.0
         self.seconds += time.perf_counter() - began
         return running
 
-    def terms_of(self, slots: Vector) -> Vector:
+    def terms_of(self, slots: Vector, off: Off | None) -> Vector:
         """By output, the sum of the magnitudes of its terms, for `slots` that have been run."""
         sizes = np.abs(slots)
-        for level in self.levels:
+        for number, level in enumerate(self.levels):
             products = np.abs(level.weights) * sizes[level.sources]
+            if off:
+                products[off.entries[number]] = 0.0
             sizes[level.rows] = np.abs(self.slots[level.rows])
             sizes[level.rows] += accumulate(level.targets, products, len(level.rows))
+        if off:
+            sizes[off.outputs] = 0.0
         return sizes[: self.outputs]
 
     def differentiate(self, running: list[Running], slots: Vector) -> Vector:
@@ -212,7 +232,8 @@ class Program:
         levels, which = np.unique(self.level_of[terms.rows], return_inverse=True)
         for level, part in zip(levels.tolist(), group_by(which, len(levels)), strict=True):
             leaves = np.ascontiguousarray(terms.leaves[:, part])
-            yield Terms(terms.kernel, terms.rows[part], terms.weights[part], leaves, level)
+            rows, weights = terms.rows[part], terms.weights[part]
+            yield Terms(terms.shape, terms.kernel, rows, weights, leaves, level)
 
     def _make_batches(self, first_slot: int) -> int:
         """Give each term a slot and a place in the buffer. Returns the number of terms."""
@@ -267,5 +288,6 @@ def _read_terms(tape: Tape) -> tuple[list[Terms], Vector]:
                 table[k] = np.arange(size, size + count)
                 size += count
         leaves = table[HEAD:].astype(np.intp, order="C")
-        shapes.append(Terms(kernel_for(shape), table[0].astype(np.intp), table[1].copy(), leaves))
+        rows, weights = table[0].astype(np.intp), table[1].copy()
+        shapes.append(Terms(shape, kernel_for(shape), rows, weights, leaves))
     return shapes, np.concatenate(values)

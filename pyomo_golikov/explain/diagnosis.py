@@ -115,17 +115,29 @@ def diagnose(model: Any) -> Diagnosis:
         rows, columns = extreme_rows(problem, slopes), extreme_columns(problem, slopes)
         units = sizes_of(compiled.with_factors(problem))
     order = np.argsort(-np.abs(np.log(units)), kind="stable")
-    report.sizes = [(compiled.variables[k], float(units[k])) for k in order]
+    report.sizes = [
+        (compiled.variables[k], float(units[k])) for k in order[order < compiled.own_columns]
+    ]
     report.extreme_constraints = [(compiled.rows[row], size) for row, size in rows]
-    report.extreme_variables = [(compiled.variables[k], size) for k, size in columns]
+    report.extreme_variables = [
+        (compiled.variables[k], size) for k, size in columns if k < compiled.own_columns
+    ]
     matching = Matching(problem)
     report.variables, report.equalities, report.inequalities = sizes(problem)
     report.parts = independent_parts(problem)
     (over_rows, over), (under_rows, under) = matching.overdetermined(), matching.underdetermined()
-    report.overdetermined_constraints = [compiled.rows[row] for row in over_rows]
-    report.overdetermined_variables = [compiled.variables[k] for k in over]
-    report.underdetermined_constraints = [compiled.rows[row] for row in under_rows]
-    report.underdetermined_variables = [compiled.variables[k] for k in under]
+    report.overdetermined_constraints = [
+        compiled.rows[row] for row in over_rows if row < compiled.own_rows
+    ]
+    report.overdetermined_variables = [
+        compiled.variables[k] for k in over if k < compiled.own_columns
+    ]
+    report.underdetermined_constraints = [
+        compiled.rows[row] for row in under_rows if row < compiled.own_rows
+    ]
+    report.underdetermined_variables = [
+        compiled.variables[k] for k in under if k < compiled.own_columns
+    ]
     return report
 
 
@@ -133,7 +145,8 @@ def sizes(problem: Problem) -> tuple[int, int, int]:
     """Variables that can move, equalities and inequalities."""
     equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
     variables = int(np.count_nonzero(problem.lower < problem.upper))
-    return variables, equalities, len(problem.row_lower) - 1 - equalities
+    sums = problem.long_sums
+    return variables - sums, equalities - sums, len(problem.row_lower) - 1 - equalities
 
 
 def structure_for_log(compiled: CompiledModel, problem: Problem) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,8 @@ from ..derivatives.nodes import FUNCTION, SPECIAL, kind_of
 from ..derivatives.rules import NONSMOOTH
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
-from ..problem import Problem, Solution, Status, accumulate, largest, largest_at
+from ..model.lifting import owners
+from ..problem import Problem, Solution, Status, Vector, accumulate, largest, largest_at
 from ..structure import Matching
 from ..verdict.feasibility import holds, violations
 from .conflict import involved, thinned
@@ -58,13 +59,28 @@ def explain(
     if solution.status.solved:
         found = _solved(compiled, solution)
     elif solution.status is Status.INFEASIBLE:
-        found = _infeasible(compiled, *thinned(problem, solution, solve))
+        part = (problem, solution) if problem.long_sums else thinned(problem, solution, solve)
+        found = _infeasible(compiled, *part)
     elif solution.status is Status.UNBOUNDED:
         found = _unbounded(compiled, problem, solution)
     else:
         found = _unfinished(compiled, problem, solution)
     found.lines += solution.notes
+    if compiled.relaxed:
+        found.lines.append(
+            f"Note: this is the relaxation, in which {listing(compiled.relaxed)} may be fractional."
+        )
     return found
+
+
+def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list[tuple[Any, float]]:
+    """The user's constraints behind these rows, each with its largest violation."""
+    found: dict[int, tuple[Any, float]] = {}
+    for row in rows:
+        (owner,) = owners([compiled.rows[row]])
+        if owner is not compiled.rows[0]:
+            found[id(owner)] = owner, max(float(excess[row]), found.get(id(owner), (0, 0.0))[1])
+    return list(found.values())
 
 
 def _violations(problem: Problem, solution: Solution) -> np.ndarray:
@@ -75,13 +91,15 @@ def _violations(problem: Problem, solution: Solution) -> np.ndarray:
 
 def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
     lines = [f"{solution.status.value}."]
-    rows = [compiled.rows[row] for row in solution.dependent_rows]
+    rows = [compiled.rows[row] for row in solution.dependent_rows if row < compiled.own_rows]
     if rows:
         lines.append(
             f"Note: the active constraints {listing(rows)} depend on each other or on active "
             "bounds, so their duals are not unique."
         )
-    errors = solution.accuracy.by_variable if solution.accuracy else np.zeros(0)
+    errors = (
+        solution.accuracy.by_variable[: compiled.own_columns] if solution.accuracy else np.zeros(0)
+    )
     (loose,) = (errors > UNDETERMINED).nonzero()
     loose = loose[np.argsort(-errors[loose], kind="stable")]
     variables = [(compiled.variables[k], float(solution.x[k])) for k in loose]
@@ -97,7 +115,8 @@ def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
 def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
     rows, lower, upper = involved(problem, solution)
     excess = _violations(problem, solution)
-    constraints = [(compiled.rows[row], float(excess[row])) for row in rows]
+    constraints = _named(compiled, rows, excess)
+    lower, upper = lower[lower < compiled.own_columns], upper[upper < compiled.own_columns]
     bounds = [(compiled.variables[k], "lower", float(problem.lower[k])) for k in lower]
     bounds += [(compiled.variables[k], "upper", float(problem.upper[k])) for k in upper]
     signs = {"lower": ">=", "upper": "<="}
@@ -124,9 +143,10 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -
 
 
 def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
-    way = np.abs(solution.x - problem.start)
+    own = slice(compiled.own_columns)
+    way = np.abs(solution.x - problem.start)[own]
     away = way > RUNAWAY_SHARE * way.max()
-    away |= way > 1 / RUNAWAY_SHARE * np.maximum(1.0, np.abs(problem.start))
+    away |= way > 1 / RUNAWAY_SHARE * np.maximum(1.0, np.abs(problem.start[own]))
     order = [k for k in np.argsort(-way, kind="stable") if away[k]]
     variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
     named = listing([f"{var.name} = {value:.3g}" for var, value in variables])
@@ -142,17 +162,17 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
     found = Explanation("unknown", [f"{solution.status.value}. The result is the last point."])
     excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)
     worst = [row for row in np.argsort(-excess)[:MOST_NAMED] if excess[row]]
-    found.constraints = [(compiled.rows[row], float(excess[row])) for row in worst]
+    found.constraints = _named(compiled, worst, excess)
     functions, multipliers = problem.functions, solution.multipliers
     slopes = functions.at(solution.x).jacobian()
     weights = np.concatenate([[problem.sense], multipliers.rows[1:]])
     pulls = np.nan_to_num(weights[functions.jacobian_rows] * slopes)
-    if worst:
+    if found.constraints:
         named = ", ".join(f"{row.name} by {by:.3g}" for row, by in found.constraints)
         found.lines.append(f"Most violated: {named}.")
     else:
         rest = accumulate(functions.jacobian_columns, pulls, len(solution.x))
-        rest = np.abs(rest - multipliers.lower + multipliers.upper)
+        rest = np.abs(rest - multipliers.lower + multipliers.upper)[: compiled.own_columns]
         order = [k for k in np.argsort(-rest)[:MOST_NAMED] if rest[k] > VIOLATED]
         found.variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
         named = listing([var for var, _ in found.variables])
@@ -185,7 +205,8 @@ def _kink(compiled: CompiledModel, problem: Problem, solution: Solution) -> str:
     probe = Probe(compiled, problem, rows.tolist())
     probe.look(solution.x)
     for row, node in probe.by_row():
-        if kind_of(node) in (FUNCTION, SPECIAL) and len(probe.gradient(node)[0]):
+        is_written = id(node) not in compiled.lifting.stand_ins
+        if is_written and kind_of(node) in (FUNCTION, SPECIAL) and len(probe.gradient(node)[0]):
             values = [probe.value(arg) for arg in children(node)]
             gap = _distance_to_kink(node, values)
             if gap <= AT_KINK * max(1.0, largest(np.array(values))):

@@ -207,7 +207,9 @@ class LineSearch:
         slope = (it.point.gradient + system.barrier_gradient) @ direction.x
         slope += it.slope @ direction.s
         if elasticity:
-            slope += it.mismatch @ (elasticity * direction.y - system.mismatch) / elasticity
+            slope += (
+                it.mismatch @ (self._subproblem.give * direction.y - system.mismatch) / elasticity
+            )
         return -float(slope)
 
     def _shortest(self) -> float:
@@ -265,7 +267,7 @@ class LineSearch:
         for _ in range(CORRECTIONS):
             rest = trial.mismatch
             if elasticity:
-                rest = rest - elasticity * (self._from.y + length * direction.y)
+                rest = rest - self._subproblem.give * (self._from.y + length * direction.y)
             mismatch = length * mismatch + rest
             direction = system.solve(mismatch)
             length = self._room(direction)

@@ -58,7 +58,7 @@ class KKTMatrix:
             dual = it.y[first:] * np.minimum(rate, 1 / SMALLEST_CURVATURE)
             curvature[first:] = np.maximum(dual, curvature[first:] * (it.s[first:] > 0))
         self.compliance = 1 / np.maximum(curvature, SMALLEST_CURVATURE)
-        self._lower = self.compliance + subproblem.elasticity
+        self._lower = self.compliance + subproblem.give
 
     def is_convex_with(self, shift: float) -> bool:
         """Factors the matrix."""
@@ -82,7 +82,7 @@ class NewtonSystem:
         self.tolerance = FORCING * min(mu, residuals.overall)
         self.mismatch = base.mismatch
         if subproblem.elasticity:
-            self.mismatch -= subproblem.elasticity * base.y
+            self.mismatch -= subproblem.give * base.y
         self._top = -(residuals.lagrangian + self.barrier_gradient)
         self._off_slope, self._off_centre = base.y - base.slope, mu / base.d - base.z
         self.direction = self.solve(self.mismatch)
@@ -188,7 +188,7 @@ def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:
     """y, with the entries for the equalities that bring the Lagrangian's gradient nearest 0."""
     form, first = subproblem.form, subproblem.form.equalities
     matrix = KKTMatrix(subproblem, it, np.zeros(len(form.layout.hessian_entries)))
-    lower, y = matrix.compliance + subproblem.elasticity, it.y.copy()
+    lower, y = matrix.compliance + subproblem.give, it.y.copy()
     lower[:first] = LEAST_SQUARES_RIDGE
     if form.system.factor(matrix.sigma + 1.0, lower) == form.n:
         y[:first] = 0.0

@@ -64,6 +64,16 @@ class Subproblem:
     # For a φ that goes flat: keep y at a barrier's size, so that Newton's step still sees the row.
     goes_flat: bool = False
 
+    @property
+    def give(self) -> Vector | float:
+        """`elasticity` by row. That of a long sum has none, since it only ties derivatives."""
+        problem, layout = self.form.problem, self.form.layout
+        if not (problem.long_sums and self.elasticity):
+            return self.elasticity
+        return np.where(
+            layout.source < len(problem.row_lower) - problem.long_sums, self.elasticity, 0.0
+        )
+
     def iterate(self, point: Point, s: Vector, d: Vector) -> Iterate:
         it = Iterate(point, s, d)
         it.cost, it.slope, it.curvature = self.penalty(s)

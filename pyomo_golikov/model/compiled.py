@@ -17,7 +17,7 @@ from pyomo.core.expr.relational_expr import (
     RangedExpression,
 )
 
-from ..derivatives.chain import TooDense
+from ..derivatives.chain import LARGEST_BLOCK, TooDense
 from ..derivatives.functions import TapeFunctions
 from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, kind_of
 from ..derivatives.program import Program
@@ -25,8 +25,9 @@ from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
 from ..problem import Functions, Mask, Problem, Vector
 from .components import Components
-from .data import INFINITE_BOUND, number, read_variables, undefined_data
+from .data import INFINITE_BOUND, joined, number, read_variables, undefined_data
 from .grey_box import WithGreyBoxes
+from .lifting import HelperRow, HelperVar, Lifting
 from .walk import Walk, Weighted
 
 
@@ -57,29 +58,63 @@ def _holds_its_expression(cls: Any) -> bool:
 
 
 class CompiledModel:
-    """Row 0 is the objective, and row i + 1 is constraint i. Columns are the free Vars."""
+    """Row 0 is the objective, and row i + 1 is constraint i. Columns are the free Vars.
 
-    def __init__(self, components: Components, tick: Callable[[], None] = lambda: None) -> None:
-        self.components = components
+    Helpers follow the `own_rows` and `own_columns`: those of `lifting`, then those of long sums.
+    """
+
+    def __init__(
+        self,
+        components: Components,
+        tick: Callable[[], None] = lambda: None,
+        split_sums: bool = True,
+        lifting: Lifting | None = None,
+    ) -> None:
+        self.components, self.split_sums, self.lifting = (
+            components,
+            split_sums,
+            lifting or Lifting(),
+        )
+        self.relax_integers = False
         self.rows = [components.objective, *components.constraints]
+        self.own_rows = len(self.rows)
         self._expressions = self._current_expressions()
+        self.rows += self.lifting.rows
         sides = [self.sides(row) for row in range(len(self.rows))]
         self._read_row_bounds(sides)
         # The lists are used up by the walk; `sides` keeps what they point to alive until it ends.
         outputs = [list(body) for _, body, _ in sides]
         outputs[0] += [(1.0, box.mention) for box in components.grey_boxes]
-        self._walk = Walk(outputs, self.label, tick)
+        self._walk = Walk(outputs, self.label, tick, stand_ins=self.lifting.stand_ins)
         tick()
         self.program = Program(self._walk.tape)
         self.shapes = set(self._walk.tape.terms)
         self._limited_domain = any(not LIMITED.isdisjoint(shape) for shape in self.shapes)
+        self._has_infinite_number = bool(np.isinf(self.program.slots).any())
         del self._walk.tape
         self.all_variables = self._walk.variables
         self.variables: list[Any] = []  # the free ones
         self._fixed: Mask | None = None
 
+    def lifted(self, lifting: Lifting, tick: Callable[[], None]) -> CompiledModel:
+        """Its first columns are those of this one."""
+        other = CompiledModel(self.components, tick, self.split_sums, lifting)
+        other.relax_integers = self.relax_integers
+        place = {id(var): k for k, var in enumerate(self.all_variables)}
+        keys = [place.get(id(v), len(place) + (type(v) is HelperVar)) for v in other.all_variables]
+        order = np.argsort(keys, kind="stable")
+        other.all_variables = [other.all_variables[k] for k in order.tolist()]
+        other.program.variable_slots = other.program.variable_slots[order]
+        return other
+
+    @property
+    def sense(self) -> float:
+        objective = self.components.objective
+        return float(bool(self.lifting.pairs) if objective is None else int(objective.sense))
+
     def label(self, row: int) -> str:
-        return f"{'constraint' if row else 'objective'} '{self.rows[row].name}'"
+        owner = getattr(self.rows[row], "owner", self.rows[row])
+        return f"{'objective' if owner is self.rows[0] else 'constraint'} '{owner.name}'"
 
     def row_of_slot(self, slot: int) -> int:
         """A row of the problem that uses this slot of the tape."""
@@ -89,7 +124,7 @@ class CompiledModel:
         """Take over `components` if they are the very expressions that were walked."""
         rows = [components.objective, *components.constraints]
         same = (
-            len(rows) == len(self.rows)
+            len(rows) == self.own_rows
             and all(map(operator.is_, rows, self.rows))
             and all(map(operator.is_, self._current_expressions(), self._expressions))
             and all(named.expr is content for named, content in self._walk.named)
@@ -103,40 +138,60 @@ class CompiledModel:
 
         Params without a usable value raise an error, or are put on `faults` if that is given.
         """
-        data = read_variables(self.all_variables)
+        data = read_variables(self.all_variables, self.relax_integers)
+        self.relaxed = data.relaxed
+        values = np.array([number(item) for item in self._walk.data])
         slots, self.program.seconds = self.program.slots, 0.0
         slots[self.program.variable_slots] = data.values
-        slots[self.program.data_slots] = self._data_values(faults)
+        slots[self.program.data_slots] = values
         if self._fixed is None or not np.array_equal(data.fixed, self._fixed):
-            try:
-                self.functions = TapeFunctions(
-                    self.program, self.program.variable_slots[~data.fixed]
-                )
-            except TooDense as error:
-                raise ModelError(
-                    f"The {self.label(self.row_of_slot(error.args[0]))} is a nonlinear function of "
-                    f"a very long sum, which makes {error.args[1]:,} second derivatives. Give the "
-                    "sum a Var of its own, with a constraint that defines it."
-                ) from None
-            self.variables = [var for var in self.all_variables if not var.fixed]
-            self.fixed_variables = [var for var in self.all_variables if var.fixed]
-            self._fixed = data.fixed
-        objective = self.components.objective
+            self._index(data.fixed)
+        self.functions.constants = None
         start = data.values[~data.fixed]
-        start = np.where(np.isfinite(start), start, 0.0)
+        sums = len(self.functions.long_sums)
+
+        def padded(vector: Vector, value: float) -> Vector:
+            return np.concatenate([vector, np.full(sums, value)]) if sums else vector
+
+        start = padded(np.where(np.isfinite(start), start, 0.0), 0.0)
+        lower, upper = padded(data.lower, -np.inf), padded(data.upper, np.inf)
+        row_lower, row_upper = self._row_bounds(faults)
+        if self._has_infinite_number or not np.isfinite(values).all():
+            self._excuse(values, row_lower, row_upper, faults)
         functions: Functions = self.functions
         if boxes := self.components.grey_boxes:
-            x = np.clip(start, data.lower, data.upper)
+            x = np.clip(start, lower, upper)
             functions = WithGreyBoxes(functions, boxes, self.rows, self.variables, x)
         return Problem(
             functions,
-            0.0 if objective is None else float(int(objective.sense)),
+            self.sense,
             start,
-            data.lower,
-            data.upper,
-            *self._row_bounds(faults),
+            lower,
+            upper,
+            padded(row_lower, 0.0),
+            padded(row_upper, 0.0),
             limited_domain=self._limited_domain,
+            long_sums=sums,
         )
+
+    def _index(self, fixed: Mask) -> None:
+        program = self.program
+        try:
+            self.functions = TapeFunctions(program, program.variable_slots[~fixed], self.split_sums)
+        except TooDense as error:
+            raise ModelError(
+                f"The {self.label(self.row_of_slot(error.args[0]))} has {error.args[1]:,} "
+                f"derivatives through a long sum, and the limit is {LARGEST_BLOCK:,}."
+                + ("" if self.split_sums else " With rewrite=True such a sum stays sparse.")
+            ) from None
+        owners = [self.rows[self.row_of_slot(slot)] for slot in self.functions.long_sums.tolist()]
+        owners = [getattr(owner, "owner", owner) for owner in owners]
+        self.rows = self.rows[: program.outputs] + [HelperRow(owner) for owner in owners]
+        free = [var for var in self.all_variables if not var.fixed]
+        self.own_columns = len(free) - len({id(var) for _, var, _ in self.lifting.definitions})
+        self.variables = free + [HelperVar(owner) for owner in owners]
+        self.fixed_variables = [var for var in self.all_variables if var.fixed]
+        self._fixed = fixed
 
     def with_factors(self, problem: Problem) -> Problem:
         """The problem with the user's `scaling_factor`."""
@@ -161,7 +216,7 @@ class CompiledModel:
 
     def _current_expressions(self) -> list[Any]:
         """Other kinds of row have no lasting expression, so such a model is walked again."""
-        objective, *rows = self.rows
+        objective, *rows = self.rows[: self.own_rows]
         plain: set[Any] = {cls for cls in set(map(type, rows)) if _holds_its_expression(cls)}
         return [
             None if objective is None else objective.expr,
@@ -170,11 +225,13 @@ class CompiledModel:
 
     def sides(self, row: int) -> tuple[Any, Weighted, Any]:
         """(lower, body, upper) as Pyomo normalises them, but without building lhs - rhs."""
-        component, expression = self.rows[row], self._expressions[row]
-        if component is None:
-            return None, [], None
+        component = self.rows[row]
+        if row >= self.own_rows:
+            return component.lower, component.parts, component.upper
+        expression = self._expressions[row]
         if not row:
-            return None, [(1.0, expression)], None
+            own = [] if component is None else [(1.0, expression)]
+            return None, own + self.lifting.penalty(self.sense), None
         if expression.__class__ not in _RELATIONS:
             lower, body, upper = component.lower, component.body, component.upper
             return lower, [] if body is None else [(1.0, body)], upper
@@ -215,7 +272,7 @@ class CompiledModel:
             if value != value or value == (np.inf, -np.inf)[side]:
                 _report(undefined_data(bound, self.label(row), self.rows[row]), faults)
                 bounds[side, row] = 0.0
-        lower, upper = bounds
+        lower, upper = joined(*bounds), bounds[1]
         for row in np.flatnonzero(
             (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
         ).tolist():
@@ -228,16 +285,26 @@ class CompiledModel:
         upper[ranged & (upper >= INFINITE_BOUND)] = np.inf
         return lower, upper
 
-    def _data_values(self, faults: list[ModelError] | None) -> Vector:
-        """An undefined expression of Params is left NaN: it may be in a branch not taken."""
-        values = np.array([number(item) for item in self._walk.data])
+    def _excuse(
+        self, values: Vector, lower: Vector, upper: Vector, faults: list[ModelError] | None
+    ) -> None:
+        """Frees the rows that an infinite limit switches off, and reports other unusable data.
+
+        Where those may be in a branch not taken or a term switched off, they are left to the start.
+        """
+        with np.errstate(all="ignore"):
+            constants = self.functions.find_constants()
+        known = constants.outputs
+        freed = np.isinf(known) & ((known == lower) | (known == upper))
+        freed[0] = False
+        lower[freed], upper[freed], constants.off.outputs = -np.inf, np.inf, np.flatnonzero(freed)
+        branching = any(shape[0] in ("Expr_if", "max", "min") for shape in self.shapes)
+        hidden = branching or len(constants.off.derivatives) or freed.any()
         for k in np.flatnonzero(~np.isfinite(values)):
             row = self.row_of_slot(int(self.program.data_slots[k]))
             error = undefined_data(self._walk.data[k], self.label(row), self.rows[row])
-            branching = any(shape[0] in ("Expr_if", "max", "min") for shape in self.shapes)
-            if not (branching and isinstance(error, EvaluationError)):
+            if not (hidden and isinstance(error, EvaluationError)):
                 _report(error, faults)
-        return values
 
 
 def _report(error: ModelError, faults: list[ModelError] | None) -> None:

@@ -19,6 +19,7 @@ from ..errors import ModelError
 from .grey_box import GreyBox, GreyObjective
 
 _GREY_BOX = "ExternalGreyBoxBlock"
+COMPLEMENTARITIES = "_golikov_complementarities"  # the attribute of the model of an NL file
 _GDP = "apply a transformation such as 'gdp.bigm', or solve it with GDPopt"
 _DAE = "discretise it first, with 'dae.collocation' or 'dae.finite_difference'"
 # By the name of the ctype, so that pyomo.gdp, pyomo.dae and the others need not be imported.
@@ -27,7 +28,6 @@ _REMEDIES = {
     "Disjunction": _GDP,
     "LogicalConstraint": "logical constraints need a mixed-integer solver",
     "SOSConstraint": "SOS constraints need a mixed-integer solver",
-    "Complementarity": "apply the transformation 'mpec.simple_nonlinear'",
     "Arc": "apply the transformation 'network.expand_arcs'",
     "DerivativeVar": _DAE,
     "Integral": _DAE,
@@ -41,6 +41,7 @@ class Components:
     suffixes: list[Any]  # those of outer blocks first
     model: Any
     grey_boxes: list[GreyBox]  # their rows are the last of the constraints
+    complementarities: list[Any]
 
     def is_outermost(self, suffix: Any) -> bool:
         kernel = isinstance(self.model, IBlock)
@@ -72,10 +73,11 @@ def _flag(flag: Any) -> bool:
 
 def find_components(model: Any) -> Components:
     boxes: list[GreyBox] = []
+    conditions: list[Any] = list(getattr(model, "__dict__", {}).get(COMPLEMENTARITIES, ()))
     if isinstance(model, IBlock):
         objectives, constraints, suffixes = _from_kernel(model)
     elif isinstance(model, (BlockData, Block)):
-        objectives, constraints, suffixes = _from_blocks(model, boxes)
+        objectives, constraints, suffixes = _from_blocks(model, boxes, conditions)
     else:
         raise ModelError(f"Expected a Pyomo model or Block, not a {type(model).__name__}.")
     if len(objectives) > 1:
@@ -83,10 +85,13 @@ def find_components(model: Any) -> Components:
         raise ModelError(f"More than one objective is active: {names}. Deactivate all but one.")
     constraints += [row for box in boxes for row in box.rows]
     objectives += [GreyObjective(box.block.name) for box in boxes if box.has_objective]
-    return Components(objectives[0] if objectives else None, constraints, suffixes, model, boxes)
+    objective = objectives[0] if objectives else None
+    return Components(objective, constraints, suffixes, model, boxes, conditions)
 
 
-def _from_blocks(model: Any, boxes: list[GreyBox]) -> tuple[list[Any], list[Any], list[Any]]:
+def _from_blocks(
+    model: Any, boxes: list[GreyBox], conditions: list[Any]
+) -> tuple[list[Any], list[Any], list[Any]]:
     if not model.parent_component().is_constructed():
         raise ModelError(
             f"Model '{model.name}' is not constructed. For an AbstractModel, solve the result of "
@@ -109,6 +114,8 @@ def _from_blocks(model: Any, boxes: list[GreyBox]) -> tuple[list[Any], list[Any]
                 blocks += fresh
             elif ctype is Suffix:
                 suffixes.append(component)
+            elif ctype.__name__ == "Complementarity":
+                conditions += [c for c in component.values() if c.active and hasattr(c, "_args")]
             elif isinstance(component, ActiveComponent) or ctype.__name__ in _REMEDIES:
                 _refuse(component)
     return list(found[Objective].values()), list(found[Constraint].values()), suffixes

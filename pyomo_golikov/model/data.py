@@ -3,49 +3,70 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
 from ..derivatives.nodes import NUMBER, kind_of
 from ..derivatives.program import Program
 from ..errors import EvaluationError, ModelError
-from ..problem import Mask, Vector
+from ..problem import EPS, Mask, Vector
 from .walk import Walk
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
+ROUNDING = 16 * EPS
+_NOTHING: Mapping[int, float] = {}
 _PLAIN = {int, float, type(None), np.float64}
 
 
 class _Evaluator(ExpressionValueVisitor):
-    """Pyomo's evaluation, but in float64 whichever of NumPy's types the data have."""
+    """Pyomo's evaluation, but in float64, and with 0 for 0 times something undefined."""
+
+    def __init__(self, given: Mapping[int, float]) -> None:
+        self._given = given
 
     def visit(self, node: Any, values: list[Any]) -> Any:
-        return node._apply_operation(values)
+        if isinstance(node, ProductExpression) and 0 in values:
+            return 0.0
+        try:
+            return node._apply_operation(values)
+        except (ArithmeticError, ValueError):
+            return math.nan
 
     def visiting_potential_leaf(self, node: Any) -> tuple[bool, Any]:
         if hasattr(node, "is_expression_type"):
             if node.is_expression_type():
                 return False, None
+            if id(node) in self._given:
+                return True, self._given[id(node)]
             node = node.value if isinstance(node, NonNumericValue) else node()
         return True, float(node) if isinstance(node, np.generic) and np.isreal(node) else node
 
 
-def number(item: Any) -> float:
-    """The value of a Param, a fixed Var or an expression of them; NaN if it has none."""
+def number(item: Any, given: Mapping[int, float] = _NOTHING) -> float:
+    """The value of an expression; NaN if it has none. `given` has values for Vars, by their id."""
     try:
         if kind_of(item) is NUMBER:
             return float(item)
-        return float(
-            _Evaluator().dfs_postorder_stack(item) if item.is_expression_type() else item()
-        )
+        if item.is_expression_type():
+            return float(_Evaluator(given).dfs_postorder_stack(item))
+        return float(given[id(item)] if id(item) in given else item())
     except (ArithmeticError, ValueError, TypeError):
         return math.nan
+
+
+def joined(lower: Vector, upper: Vector) -> Vector:
+    """The lower bounds, but equal to the upper ones where only rounding has made them cross."""
+    crossed = np.flatnonzero(lower > upper)
+    crossed = crossed[lower[crossed] - upper[crossed] <= ROUNDING * np.abs(upper[crossed])]
+    lower[crossed] = np.where(np.isfinite(upper[crossed]), upper[crossed], lower[crossed])
+    return lower
 
 
 def loaded_program(walk: Walk) -> Program:
@@ -78,9 +99,10 @@ class VariableData:
     values: Vector  # NaN where there is none
     lower: Vector  # of the free ones
     upper: Vector
+    relaxed: list[Any]  # the free ones that are not continuous
 
 
-def read_variables(variables: Sequence[Any]) -> VariableData:
+def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableData:
     fixed = np.array([var.fixed for var in variables], bool)
     values = np.array([var.value for var in variables], float)
     for k in np.flatnonzero(fixed & ~np.isfinite(values)).tolist():
@@ -88,42 +110,41 @@ def read_variables(variables: Sequence[Any]) -> VariableData:
         fault = "has no value" if var.value is None else f"is {var.value}"
         raise ModelError(f"Var '{var.name}' is fixed, but {fault}.")
     free = [var for var in variables if not var.fixed] if fixed.any() else variables
-    lower, upper = _bounds(free)
+    lower, upper, continuous = _bounds(free)
+    relaxed = [] if continuous else [var for var in free if not var.is_continuous()]
+    if relaxed and not relax_integers:
+        var = relaxed[0]
+        kind = "binary" if var.is_binary() else "integer" if var.is_integer() else "discrete"
+        raise ModelError(
+            f"Var '{var.name}' is {kind} and not fixed, and this solver is for continuous "
+            "models. Fix it, or solve the relaxation with the option relax_integers=True."
+        )
+    lower = joined(lower, upper)
     lower[lower <= -INFINITE_BOUND], upper[upper >= INFINITE_BOUND] = -np.inf, np.inf
     for k in np.flatnonzero(~(lower <= upper) | np.isposinf(lower) | np.isneginf(upper)).tolist():
         raise ModelError(
             f"Var '{free[k].name}' has its lower bound {lower[k]:g} above its upper bound "
             f"{upper[k]:g}."
         )
-    return VariableData(fixed, values, lower, upper)
+    return VariableData(fixed, values, lower, upper, relaxed)
 
 
-def _bounds(variables: Sequence[Any]) -> tuple[Vector, Vector]:
+def _bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, bool]:
+    """Also whether all are continuous."""
     if not all(issubclass(cls, VarData) for cls in set(map(type, variables))):
-        _require_continuous(variables)
+        continuous = all(var.is_continuous() for var in variables)
         lower, upper = [var.lower for var in variables], [var.upper for var in variables]
-        return _side(variables, lower, -np.inf), _side(variables, upper, np.inf)
+        return _side(variables, lower, -np.inf), _side(variables, upper, np.inf), continuous
     # `var.bounds` asks the domain anew for each Var, which would be half the cost of a re-solve.
     lows = _side(variables, [var._lb for var in variables], -np.inf)
     highs = _side(variables, [var._ub for var in variables], np.inf)
     domains = [id(var.domain) for var in variables]
     samples = dict(zip(domains, variables, strict=True))
-    _require_continuous(list(samples.values()))
     limits = {key: var.domain.bounds() for key, var in samples.items()}
     if any(pair != (None, None) for pair in limits.values()):
         table = np.array([limits[key] for key in domains], float)
         lows, highs = np.fmax(lows, table[:, 0]), np.fmin(highs, table[:, 1])
-    return lows, highs
-
-
-def _require_continuous(variables: Sequence[Any]) -> None:
-    for var in variables:
-        if not var.is_continuous():
-            kind = "binary" if var.is_binary() else "integer" if var.is_integer() else "discrete"
-            raise ModelError(
-                f"Var '{var.name}' is {kind} and not fixed, and this solver is for continuous "
-                "models. Fix it, or relax it with the transformation 'core.relax_integer_vars'."
-            )
+    return lows, highs, all(var.is_continuous() for var in samples.values())
 
 
 def _side(variables: Sequence[Any], bounds: list[Any], absent: float) -> Vector:

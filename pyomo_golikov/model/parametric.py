@@ -35,10 +35,12 @@ def parametric(
     compiled: CompiledModel, parameters: Sequence[Any], x: Vector, weights: Vector
 ) -> Parametric:
     sides = [compiled.sides(row) for row in range(len(compiled.rows))]
-    walk = Walk([body for _, body, _ in sides], compiled.label, data_as_inputs=True)
+    outputs = [list(body) for _, body, _ in sides]
+    walk = Walk(outputs, compiled.label, data_as_inputs=True, stand_ins=compiled.lifting.stand_ins)
     program = loaded_program(walk)
     column = {id(var): k for k, var in enumerate(compiled.variables)}
-    free = np.empty(len(x), np.intp)
+    n = len(x) - len(compiled.functions.long_sums)
+    free = np.empty(n, np.intp)
     leaves, leaf_slots = list(walk.data), program.data_slots.tolist()
     for var, slot in zip(walk.variables, program.variable_slots.tolist(), strict=True):
         if id(var) in column:
@@ -51,17 +53,25 @@ def parametric(
     inner = _slopes(leaves, parameters).tocsr()
     used = np.flatnonzero(np.diff(inner.indptr))
     slots = np.concatenate([free, np.array(leaf_slots, np.intp)[used]])
-    program.slots[free] = x
-    functions, n = TapeFunctions(program, slots), len(x)
-    at = functions.at(program.slots[slots])
-    jacobian = sp.csc_array(
+    program.slots[free] = x[:n]
+    functions = TapeFunctions(program, slots, compiled.split_sums)
+    at, sums = functions.at(program.slots[slots]), len(functions.long_sums)
+    width = len(slots) + sums
+    jacobian = sp.csr_array(
         (at.jacobian(), (functions.jacobian_rows, functions.jacobian_columns)),
-        (len(sides), len(slots)),
+        (len(sides) + sums, width),
     )
-    hessian = sp.csr_array(
-        (at.hessian(weights), (functions.hessian_rows, functions.hessian_columns)),
-        (len(slots),) * 2,
+    half = sp.csr_array(
+        (at.hessian(weights), (functions.hessian_rows, functions.hessian_columns)), (width, width)
     )
+    # How every column moves with the slots. A long sum may hold others, to the program's depth.
+    own, ties = sp.eye(width, len(slots), format="csr"), jacobian[len(sides) :]
+    moves = sp.csr_array(own)
+    for _ in range(program.depth if sums else 0):
+        moves = moves + sp.vstack([sp.csr_array((len(slots),) * 2), ties @ moves], format="csr")
+    by_parameter = moves[:, n:] @ inner[used]
+    gradient = sp.csc_array(moves[:, :n].T @ ((half + sp.triu(half.T, 1)) @ by_parameter))
+    gradient.resize(len(x), len(parameters))
     bounds = (
         [lower for lower, _, _ in sides],
         [upper for _, _, upper in sides],
@@ -69,8 +79,8 @@ def parametric(
         [var.upper for var in compiled.variables],
     )
     return Parametric(
-        (jacobian[:, n:] @ inner[used]).tocsc(),
-        (hessian[n:, :n].T @ inner[used]).tocsc(),
+        sp.csc_array(jacobian[: len(sides)] @ by_parameter),
+        gradient,
         *(_slopes(side, parameters) for side in bounds),
     )
 

@@ -44,7 +44,8 @@ class Walk:
 
     Each output is a list of (coefficient, expression). `label` names an output in errors, and
     `tick` is called now and then so that it can end a walk that takes too long. With
-    `data_as_inputs`, terms are differentiated with respect to their Params too.
+    `data_as_inputs`, terms are differentiated with respect to their Params too. `stand_ins` holds
+    what to walk in the place of a function, by its id.
     """
 
     def __init__(
@@ -53,7 +54,9 @@ class Walk:
         label: Callable[[int], str],
         tick: Callable[[], None] = lambda: None,
         data_as_inputs: bool = False,
+        stand_ins: dict[int, Weighted] | None = None,
     ) -> None:
+        self._stand_ins = stand_ins or {}
         self.tape = Tape(len(outputs), [0.0] * len(outputs), list(range(len(outputs))))
         self.variables: list[Any] = []
         self.data: list[Any] = []
@@ -137,6 +140,8 @@ class Walk:
                 linear += (row, self._slot(node, kind), weight)
             elif kind is DIVISION and kind_of(node.args[1]) is NUMBER and node.args[1]:
                 push((weight / float(node.args[1]), node.args[0]))
+            elif id(node) in self._stand_ins:
+                stack += [(weight * factor, part) for factor, part in self._stand_ins[id(node)]]
             elif kind is EXTERNAL:
                 call = ExternalCall.of(node)
                 self._special(row, weight, call, call.numeric(node.args))
@@ -148,7 +153,7 @@ class Walk:
 
     def _term(self, row: int, weight: float, node: Any) -> None:
         """Add `weight * node` to `row` as one instance of a shape."""
-        kinds, slots = KINDS, self._slots
+        kinds, slots, stand_ins = KINDS, self._slots, self._stand_ins
         shape: list[Any] = []
         leaves: list[float] = []
         inputs: dict[int, int] = {}  # slot -> its number among the leaves
@@ -168,7 +173,7 @@ class Walk:
                 leaves.append(float(node))
                 continue
             else:
-                if size > LARGEST_SHAPE:
+                if size > LARGEST_SHAPE or (stand_ins and id(node) in stand_ins):
                     pass
                 elif kind is PRODUCT or kind is DIVISION:
                     token(kind)

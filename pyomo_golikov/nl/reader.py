@@ -17,6 +17,8 @@ import pyomo.kernel as kernel
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr import numeric_expr as numeric
 
+from ..model.complementarity import Complement
+from ..model.components import COMPLEMENTARITIES
 from ..text import decode
 from .operators import LISTED, OPERATORS, Build
 from .scanner import BinaryScanner, NlError, TextScanner
@@ -66,7 +68,7 @@ class NlFile:
         ]
 
 
-def read_nl(path: Path) -> NlFile:
+def read_nl(path: Path, relax_integers: bool = False) -> NlFile:
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -75,7 +77,7 @@ def read_nl(path: Path) -> NlFile:
         data = decode(data).encode(errors="replace")  # a text file that an editor has saved
     if data.startswith(b"g") and b"\n" not in data.rstrip():  # the line ends of old Macs
         data = data.replace(b"\r", b"\n")
-    return _Reader(path, data).read()
+    return _Reader(path, data, relax_integers).read()
 
 
 def _labels(path: Path, defaults: list[str]) -> list[str]:
@@ -89,12 +91,16 @@ def _labels(path: Path, defaults: list[str]) -> list[str]:
 
 
 class _Reader:
-    def __init__(self, path: Path, data: bytes) -> None:
-        self.path = path
+    def __init__(self, path: Path, data: bytes, relax_integers: bool) -> None:
+        self.path, self._relax_integers = path, relax_integers
         self.scan = TextScanner(path.name, data)
         self._read_header()
         names = _labels(path.with_suffix(".col"), [f"x[{j}]" for j in range(self.n)])
         self.variables = [_labelled(Variable(), name) for name in names]
+        for end, count in self._integers:
+            for var in self.variables[max(0, end - count) : end]:
+                var.domain_type = kernel.IntegerSet
+        self.complements: dict[int, int] = {}  # row -> variable
         self.defined: dict[int, Any] = {}
         self.functions: dict[int, Any] = {}
         # The constraints come first, then the objectives.
@@ -131,13 +137,19 @@ class _Reader:
                 f"the header claims {self.n} variables, {self.m} constraints and "
                 f"{self.nonzeros['J']} nonzeros, more than the {scan.remaining} bytes after it hold"
             )
-        for count, what in (
-            (sum(lines[5]), "integer or binary variables"),
-            (lines[0][5], "logical constraints"),
-            (lines[1][2], "complementarity constraints"),
+        # Integers come last among the nonlinear variables of each kind, and among the linear ones.
+        (in_rows, in_objectives, in_both), counts = lines[3][:3], lines[5]
+        ends = in_both, in_rows, in_objectives, self.n
+        self._integers = list(zip(ends, [*counts[2:5], counts[0] + counts[1]], strict=True))
+        relax = " The option relax_integers=yes solves the relaxation."
+        for count, what, remedy in (
+            (0 if self._relax_integers else sum(counts), "integer or binary variables", relax),
+            (lines[0][5], "logical constraints", ""),
         ):
             if count:
-                raise NlError(f"{scan.name} has {count} {what}; this solver is for continuous NLPs")
+                raise NlError(
+                    f"{scan.name} has {count} {what}; this solver is for continuous NLPs.{remedy}"
+                )
         if kind == "b":
             self.scan = BinaryScanner(scan, lines[4][2] == BIG_ENDIAN)
 
@@ -194,9 +206,16 @@ class _Reader:
         self.nonzeros[letter] -= count
 
     def _ranges(self, letter: str) -> None:
-        scan, ranges = self.scan, []
+        scan = self.scan
+        ranges: list[tuple[float, float]] = []
         for _ in range(self.m if letter == "r" else self.n):
             kind = scan.letter()
+            if kind == "5" and letter == "r":
+                scan.integer()  # which of the variable's bounds are finite
+                column = scan.integer() - 1
+                if not 0 <= column < self.n:
+                    scan.fail(f"there is no variable {column + 1} to complement")
+                self.complements[len(ranges)], kind = column, "3"
             if kind not in ("0", "1", "2", "3", "4"):
                 scan.fail(f"{kind!r} is no kind of bound")
             lower = scan.real() if kind in "024" else -math.inf
@@ -342,6 +361,10 @@ class _Reader:
             for kind, k, value in entries:
                 suffix[(self.variables, constraints, objectives)[kind][k]] = value
             setattr(model, name, suffix)
+        vars(model)[COMPLEMENTARITIES] = [
+            Complement(constraints[i], var.lb, var, var.ub, constraints[i].body)
+            for i, var in ((i, self.variables[j]) for i, j in self.complements.items())
+        ]
         return NlFile(model, self.variables, constraints, self.echo)
 
 

@@ -148,7 +148,7 @@ class GolikovSolver(OptSolver):
         nl = None
         if isinstance(model, (str, os.PathLike)):
             with no_garbage_collection():
-                nl = read_nl(Path(model))
+                nl = read_nl(Path(model), settings.relax_integers)
             model = nl.model
         with contextlib.ExitStack() as stack:
             streams: list[IO[str]] = [sys.stdout] if tee else []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 from collections.abc import Mapping, Sequence
 from typing import IO, Any, ClassVar
@@ -17,15 +16,15 @@ from ..model.components import find_components
 from ..model.curves import choose
 from ..options import Options
 from ..problem import Stop
-from ..strategy import driver
+from ..strategy.driver import rewrites
 from ..strategy.monitor import Monitor
 from . import log
-from .evaluation_errors import Halting, naming_failures
+from .evaluation_errors import naming_failures
 from .ipopt_log import IpoptMonitor
 from .ipopt_options import read_options
 from .outcome import Details, Outcome
-from .request import request_for
 from .session import Session
+from .stages import Stages
 
 logger = logging.getLogger("pyomo_golikov")
 
@@ -73,27 +72,31 @@ class Core:
         last = Session.of(model)
         if last and not (options.reuse and last.owner is self._token):
             last = None
+        rewrite = rewrites(options)
         with no_garbage_collection():
             components = find_components(model)
-            reused = last is not None and last.compiled.adopt(components)
-            compiled = (
-                last.compiled if last and reused else CompiledModel(components, monitor.check_time)
-            )
+            if last and last.written.split_sums == rewrite and last.written.adopt(components):
+                compiled = last.written
+            else:
+                compiled = CompiledModel(components, monitor.check_time, rewrite)
+            compiled.relax_integers = options.relax_integers
             problem = compiled.problem()
-            if options.scaling != "none":
-                problem = compiled.with_factors(problem)
         log.introduce(compiled, problem, monitor, shown)
-
-        request = request_for(compiled, problem, choice, last, monitor)
-        if options.halt_on_ampl_error:
-            problem = dataclasses.replace(problem, functions=Halting(compiled, problem))
-        with naming_failures(compiled):
-            solution, layout = driver.solve(problem, request, monitor)
-            explanation = explain(
-                compiled, problem, solution, part_solver(solution, request, monitor)
-            )
-
-        session = Session(self._token, compiled, compiled.variables, problem, solution, layout)
+        reused = last is not None and compiled is last.written
+        result = Stages(compiled, problem, choice, last, monitor).solve()
+        session = Session(
+            self._token,
+            compiled,
+            result.compiled,
+            result.compiled.variables,
+            result.problem,
+            result.solution,
+            result.layout,
+        )
+        solution, request = result.solution, result.request
+        with naming_failures(result.compiled):
+            parts = part_solver(solution, request, monitor)
+            explanation = explain(result.compiled, result.problem, solution, parts)
         if options.reuse:
             session.keep(model)
         details = Details.of(session, explanation, reused, warm=request.warm is not None)

@@ -60,6 +60,17 @@ def introduce(compiled: CompiledModel, problem: Problem, monitor: Monitor, shown
     monitor.say("")
 
 
+def rewritten(compiled: CompiledModel, problem: Problem, monitor: Monitor) -> None:
+    lifting = compiled.lifting
+    counts = {
+        "kink": len(lifting.stand_ins),
+        "complementarity": lifting.complementarities,
+        "long sum": problem.long_sums,
+    }
+    if named := [count(number, noun) for noun, number in counts.items() if number]:
+        monitor.say(f"Rewritten: {', '.join(named)}.")
+
+
 def summarise(outcome: Outcome, monitor: Monitor) -> None:
     if isinstance(monitor, IpoptMonitor):
         monitor.summarise(

@@ -42,7 +42,7 @@ class Details:
             explanation,
             solution.newton_steps,
             solution.history,
-            session.variables,
+            session.variables[: session.compiled.own_columns],
             session.compiled.components.constraints,
             solution.bound,
             reused,
@@ -105,13 +105,14 @@ class Outcome:
         """The values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""
         assert self.problem is not None and self.solution is not None
         sense, multipliers = self.problem.sense or 1.0, self.solution.multipliers
+        count = len(self.details.constraints if name == "dual" else self.details.variables)
         return {
             "value": lambda x: x,
             "dual": lambda _: 0.0 - sense * multipliers.rows[1:],
             "rc": lambda _: sense * (multipliers.lower - multipliers.upper),
             "ipopt_zL_out": lambda _: sense * multipliers.lower,
             "ipopt_zU_out": lambda _: 0.0 - sense * multipliers.upper,
-        }[name](self.solution.x)
+        }[name](self.solution.x)[:count]
 
     def pairs(self, name: str) -> list[tuple[Any, float]]:
         """(component, number). As with Ipopt, a bound that does not exist has no entry."""
@@ -120,7 +121,7 @@ class Outcome:
         pairs = list(zip(items, self.column(name).tolist(), strict=True))
         if name.startswith("ipopt_"):
             side = self.problem.lower if name == "ipopt_zL_out" else self.problem.upper
-            return [pairs[k] for k in np.flatnonzero(np.isfinite(side)).tolist()]
+            return [pairs[k] for k in np.flatnonzero(np.isfinite(side[: len(pairs)])).tolist()]
         return pairs
 
     def load(self) -> None:
@@ -129,7 +130,7 @@ class Outcome:
             return
         with no_garbage_collection():
             StaleFlagManager.mark_all_as_stale()
-            for var, value in zip(self.details.variables, self.solution.x.tolist(), strict=True):
+            for var, value in self.pairs("value"):
                 var.set_value(value, True)
             StaleFlagManager.mark_all_as_stale(delayed=True)
             self.load_suffixes()

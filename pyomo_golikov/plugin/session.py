@@ -22,7 +22,8 @@ class Session:
     """
 
     owner: object  # a token of the solver object that made it
-    compiled: CompiledModel
+    written: CompiledModel
+    compiled: CompiledModel  # what was solved: the same, or a lifted form of it
     variables: list[Any]  # the free ones, at that solve
     problem: Problem
     solution: Solution

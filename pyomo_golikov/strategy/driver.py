@@ -9,13 +9,20 @@ import numpy as np
 from ..form.layout import Layout
 from ..form.presolve import Presolve
 from ..form.scaling import inside_bounds
+from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status, Stop, largest
 from ..verdict.feasibility import holds, is_false, violations
 from .attempts import attempts
 from .monitor import Monitor
 from .runner import RETRIED, Request, Runner
+from .schedule import is_to_the_letter
 
 LIMITS = (Status.STEP_LIMIT, Status.OUTER_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT)
+
+
+def rewrites(options: Options) -> bool:
+    """The paper to the letter, and its level method, get the model as it is written."""
+    return options.rewrite and not is_to_the_letter(options) and options.method != "level"
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
@@ -39,6 +46,8 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solutio
             if solution.status is Status.UNBOUNDED and layout.m:
                 solution = _if_feasible(solution, reduced, layout, request, monitor)
             solution.multipliers = presolve.restored(solution.multipliers)
+    if problem.long_sums:  # their columns have only added up the steps
+        solution.x = np.concatenate([solution.x[: -problem.long_sums], np.zeros(problem.long_sums)])
     solution.newton_steps, solution.history = monitor.steps, monitor.history
     return solution, layout
 

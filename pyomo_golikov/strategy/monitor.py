@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..minimiser.linesearch import Step
 from ..options import Options
-from ..problem import OuterStep, Status, Stop
+from ..problem import OuterStep, Status, Stop, Vector
 
 # The log's columns: heading, width, format.
 COLUMNS = (
@@ -56,6 +56,9 @@ class Monitor:
         self.wants_iterates = options.keep_iterates or options.callback is not None
         self.history: list[OuterStep] = []
         self._lines = 0
+        # Told of a step that the line search cut short, from x to x. It may end the solve by raising.
+        self.watch: Callable[[Vector, Vector], None] | None = None
+        self.own_size: tuple[int, int] | None = None  # the columns and constraints that users know
 
     @property
     def seconds(self) -> float:
@@ -77,6 +80,8 @@ class Monitor:
     def record(self, step: OuterStep) -> bool:
         """Keep the step. Returns whether the user's callback wants to stop."""
         options = self.options
+        if self.own_size and step.x is not None and step.p is not None:
+            step = replace(step, x=step.x[: self.own_size[0]], p=step.p[: self.own_size[1]])
         self.history.append(step if options.keep_iterates else replace(step, x=None, p=None))
         return options.callback is not None and bool(options.callback(step))
 

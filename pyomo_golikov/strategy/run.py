@@ -228,7 +228,10 @@ class Run:
         self._monitor.begin_step()
         if signs.is_shifted(minimiser.shifted_steps) and not minimiser.subproblem.elasticity:
             self._treat(Sign.SHIFTED)
+        before = minimiser.it.point
         step = self._last = minimiser.step()
+        if self._monitor.watch and step.trials > 1:
+            self._monitor.watch(before.user_x, minimiser.it.point.user_x)
         if step.length:
             self._steps_here += 1
             self._log()

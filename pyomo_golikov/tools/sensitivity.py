@@ -62,7 +62,8 @@ class Sensitivity:
     def __init__(self, solved: SolvedModel, parameters: list[Any]) -> None:
         self._solved, self._sense = solved, solved.problem.sense or 1.0
         compiled = solved.compiled
-        self._variables, self._constraints = compiled.variables, compiled.rows[1:]
+        self._variables = compiled.variables[: compiled.own_columns]
+        self._constraints = compiled.rows[1 : compiled.own_rows]
         self._column = {id(var): k for k, var in enumerate(self._variables)}
         self._row = {id(row): k for k, row in enumerate(self._constraints)}
         self._values = ComponentMap((item, number(item)) for item in parameters)
@@ -114,11 +115,9 @@ class Sensitivity:
             ),
         ):
             changes += [(row, word) for row in solved.constraints(np.flatnonzero(rows))]
-            changes += [
-                (self._variables[k], word) for k in form.layout.columns[form.bounds.column[bounds]]
-            ]
-        values = ComponentMap(zip(self._variables, x.tolist(), strict=True))
-        duals = ComponentMap(zip(self._constraints, self._duals(y).tolist(), strict=True))
+            changes += [(var, word) for var in solved.variables(form.bounds.column[bounds])]
+        values = ComponentMap(zip(self._variables, x.tolist(), strict=False))
+        duals = ComponentMap(zip(self._constraints, self._duals(y).tolist(), strict=False))
         return Estimate(values, duals, objective, changes)
 
     def inverse_reduced_hessian(self, variables: Any) -> Vector:

@@ -12,6 +12,7 @@ from ..form.layout import Layout
 from ..form.scaling import by_gradients, unscaled
 from ..linalg.factorisations import SINGULAR
 from ..model.components import find_components
+from ..model.lifting import owners
 from ..options import Options
 from ..plugin.core import Core
 from ..plugin.session import Session
@@ -67,10 +68,10 @@ class SolvedModel:
         self._kept_jacobian = point.jacobian * self.active[rows] * self.movable[columns]
 
     def constraints(self, rows: Indices) -> list[Any]:
-        return [self.compiled.rows[row] for row in np.unique(self.form.layout.source[rows])]
+        return owners(self.compiled.rows[row] for row in np.unique(self.form.layout.source[rows]))
 
     def variables(self, columns: Indices) -> list[Any]:
-        return [self.compiled.variables[k] for k in self.form.layout.columns[columns]]
+        return owners(self.compiled.variables[k] for k in self.form.layout.columns[columns])
 
     def weakly_active(self) -> list[Any]:
         """Constraints, and Vars at a bound, that are active with a multiplier of 0."""
@@ -119,14 +120,20 @@ def _classify(multiplier: Vector, slack: Vector) -> tuple[Any, Any]:
 
 def _current_session(model: Any) -> tuple[Session, Problem]:
     session = Session.of(model)
-    if session and session.compiled.adopt(find_components(model)):
+    conditions = list(map(id, session.compiled.components.complementarities)) if session else []
+    if session and session.written.adopt(components := find_components(model)):
         problem, solution = session.compiled.problem(), session.solution
         same = problem.functions is session.problem.functions and solution.status.solved
+        same &= list(map(id, components.complementarities)) == conditions
         if same and np.array_equal(problem.start, solution.x) and _still_holds(problem, session):
             return session, problem
     session = Core().solve(model, POLISH).session
     assert session is not None
-    x, start = session.solution.x, session.problem.start
+    own = session.variables[: session.compiled.own_columns]
+    x, start = (
+        session.solution.x[: len(own)],
+        np.nan_to_num(np.array([v.value for v in own], float)),
+    )
     if (
         not session.solution.status.solved
         or largest((x - start) / np.maximum(1, np.abs(x))) > SAME_POINT

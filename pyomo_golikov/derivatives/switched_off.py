@@ -1,0 +1,70 @@
+"""Finds the terms that a factor of 0 switches off, and the rows that hold an infinite constant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem import Indices, Vector, accumulate
+from .program import Off, Program
+from .rules import has_own_rule
+from .tape import LEAVES, POWERS, SUMS, Shape, arity
+
+_RISING = {token for exponent, token in POWERS.items() if exponent > 0} | {"sqrt"}
+
+
+@dataclass
+class Constants:
+    """What holds for the present data, whatever the variables are."""
+
+    off: Off
+    outputs: Vector  # NaN where the value depends on the variables
+
+
+def find_constants(program: Program, free_slots: Indices) -> Constants:
+    known = program.slots.copy()
+    known[free_slots] = np.nan
+    entries, places = [], [np.zeros(0, np.intp)]
+    by_level = sorted(program.terms, key=lambda terms: -terms.level)
+    for number, level in enumerate(program.levels):
+        while by_level and by_level[-1].level == number:
+            terms = by_level.pop()
+            values = _times(terms.weights != 0, _fold(terms.shape, known[terms.leaves]))
+            known[terms.slot : terms.slot + len(values)] = values
+            first = terms.offset + terms.by_instance * np.flatnonzero(values == 0)
+            places.append((first[:, None] + terms.by_entry * np.arange(terms.entries)).ravel())
+        products = _times(level.weights, known[level.sources])
+        entries.append(np.flatnonzero(products == 0))
+        own, count = known[level.rows], len(level.rows)
+        infinite = own + accumulate(level.targets, np.where(np.isinf(products), products, 0), count)
+        total = own + accumulate(level.targets, products, count)
+        known[level.rows] = np.where(np.isinf(infinite), infinite, total)
+    return Constants(Off(entries, np.concatenate(places)), known[: program.outputs])
+
+
+def _times(left: Vector, right: Vector) -> Vector:
+    return np.where((left == 0) | (right == 0), 0.0, left * right)
+
+
+def _fold(shape: Shape, leaves: Vector) -> Vector:
+    """The shape's values where its constant leaves decide them. NaN stands for anything."""
+    unknown = np.full(leaves.shape[1], np.nan)
+    if has_own_rule(shape):
+        return unknown
+    stack, unread = [], len(leaves)
+    for token in reversed(shape):
+        if isinstance(token, int):
+            stack.append(leaves[token])
+        elif token in LEAVES:
+            unread -= 1
+            stack.append(leaves[unread])
+        else:
+            args = [stack.pop() for _ in range(arity(token))]
+            if token in ("*", "/"):
+                stack.append(_times(args[0], args[1] if token == "*" else 1 / args[1]))
+            elif token == "neg" or token in SUMS.values():
+                stack.append(np.sum(args, axis=0) * (-1 if token == "neg" else 1))
+            else:
+                stack.append(np.where(args[0] == 0, 0.0, np.nan) if token in _RISING else unknown)
+    return stack[0]

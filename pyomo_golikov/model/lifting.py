@@ -1,0 +1,97 @@
+"""Further variables and rows that state a kink or a complementarity smoothly.
+
+They belong to no Pyomo model, and go by the name of the user's component that they serve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core.base.set import Reals
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numeric_expr import ProductExpression
+from pyomo.core.kernel.parameter import parameter
+
+from .walk import Weighted
+
+
+class HelperVar(VarData):
+    def __init__(self, owner: Any, lower: float | None = None) -> None:
+        super().__init__()
+        self.owner, self._domain, self._lb, self._value = owner, Reals, lower, 0.0
+
+    def getname(self, *args: Any, **keywords: Any) -> str:
+        return str(self.owner.name)
+
+    name = property(getname)
+
+
+@dataclass(eq=False, slots=True)
+class HelperRow:
+    owner: Any
+    lower: float | None = 0.0
+    parts: Weighted = field(default_factory=list)
+    upper: float | None = 0.0
+
+    @property
+    def name(self) -> str:
+        return str(self.owner.name)
+
+
+@dataclass(eq=False, slots=True)
+class Pair:
+    """Two variables of which one must be 0. The objective pays `weight` times their product."""
+
+    first: HelperVar
+    second: HelperVar
+    weight: Any = field(default_factory=lambda: parameter(0.0))
+
+
+def owners(items: Iterable[Any]) -> list[Any]:
+    """The user's components behind these rows or variables, each once."""
+    found = (item.owner if isinstance(item, (HelperRow, HelperVar)) else item for item in items)
+    return list({id(item): item for item in found}.values())
+
+
+class Lifting:
+    def __init__(self) -> None:
+        self.rows: list[HelperRow] = []
+        # (row, variable, its coefficient there): the rows from which each variable gets its start
+        self.definitions: list[tuple[int, HelperVar, float]] = []
+        self.stand_ins: dict[int, Weighted] = {}  # by the id of a node
+        self.pairs: list[Pair] = []
+        self.norms: list[Any] = []
+        self.smoothing = parameter(0.0)  # ε of sqrt(norm² + ε²)
+        self.speaks_for: dict[int, int] = {}  # id of a user's row -> the row that has its dual
+        self.complementarities = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.rows or self.stand_ins)
+
+    def split(
+        self, owner: Any, parts: Weighted, signs: Sequence[float] = (1, -1)
+    ) -> list[HelperVar]:
+        """Variables that are not negative, and that with these signs add up to `parts`."""
+        variables = [HelperVar(owner, 0.0) for _ in signs]
+        row = HelperRow(owner, 0.0, list(parts), 0.0)
+        for sign, var in zip(signs, variables, strict=True):
+            row.parts.append((-sign, var))
+            self.definitions.append((len(self.rows), var, -sign))
+        self.rows.append(row)
+        return variables
+
+    def epigraph(self, owner: Any, sign: float, args: Sequence[Any]) -> HelperVar:
+        """A variable that is no less than the largest of `sign` times each of `args`."""
+        var = HelperVar(owner)
+        for arg in args:
+            self.definitions.append((len(self.rows), var, -1.0))
+            self.rows.append(HelperRow(owner, None, [(-1.0, var), (sign, arg)], 0.0))
+        return var
+
+    def penalty(self, sense: float) -> Weighted:
+        return [
+            (sense, ProductExpression((p.weight, ProductExpression((p.first, p.second)))))
+            for p in self.pairs
+        ]

@@ -1,0 +1,74 @@
+"""Notices that a run is held up by a kink. Until then the model is solved as it is written."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from ..model.compiled import CompiledModel
+from ..model.data import number
+from ..model.kinks import lift
+from ..model.lifting import Lifting
+from ..problem import Mask, Problem, Vector
+
+# Steps that a kink may cut short. Complementarity is the costlier cure, so it waits longer.
+PATIENCE, PATIENCE_WITH_PAIRS = 2, 12
+LOOK_EVERY = 6  # short steps between looks at the norms
+COLLAPSED = 1e-2  # share of its first value, at which a norm counts as heading for 0
+
+
+class AtKink(Exception):
+    """Ends the run on the model as it is written."""
+
+
+class KinkWatch:
+    def __init__(self, compiled: CompiledModel, problem: Problem) -> None:
+        self._compiled, self._problem, self._x = compiled, problem, problem.start
+        rules = ("abs", "max", "min", "<", "<=")
+        self._switches = [terms for terms in compiled.program.terms if terms.shape[0] in rules]
+        self._has_root = any("sqrt" in shape or "**" in shape for shape in compiled.shapes)
+        self._short = self._crossings = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._switches or self._has_root)
+
+    @functools.cached_property
+    def lifting(self) -> Lifting:
+        return lift(self._compiled, self._x.tolist())
+
+    def __call__(self, before: Vector, after: Vector) -> None:
+        self._short, self._x = self._short + 1, after
+        if self._is_crossing(before, after) or self._is_collapsing(after):
+            raise AtKink
+
+    def _is_crossing(self, before: Vector, after: Vector) -> bool:
+        if not self._switches:
+            return False
+        refused = np.clip(2 * after - before, self._problem.lower, self._problem.upper)
+        self._crossings += bool((self._sides(before) != self._sides(refused)).any())
+        if self._crossings < PATIENCE or not self.lifting.rows:
+            return False
+        return self._crossings >= PATIENCE_WITH_PAIRS or not self.lifting.pairs
+
+    def _is_collapsing(self, x: Vector) -> bool:
+        if not self._has_root or self._short % LOOK_EVERY or not self.lifting.norms:
+            return False
+        return bool((self._norms(x) <= COLLAPSED * self._first_norms).any())
+
+    def _sides(self, x: Vector) -> Mask:
+        """On which side of each kink x lies."""
+        slots, sides = self._compiled.functions.at(x).slots, []
+        for terms in self._switches:
+            args, rule = slots[terms.leaves], terms.shape[0]
+            top = 0.0 if rule == "abs" else args.min(axis=0) if rule == "min" else args.max(axis=0)
+            sides.append(np.sign(args - top).ravel())
+        return np.concatenate(sides)
+
+    @functools.cached_property
+    def _first_norms(self) -> Vector:
+        return self._norms(self._problem.start)
+
+    def _norms(self, x: Vector) -> Vector:
+        values = dict(zip(map(id, self._compiled.variables), x.tolist(), strict=True))
+        return np.array([number(norm, values) for norm in self.lifting.norms])

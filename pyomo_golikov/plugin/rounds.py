@@ -1,0 +1,146 @@
+"""Solves a lifted model in rounds, and judges the result on the model as it is written.
+
+From round to round the price on a pair's product rises (Leyffer, López-Calva and Nocedal, SIAM J.
+Optim. 17, 2006), and the smoothing of the norms falls. Without either there is one round.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from pyomo.core.expr.visitor import identify_variables
+
+from ..explain.words import listing
+from ..form.layout import Layout
+from ..model.compiled import CompiledModel
+from ..model.data import number
+from ..model.lifting import HelperVar, owners
+from ..options import Options
+from ..problem import Multipliers, Problem, Solution, Status, Vector, largest
+from ..strategy.runner import RETRIED
+from ..verdict.feasibility import violations
+
+ROUNDS = 14
+PRICE_RISE = 10.0
+FIRST_SMOOTHING, SMOOTHING_FALL, LAST_SMOOTHING = 0.1, 0.05, 0.1  # the last is a share of `tol`
+NESTING = 50  # passes that give the helpers their starts
+
+Solve = Callable[[Problem, Multipliers | None, Layout | None], tuple[Solution, Layout]]
+
+
+class Rounds:
+    """`problem` and `layout` are those of the last round."""
+
+    def __init__(self, compiled: CompiledModel, written: Problem, options: Options) -> None:
+        self._compiled, self._written, self._options = compiled, written, options
+        self._lifting = lifting = compiled.lifting
+        self.problem = compiled.problem()
+        self.layout: Layout | None = None
+        column = {id(var): k for k, var in enumerate(compiled.variables)}
+        self._start = start = self._helpers_defined(column)
+        own = largest(start[: compiled.own_columns])
+        self._unit = unit = min(1.0, own) or 1.0
+
+        self._pairs = np.array([[column[id(p.first)], column[id(p.second)]] for p in lifting.pairs])
+        if lifting.pairs:
+            self._sizes = np.maximum(start[self._pairs], unit)
+            terms = np.nan_to_num(self.problem.functions.at(start).terms()[0], posinf=0.0)
+            self._price((terms or 1.0) / len(self._pairs) / self._sizes.prod(axis=1))
+
+        inside = (var for norm in lifting.norms for var in identify_variables(norm, False))
+        self._in_norms = np.array([column[id(var)] for var in inside], np.intp)
+        if lifting.norms:
+            values = dict(zip(column, start.tolist(), strict=True))
+            first = largest(np.nan_to_num([number(norm, values) for norm in lifting.norms]))
+            self._norm_unit = min(1.0, first) or 1.0
+            lifting.smoothing.value = FIRST_SMOOTHING * (first or 1.0)
+
+    def _helpers_defined(self, column: dict[int, int]) -> Vector:
+        """The start, with each helper at the value that it stands for."""
+        problem, definitions = self.problem, self._lifting.definitions
+        rows = self._compiled.own_rows + np.array([row for row, _, _ in definitions], np.intp)
+        columns = np.array([column[id(var)] for _, var, _ in definitions], np.intp)
+        slopes = np.array([slope for _, _, slope in definitions])
+        x = np.clip(problem.start, problem.lower, problem.upper)
+        for _ in range(NESTING):
+            values = problem.functions.at(x).values
+            np.subtract.at(values, rows, slopes * x[columns])
+            before, x = x, x.copy()
+            x[columns] = problem.lower[columns]
+            np.maximum.at(x, columns, np.nan_to_num(-values[rows] / slopes, posinf=0.0, neginf=0.0))
+            if np.allclose(x, before, atol=0.0):
+                break
+        return x
+
+    def _price(self, weights: Vector) -> None:
+        self._weights = weights
+        for pair, weight in zip(self._lifting.pairs, weights.tolist(), strict=True):
+            pair.weight.value = weight
+
+    def solve(self, solve: Solve) -> Solution:
+        lifting, options = self._lifting, self._options
+        start, warm, near = self._start, None, None
+        for count in range(ROUNDS):
+            if lifting.pairs or lifting.norms:
+                self.problem = self._compiled.problem()
+            self.problem = dataclasses.replace(self.problem, start=start)
+            solution, self.layout = solve(self.problem, warm, self.layout)
+            status, apart, blur = solution.status, self._apart(solution.x), self._blur(solution.x)
+            is_open, is_blurred = largest(apart) > options.tol, blur > options.tol
+            if status.solved and max(largest(apart), blur) <= options.acceptable_tol:
+                near = solution
+            if status.solved:
+                start, warm = solution.x, solution.multipliers
+            # A low price can make a bounded model run away, and smoothing can close a narrow gap.
+            goes_on = {Status.UNBOUNDED: is_open, Status.INFEASIBLE: is_blurred}
+            if not goes_on.get(status, status.solved and (is_open or is_blurred)):
+                break
+            if is_open and count < ROUNDS - 1:
+                self._price(PRICE_RISE * self._weights)
+            if is_blurred and count < ROUNDS - 1:
+                lifting.smoothing.value *= max(SMOOTHING_FALL, options.tol / blur / 2)
+        else:
+            solution = dataclasses.replace(solution, status=Status.STALLED, proved=False)
+        if near and solution.status in RETRIED:
+            solution = dataclasses.replace(near, status=Status.ACCEPTABLE)
+        elif solution.status is Status.STALLED and is_open:
+            named = owners(lifting.pairs[k].first for k in np.flatnonzero(apart > options.tol))
+            solution.notes.append(f"No point was found on either side of {listing(named)}.")
+        return self._as_written(solution)
+
+    def _apart(self, x: Vector) -> Vector:
+        """By pair, how far both are from 0."""
+        return (x[self._pairs] / self._sizes).min(axis=1) if len(self._pairs) else np.zeros(0)
+
+    def _blur(self, x: Vector) -> float:
+        if not self._lifting.norms:
+            return 0.0
+        size = max(self._norm_unit, largest(x[self._in_norms]))
+        return float(self._lifting.smoothing.value / (LAST_SMOOTHING * size))
+
+    def _as_written(self, solution: Solution) -> Solution:
+        compiled, written, x = self._compiled, self._written, solution.x
+        for var, value in zip(compiled.variables, x.tolist(), strict=True):
+            if isinstance(var, HelperVar):  # for `sensitivity`, which reads the model anew
+                var.set_value(value, True)
+        own = len(written.start) - written.long_sums
+        at_x = written.functions.at(np.concatenate([x[:own], np.zeros(written.long_sums)]))
+        rows = slice(compiled.own_rows)
+        errors = violations(written, at_x.values)[rows]
+        paid = self._weights @ x[self._pairs].prod(axis=1) if len(self._pairs) else 0.0
+        errors[0] = abs(solution.values[0] - self.problem.sense * paid - at_x.values[0])
+        first = np.nan_to_num(written.functions.at(written.start).terms(), nan=1.0)
+        sizes = np.maximum(at_x.terms(), np.where(first > 0, np.minimum(first, 1.0), 1.0))[rows]
+        if solution.status.solved and not (errors <= self._options.acceptable_tol * sizes).all():
+            solution.status = Status.STALLED
+        solution.values = np.concatenate([at_x.values[rows], solution.values[rows.stop :]])
+        multipliers = solution.multipliers
+        if solution.status.solved and not written.sense:
+            solution.multipliers = Multipliers(*(0 * part for part in vars(multipliers).values()))
+        elif speaks_for := self._lifting.speaks_for:
+            for row, component in enumerate(compiled.rows[rows]):
+                if id(component) in speaks_for:
+                    multipliers.rows[row] = multipliers.rows[rows.stop + speaks_for[id(component)]]
+        return solution

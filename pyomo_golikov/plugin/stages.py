@@ -1,0 +1,123 @@
+"""Decides in which form a model is solved: as it is written, or with its kinks lifted."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+from ..errors import ModelError
+from ..form.layout import Layout
+from ..model.compiled import CompiledModel, no_garbage_collection
+from ..model.lifting import Lifting
+from ..paper.phi import Choice
+from ..problem import Multipliers, Problem, Solution
+from ..strategy import driver
+from ..strategy.monitor import Monitor
+from ..strategy.runner import RETRIED, Request
+from . import log
+from .evaluation_errors import Halting, naming_failures
+from .kink_watch import AtKink, KinkWatch
+from .request import request_for
+from .rounds import Rounds
+from .session import Session
+
+
+@dataclass
+class Result:
+    compiled: CompiledModel
+    problem: Problem
+    request: Request
+    solution: Solution
+    layout: Layout | None
+
+    @property
+    def settles(self) -> bool:
+        return self.solution.status not in RETRIED or self.solution.proved
+
+
+class Stages:
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        problem: Problem,
+        choice: Choice,
+        last: Session | None,
+        monitor: Monitor,
+    ) -> None:
+        self._compiled, self._problem, self._choice = compiled, problem, choice
+        self._last, self._monitor = last, monitor
+
+    def solve(self) -> Result:
+        conditions, last = self._compiled.components.complementarities, self._last
+        if not driver.rewrites(self._monitor.options):
+            for item in conditions:
+                raise ModelError(
+                    f"Complementarity '{getattr(item, 'owner', item).name}' cannot be solved without "
+                    "rewriting: apply the transformation 'mpec.simple_nonlinear'."
+                )
+            return self._as_written()
+        watch = KinkWatch(self._compiled, self._problem)
+        if conditions:
+            return self._lifted(watch.lifting)
+        if not watch:
+            return self._as_written()
+        first = None
+        if not (last and last.compiled.lifting and watch.lifting):  # else the kinks are known
+            try:
+                self._monitor.watch = watch
+                first = self._as_written()
+            except AtKink:
+                pass
+            finally:
+                self._monitor.watch = None
+            if first and (first.settles or not watch.lifting):
+                return first
+        second = self._lifted(watch.lifting)
+        if second.settles:
+            return second
+        if first is None:
+            self._monitor.say("Starting again, on the model as it is written.")
+            first = self._as_written()
+        return first if first.settles else second
+
+    def _as_written(self) -> Result:
+        compiled, last = self._compiled, self._last
+        problem = self._prepared(compiled, self._problem)
+        request = request_for(compiled, problem, self._choice, last, self._monitor)
+        self._announce(compiled, problem)
+        with naming_failures(compiled):
+            return Result(
+                compiled, problem, request, *driver.solve(problem, request, self._monitor)
+            )
+
+    def _lifted(self, lifting: Lifting) -> Result:
+        monitor = self._monitor
+        with no_garbage_collection():
+            compiled = self._compiled.lifted(lifting, monitor.check_time)
+        with naming_failures(compiled):
+            rounds = Rounds(compiled, self._problem, monitor.options)
+            request = request_for(compiled, rounds.problem, self._choice, None, monitor)
+            request.warm = None  # the helpers have no multipliers yet
+            self._announce(compiled, rounds.problem)
+
+            def solve(
+                problem: Problem, warm: Multipliers | None, layout: Layout | None
+            ) -> tuple[Solution, Layout]:
+                own = dataclasses.replace(request, warm=warm, layout=layout)
+                return driver.solve(self._prepared(compiled, problem), own, monitor)
+
+            solution = rounds.solve(solve)
+        solution.newton_steps = monitor.steps
+        return Result(compiled, rounds.problem, request, solution, rounds.layout)
+
+    def _prepared(self, compiled: CompiledModel, problem: Problem) -> Problem:
+        options = self._monitor.options
+        if options.scaling != "none":
+            problem = compiled.with_factors(problem)
+        if options.halt_on_ampl_error:
+            problem = dataclasses.replace(problem, functions=Halting(compiled, problem))
+        return problem
+
+    def _announce(self, compiled: CompiledModel, problem: Problem) -> None:
+        self._monitor.own_size = compiled.own_columns, compiled.own_rows - 1
+        log.rewritten(compiled, problem, self._monitor)
