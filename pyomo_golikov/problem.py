@@ -186,4 +186,5 @@ class Solution:
     proved: bool = False  # the infeasibility is not merely local
     dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     accuracy: Accuracy | None = None
+    holds_as_written: bool = True  # False if it only meets the rows of a rewritten form
     notes: list[str] = field(default_factory=list)

@@ -12,6 +12,7 @@ EXPECTED = {
     "power_flow": "price 20.00",  # at the bus of a generator that is not at a limit
     "optimal_control": "cost 0.761594",  # tanh(1)
     "curve_fit": "a = 2.5",
+    "robust_fit": "absolute deviations: slope 2.0, offset 1.0",
     "compare_methods": "A4 holds",
     "control_loop": "final level 2.000",
     "reverse_osmosis": "55.7 bar, 85.6 m2",  # as with Ipopt

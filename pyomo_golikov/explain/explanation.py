@@ -160,6 +160,8 @@ def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) ->
 
 def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
     found = Explanation("unknown", [f"{solution.status.value}. The result is the last point."])
+    if not solution.holds_as_written:
+        return found
     excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)
     worst = [row for row in np.argsort(-excess)[:MOST_NAMED] if excess[row]]
     found.constraints = _named(compiled, worst, excess)

@@ -20,6 +20,7 @@ SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding 
 ENDGAME, BOTH_FALL, DEEPEST = 1e-3, 0.2, 0.85
 LEADING, ABOVE_BARRIER = 0.3, 5.0
 SMALLEST_CURVATURE = 1e-100
+STIFF = 1e-6
 LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
 # A step's linear system is solved to this share of the inner tolerance, or of the error if less;
 # that of a correction to the second share of the error.
@@ -58,7 +59,11 @@ class KKTMatrix:
             dual = it.y[first:] * np.minimum(rate, 1 / SMALLEST_CURVATURE)
             curvature[first:] = np.maximum(dual, curvature[first:] * (it.s[first:] > 0))
         self.compliance = 1 / np.maximum(curvature, SMALLEST_CURVATURE)
-        self._lower = self.compliance + subproblem.give
+        give = subproblem.give
+        if np.ndim(give):  # τ would let a long sum's row yield to the huge y of a restoration
+            stiff = np.minimum(self.compliance, STIFF * subproblem.elasticity)
+            self.compliance = np.where(give, self.compliance, stiff)
+        self._lower = self.compliance + give
 
     def is_convex_with(self, shift: float) -> bool:
         """Factors the matrix."""

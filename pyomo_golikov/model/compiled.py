@@ -188,7 +188,9 @@ class CompiledModel:
         owners = [getattr(owner, "owner", owner) for owner in owners]
         self.rows = self.rows[: program.outputs] + [HelperRow(owner) for owner in owners]
         free = [var for var in self.all_variables if not var.fixed]
-        self.own_columns = len(free) - len({id(var) for _, var, _ in self.lifting.definitions})
+        self.own_columns = len(free) - (
+            sum(type(v) is HelperVar for v in free) if self.lifting else 0
+        )
         self.variables = free + [HelperVar(owner) for owner in owners]
         self.fixed_variables = [var for var in self.all_variables if var.fixed]
         self._fixed = fixed

@@ -2,7 +2,7 @@
 
 abs(e) is p + q, where e = p - q. That is exact if the model would have it small. Then max has an
 epigraph too, and min if the model would have it large. Everywhere else, and in a continuous
-Expr_if, p q must be 0 as well. A Euclidean norm becomes sqrt(norm² + ε²).
+Expr_if, p q must be 0 as well. A Euclidean norm becomes sqrt(norm² + ε²), or its epigraph.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ from .compiled import CompiledModel
 from .complementarity import Complement
 from .data import number
 from .domain import children
-from .lifting import Lifting, Pair
+from .lifting import HelperRow, HelperVar, Lifting, Pair
 
 # Which way the model would have a node go, in every place where it is used.
 DOWN, UP, EITHER = 1, -1, 0
@@ -64,7 +64,22 @@ def lift(compiled: CompiledModel, x: Iterable[float]) -> Lifting:
     for owner, node in scan.kinks:
         if scan.ways[id(node)] != SMOOTHED:
             _lift_kink(scan.lifting, owner, node, scan.ways[id(node)])
+    for owner, node in scan.norms:
+        _lift_norm(scan.lifting, owner, node, scan.ways[id(node)])
     return scan.lifting
+
+
+def _lift_norm(lifting: Lifting, owner: Any, node: Any, way: int) -> None:
+    padded = numeric.SumExpression([node.args[0], lifting.smoothing**2])
+    lifting.norms.append(node)
+    if way != DOWN:
+        lifting.stand_ins[id(node)] = [(1.0, sqrt(padded))]
+        return
+    t = HelperVar(owner, 0.0)
+    # This form of the cone is convex, and Newton's steps on it do not jump across the apex.
+    lifting.rows.append(HelperRow(owner, None, [(1.0, padded / t), (-1.0, t)], 0.0))
+    lifting.radii.append((t, node))
+    lifting.stand_ins[id(node)] = [(1.0, t)]
 
 
 def _lift_kink(lifting: Lifting, owner: Any, node: Any, way: int) -> None:
@@ -92,6 +107,7 @@ class _Scan:
         self.lifting, self._values = Lifting(), values
         self.ways: dict[int, int] = {}
         self.kinks: list[tuple[Any, Any]] = []
+        self.norms: list[tuple[Any, Any]] = []
         self._alive: list[Any] = []  # or their ids could be used again
 
     def visit(self, owner: Any, stack: list[Visit]) -> None:
@@ -123,10 +139,7 @@ class _Scan:
         elif (
             name == "sqrt" or (kind is POWER and _constant(node.args[1]) == 0.5)
         ) and _is_sum_of_squares(node.args[0]):
-            smooth = sqrt(numeric.SumExpression([node.args[0], self.lifting.smoothing**2]))
-            self.ways[id(smooth)] = EITHER
-            self.lifting.stand_ins[id(node)] = [(1.0, smooth)]
-            self.lifting.norms.append(node)
+            self.norms.append((owner, node))
 
     def _join_branches(self, owner: Any, node: Any) -> None:
         """With the condition c <= 0 and c = p - q, it is A(c = -q) + B(c = p) - A(c = 0)."""

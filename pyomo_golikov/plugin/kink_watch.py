@@ -14,6 +14,7 @@ from ..problem import Mask, Problem, Vector
 
 # Steps that a kink may cut short. Complementarity is the costlier cure, so it waits longer.
 PATIENCE, PATIENCE_WITH_PAIRS = 2, 12
+MANY = 20  # kinks; a step across so many counts twice
 LOOK_EVERY = 6  # short steps between looks at the norms
 COLLAPSED = 1e-2  # share of its first value, at which a norm counts as heading for 0
 
@@ -46,7 +47,8 @@ class KinkWatch:
         if not self._switches:
             return False
         refused = np.clip(2 * after - before, self._problem.lower, self._problem.upper)
-        self._crossings += bool((self._sides(before) != self._sides(refused)).any())
+        crossed = np.count_nonzero(self._sides(before) != self._sides(refused))
+        self._crossings += int(crossed > 0) + int(crossed >= MANY)
         if self._crossings < PATIENCE or not self.lifting.rows:
             return False
         return self._crossings >= PATIENCE_WITH_PAIRS or not self.lifting.pairs

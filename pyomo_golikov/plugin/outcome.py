@@ -99,7 +99,9 @@ class Outcome:
             return True
         with np.errstate(all="ignore"):
             at_x = self.problem.functions.at(self.solution.x)
-            return bool(holds(self.problem, at_x, options.tol).all())
+            return self.solution.holds_as_written and bool(
+                holds(self.problem, at_x, options.tol).all()
+            )
 
     def column(self, name: str) -> Vector:
         """The values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""

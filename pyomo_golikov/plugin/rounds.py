@@ -56,6 +56,10 @@ class Rounds:
             first = largest(np.nan_to_num([number(norm, values) for norm in lifting.norms]))
             self._norm_unit = min(1.0, first) or 1.0
             lifting.smoothing.value = FIRST_SMOOTHING * (first or 1.0)
+            for var, norm in lifting.radii:
+                start[column[id(var)]] = (
+                    np.nan_to_num(number(norm, values)) + lifting.smoothing.value
+                )
 
     def _helpers_defined(self, column: dict[int, int]) -> Vector:
         """The start, with each helper at the value that it stands for."""
@@ -72,6 +76,10 @@ class Rounds:
             np.maximum.at(x, columns, np.nan_to_num(-values[rows] / slopes, posinf=0.0, neginf=0.0))
             if np.allclose(x, before, atol=0.0):
                 break
+        # The two parts of an abs may both rise, which starts them away from their bounds.
+        paired = {id(var) for pair in self._lifting.pairs for var in (pair.first, pair.second)}
+        parts = columns[[id(var) not in paired and var.lb == 0 for _, var, _ in definitions]]
+        x[parts] += np.mean(x[parts]) if len(parts) else 0.0
         return x
 
     def _price(self, weights: Vector) -> None:
@@ -107,7 +115,10 @@ class Rounds:
             solution = dataclasses.replace(near, status=Status.ACCEPTABLE)
         elif solution.status is Status.STALLED and is_open:
             named = owners(lifting.pairs[k].first for k in np.flatnonzero(apart > options.tol))
-            solution.notes.append(f"No point was found on either side of {listing(named)}.")
+            solution.holds_as_written = False
+            solution.notes.append(
+                f"No point was found at which {listing(named)} holds as it is written."
+            )
         return self._as_written(solution)
 
     def _apart(self, x: Vector) -> Vector:
@@ -134,7 +145,8 @@ class Rounds:
         first = np.nan_to_num(written.functions.at(written.start).terms(), nan=1.0)
         sizes = np.maximum(at_x.terms(), np.where(first > 0, np.minimum(first, 1.0), 1.0))[rows]
         if solution.status.solved and not (errors <= self._options.acceptable_tol * sizes).all():
-            solution.status = Status.STALLED
+            solution.status, solution.holds_as_written = Status.STALLED, False
+            solution.notes.append("It only solves the model with its kinks restated.")
         solution.values = np.concatenate([at_x.values[rows], solution.values[rows.stop :]])
         multipliers = solution.multipliers
         if solution.status.solved and not written.sense:

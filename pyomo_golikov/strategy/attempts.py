@@ -44,6 +44,8 @@ def attempts(runner: Runner) -> list[Attempt]:
         return [by_levels]
     if options.fixed_tau or not runner.request.retry:
         return [warm, just_once]
+    if runner.request.brief:
+        return [warm, from_a_good_start, cold]
     if not runner.layout.m:
         return [warm, from_a_good_start, cold, in_own_units]
     return [warm, from_a_good_start, cold, in_own_units, from_blocks, with_low_tau, from_nearby]

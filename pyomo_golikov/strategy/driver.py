@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from ..form.layout import Layout
+from ..form.objective_variable import Substitution
 from ..form.presolve import Presolve
 from ..form.scaling import inside_bounds
 from ..options import Options
@@ -27,25 +28,44 @@ def rewrites(options: Options) -> bool:
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
     """The layout holds the symbolic factorisation, for the next `Request`."""
-    options = monitor.options
     with np.errstate(all="ignore"):
-        presolve = Presolve(problem, guards=problem.limited_domain and not options.fixed_tau)
-        reduced, layout = presolve.problem, request.layout
-        if layout is None or not layout.fits(reduced):
-            layout = Layout(reduced)
-        constants = presolve.constant_rows
-        false = constants and constants[0] & is_false(problem, constants[1], options)
-        if false is not None and false.any():
-            solution = _at_start(problem, Status.INFEASIBLE)
-            solution.multipliers.rows[false], solution.proved = 1.0, True
-        else:
-            warm = request.warm and presolve.reduced(request.warm)
-            solution = _best(
-                Runner(reduced, layout, dataclasses.replace(request, warm=warm), monitor)
+        named = None
+        if rewrites(monitor.options) and request.p0 is None:
+            named = Substitution.find(problem, getattr(request.layout, "functions", None))
+        if not named:
+            return _solve(problem, request, monitor)
+        monitor.say("Rewritten: the Var that names the objective is substituted.")
+        monitor.restored = named.restored_step
+        try:
+            solution, layout = _solve(
+                named.problem, dataclasses.replace(request, brief=True), monitor
             )
-            if solution.status is Status.UNBOUNDED and layout.m:
-                solution = _if_feasible(solution, reduced, layout, request, monitor)
-            solution.multipliers = presolve.restored(solution.multipliers)
+        finally:
+            monitor.restored = None
+        if solution.status in RETRIED and not solution.proved:
+            monitor.say("Starting again, without that substitution.")
+            return _solve(problem, request, monitor)
+        named.restore(solution)
+        return solution, layout
+
+
+def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
+    options = monitor.options
+    presolve = Presolve(problem, guards=problem.limited_domain and not options.fixed_tau)
+    reduced, layout = presolve.problem, request.layout
+    if layout is None or not layout.fits(reduced):
+        layout = Layout(reduced)
+    constants = presolve.constant_rows
+    false = constants and constants[0] & is_false(problem, constants[1], options)
+    if false is not None and false.any():
+        solution = _at_start(problem, Status.INFEASIBLE)
+        solution.multipliers.rows[false], solution.proved = 1.0, True
+    else:
+        warm = request.warm and presolve.reduced(request.warm)
+        solution = _best(Runner(reduced, layout, dataclasses.replace(request, warm=warm), monitor))
+        if solution.status is Status.UNBOUNDED and layout.m:
+            solution = _if_feasible(solution, reduced, layout, request, monitor)
+        solution.multipliers = presolve.restored(solution.multipliers)
     if problem.long_sums:  # their columns have only added up the steps
         solution.x = np.concatenate([solution.x[: -problem.long_sums], np.zeros(problem.long_sums)])
     solution.newton_steps, solution.history = monitor.steps, monitor.history

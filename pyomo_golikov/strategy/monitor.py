@@ -58,6 +58,7 @@ class Monitor:
         self._lines = 0
         # Told of a step that the line search cut short, from x to x. It may end the solve by raising.
         self.watch: Callable[[Vector, Vector], None] | None = None
+        self.restored: Callable[[OuterStep], OuterStep] | None = None  # undoes a substitution
         self.own_size: tuple[int, int] | None = None  # the columns and constraints that users know
 
     @property
@@ -80,6 +81,8 @@ class Monitor:
     def record(self, step: OuterStep) -> bool:
         """Keep the step. Returns whether the user's callback wants to stop."""
         options = self.options
+        if self.restored:
+            step = self.restored(step)
         if self.own_size and step.x is not None and step.p is not None:
             step = replace(step, x=step.x[: self.own_size[0]], p=step.p[: self.own_size[1]])
         self.history.append(step if options.keep_iterates else replace(step, x=None, p=None))

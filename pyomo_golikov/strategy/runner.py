@@ -35,6 +35,9 @@ class Request:
     warm: Multipliers | None = None
     p0: Vector | None = None
     retry: bool = True  # whether to try other starts after a failure
+    brief: bool = (
+        False  # another form of the problem is waiting, so only the first attempts are made
+    )
     layout: Layout | None = None  # of an earlier solve, if there was one
 
 

@@ -155,5 +155,5 @@ def test_mutable_exponent_on_a_negative_base():
 
 def test_a_hessian_too_dense_to_hold_is_refused():
     m = make([0.0] * 30_000, lambda *x: pyo.quicksum(x) ** 2)
-    with pytest.raises(ModelError, match="objective 'f'.*Var of its own"):
-        solve(m)
+    with pytest.raises(ModelError, match="objective 'f'.*limit is 40,000,000"):
+        solve(m, rewrite=False)
