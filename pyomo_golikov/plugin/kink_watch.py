@@ -15,6 +15,7 @@ from ..problem import Mask, Problem, Vector
 # Steps that a kink may cut short. Complementarity is the costlier cure, so it waits longer.
 PATIENCE, PATIENCE_WITH_PAIRS = 2, 12
 MANY = 20  # kinks; a step across so many counts twice
+NEARBY = 1e-3
 LOOK_EVERY = 6  # short steps between looks at the norms
 COLLAPSED = 1e-2  # share of its first value, at which a norm counts as heading for 0
 
@@ -37,6 +38,18 @@ class KinkWatch:
     @functools.cached_property
     def lifting(self) -> Lifting:
         return lift(self._compiled, self._x.tolist())
+
+    def is_foregone(self) -> bool:
+        """Whether more Vars lack bounds and curvature than the rows can hold. Then kinks must."""
+        problem, functions = self._problem, self._compiled.functions
+        flat, rows = np.isinf(problem.lower) & np.isinf(problem.upper), len(problem.row_lower) - 1
+        if not self._switches or np.count_nonzero(flat) <= rows:
+            return False
+        x = problem.start + NEARBY * (1 + np.cos(np.arange(len(flat))) / 2)  # x⁴ is flat at 0
+        x = np.clip(x, problem.lower, problem.upper)
+        curved = functions.at(x).hessian(np.ones(rows + 1)) != 0
+        flat[functions.hessian_rows[curved]] = flat[functions.hessian_columns[curved]] = False
+        return np.count_nonzero(flat) > rows and bool(self.lifting.rows) and not self.lifting.pairs
 
     def __call__(self, before: Vector, after: Vector) -> None:
         self._short, self._x = self._short + 1, after

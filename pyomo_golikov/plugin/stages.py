@@ -62,7 +62,10 @@ class Stages:
         if not watch:
             return self._as_written()
         first = None
-        if not (last and last.compiled.lifting and watch.lifting):  # else the kinks are known
+        is_known = last and last.compiled.lifting and watch.lifting
+        with naming_failures(self._compiled):
+            is_known = is_known or watch.is_foregone()
+        if not is_known:
             try:
                 self._monitor.watch = watch
                 first = self._as_written()
