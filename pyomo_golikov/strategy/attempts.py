@@ -31,6 +31,7 @@ SMALL_PROBLEM, NEARBY_STARTS = 1000, 3  # in rows and columns; such a one gets f
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
 PATIENCE = 100  # steps that such a model gets to become feasible
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
+SINGULAR = 0.1  # share of the error √tol that a double root leaves
 UNCONVERGED = 0.01  # a row that holds this share of the largest violation
 
 Attempt = Callable[[Runner], Iterator[Solution]]
@@ -121,19 +122,45 @@ def from_a_good_start(runner: Runner) -> Iterator[Solution]:
 
 
 def cold(runner: Runner) -> Iterator[Solution]:
-    solution = _from_the_start(runner)
-    if runner.layout.n <= runner.layout.equalities and solution.status is Status.ACCEPTABLE:
-        # Equations that can only nearly be met may be on a branch that has no solution.
-        final = (Status.OPTIMAL, Status.INTERRUPTED)
-        with contextlib.suppress(Stop):
-            yield from (found for found in _through_blocks(runner) if found.status in final)
-    yield solution
+    yield _or_a_better_root(runner, _from_the_start(runner), _in_own_units, _through_blocks)
 
 
 def in_own_units(runner: Runner) -> Iterator[Solution]:
+    for solution in _in_own_units(runner):
+        yield _or_a_better_root(runner, solution, _through_blocks)
+
+
+def _in_own_units(runner: Runner) -> Iterator[Solution]:
     if runner.problem is not runner.given:
         runner.monitor.say("Starting again, in the model's own units.")
         yield _from_the_start(runner.in_own_units())
+
+
+def _or_a_better_root(runner: Runner, solution: Solution, *others: Attempt) -> Solution:
+    """Equations that can only nearly be met may be on a branch that has no solution.
+
+    And a singular root is often spurious, as that of a phase without flow, which has any composition.
+    """
+
+    def is_singular(found: Solution) -> bool:
+        limit = SINGULAR * math.sqrt(runner.options.tol)
+        return found.accuracy is not None and found.accuracy.values > limit
+
+    layout, nearly = runner.layout, solution.status is Status.ACCEPTABLE
+    doubtful = (
+        solution.status.solved and layout.n + layout.m <= SMALL_PROBLEM and is_singular(solution)
+    )
+    if layout.n > layout.equalities or not (nearly or doubtful):
+        return solution
+    with contextlib.suppress(Stop):
+        for attempt in others[-1:] if nearly else others:
+            for found in attempt(runner):
+                better = found.status is Status.OPTIMAL and (nearly or not is_singular(found))
+                if better or found.status is Status.INTERRUPTED:
+                    return found
+                if not nearly:
+                    break
+    return solution
 
 
 def from_blocks(runner: Runner) -> Iterator[Solution]:
