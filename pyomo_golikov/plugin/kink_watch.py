@@ -49,7 +49,7 @@ class KinkWatch:
         x = np.clip(x, problem.lower, problem.upper)
         curved = functions.at(x).hessian(np.ones(rows + 1)) != 0
         flat[functions.hessian_rows[curved]] = flat[functions.hessian_columns[curved]] = False
-        return np.count_nonzero(flat) > rows and bool(self.lifting.rows) and not self.lifting.pairs
+        return bool(np.count_nonzero(flat) > rows and self.lifting.rows) and not self.lifting.pairs
 
     def __call__(self, before: Vector, after: Vector) -> None:
         self._short, self._x = self._short + 1, after

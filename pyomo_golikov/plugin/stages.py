@@ -62,7 +62,7 @@ class Stages:
         if not watch:
             return self._as_written()
         first = None
-        is_known = last and last.compiled.lifting and watch.lifting
+        is_known = bool(last and last.compiled.lifting and watch.lifting)
         with naming_failures(self._compiled):
             is_known = is_known or watch.is_foregone()
         if not is_known:

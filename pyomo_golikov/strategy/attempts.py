@@ -12,6 +12,7 @@ from ..form.scaling import inside_bounds
 from ..problem import Problem, Solution, Status, Stop, Vector, largest
 from ..structure import stages
 from ..verdict.feasibility import violations
+from ..verdict.roots import is_singular, supersedes
 from . import start
 from .blocks import by_blocks
 from .level import LevelMethod
@@ -31,7 +32,6 @@ SMALL_PROBLEM, NEARBY_STARTS = 1000, 3  # in rows and columns; such a one gets f
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
 PATIENCE = 100  # steps that such a model gets to become feasible
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
-SINGULAR = 0.1  # share of the error √tol that a double root leaves
 UNCONVERGED = 0.01  # a row that holds this share of the largest violation
 
 Attempt = Callable[[Runner], Iterator[Solution]]
@@ -137,26 +137,18 @@ def _in_own_units(runner: Runner) -> Iterator[Solution]:
 
 
 def _or_a_better_root(runner: Runner, solution: Solution, *others: Attempt) -> Solution:
-    """Equations that can only nearly be met may be on a branch that has no solution.
-
-    And a singular root is often spurious, as that of a phase without flow, which has any composition.
-    """
-
-    def is_singular(found: Solution) -> bool:
-        limit = SINGULAR * math.sqrt(runner.options.tol)
-        return found.accuracy is not None and found.accuracy.values > limit
-
+    """Equations that can only nearly be met may be on a branch that has no solution."""
     layout, nearly = runner.layout, solution.status is Status.ACCEPTABLE
-    doubtful = (
-        solution.status.solved and layout.n + layout.m <= SMALL_PROBLEM and is_singular(solution)
-    )
+    doubtful = layout.n + layout.m <= SMALL_PROBLEM and is_singular(solution, runner.options.tol)
     if layout.n > layout.equalities or not (nearly or doubtful):
         return solution
     with contextlib.suppress(Stop):
         for attempt in others[-1:] if nearly else others:
             for found in attempt(runner):
-                better = found.status is Status.OPTIMAL and (nearly or not is_singular(found))
-                if better or found.status is Status.INTERRUPTED:
+                better = nearly or supersedes(runner.problem, found, solution, runner.options.tol)
+                if found.status is Status.INTERRUPTED or (
+                    found.status is Status.OPTIMAL and better
+                ):
                     return found
                 if not nearly:
                     break

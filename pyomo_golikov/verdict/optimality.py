@@ -106,7 +106,7 @@ def kuhn_tucker_errors(
     lenient = (
         excess / np.maximum(for_rows, SMALLEST_ROW * form.row_floors),
         residual / np.maximum(for_gradient, unfelt),
-        [min(gaps, objective / (own.objective + TINY)), bought, undecided**2],
+        [min(gaps, objective / (own.objective + TINY)), bought, undecided * undecided],
     )
     return Errors(
         largest(np.concatenate(strict)),  # unlike max, it keeps a NaN

@@ -72,7 +72,7 @@ class Rank(NamedTuple):
 
 
 def rank(errors: Errors, options: Options) -> Rank:
-    worst = max(errors.relative, errors.values**2)
+    worst = max(errors.relative, errors.values * errors.values)  # ** would raise on overflow
     worst = math.inf if math.isnan(worst) else worst
     return Rank(not errors.optimal(options), not errors.acceptable(options), worst)
 
