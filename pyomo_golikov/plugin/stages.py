@@ -76,6 +76,9 @@ class Stages:
             if first and (first.settles or not watch.lifting):
                 return first
         second = self._lifted(watch.lifting)
+        if first and second.solution.status in driver.LIMITS:  # that does not undo a verdict
+            first.solution.newton_steps = self._monitor.steps
+            return first
         if second.settles:
             return second
         if first is None:

@@ -23,7 +23,8 @@ def is_singular(root: Solution, tol: float) -> bool:
 def supersedes(problem: Problem, other: Solution, singular: Solution, tol: float) -> bool:
     """A regular root does if it is close by, or if it keeps a value that the first one has lost."""
     size = np.abs(problem.start)
-    lost, lost_before = ((np.abs(root.x) < VANISHED * size).any() for root in (other, singular))
+    floor = np.where(size > VANISHED, VANISHED * size, 0.0)  # a smaller start is a rounded 0
+    lost, lost_before = ((np.abs(root.x) < floor).any() for root in (other, singular))
     if lost or is_singular(other, tol):
         return False
     return bool(
