@@ -49,7 +49,7 @@ def attempts(runner: Runner) -> list[Attempt]:
         return [warm, from_a_good_start, cold]
     if not runner.layout.m:
         return [warm, from_a_good_start, cold, in_own_units]
-    return [warm, from_a_good_start, cold, in_own_units, from_blocks, with_low_tau, from_nearby]
+    return [warm, from_a_good_start, cold, from_blocks, in_own_units, with_low_tau, from_nearby]
 
 
 def without_variables(runner: Runner) -> Iterator[Solution]:
