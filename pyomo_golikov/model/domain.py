@@ -34,6 +34,7 @@ from .walk import Walk
 ROUNDS = 60
 MARGIN = 0.5  # an argument is aimed this far inside a half line; the margin shrinks if that fails
 NUDGE = 0.1  # the first random move, where the tree does not say which way to go
+SHRINKS, NEARLY = (0.0, 0.1, 1e-3), 0.999  # of the start, and of the way to a bound
 LARGE_EXPONENT = 30.0  # an overflowing exp is brought down to this
 LONGEST_TEXT, MOST_VALUES = 200, 6
 
@@ -195,7 +196,7 @@ def into_domain(
 ) -> Vector:
     """A point near `start` and inside the bounds where all is defined. Raises if none is found.
 
-    Only variables under an undefined operation move.
+    Only variables under an undefined operation move. If that fails, plain points such as 0 are tried.
     """
     x, random = start.copy(), np.random.default_rng(0)
     usable, probed, probe = None, set(), None
@@ -221,14 +222,18 @@ def into_domain(
         x += np.clip(moves / np.maximum(votes, 1), *_room(problem, x))
     if usable is not None:
         return usable
+    for plain in [share * start for share in SHRINKS] + [problem.units]:
+        x = start + np.clip(plain - start, *_room(problem, start, NEARLY))
+        if not undefined_rows(problem, problem.functions.at(x)):
+            return x
     error = errors_at(compiled, problem, start)[0]
     if attempt:
         error.args = (f"{error} No point was found within the bounds where all is defined.",)
     raise error
 
 
-def _room(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
-    return 0.9 * (problem.lower - x), 0.9 * (problem.upper - x)
+def _room(problem: Problem, x: Vector, share: float = 0.9) -> tuple[Vector, Vector]:
+    return share * (problem.lower - x), share * (problem.upper - x)
 
 
 def _remedy(

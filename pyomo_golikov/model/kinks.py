@@ -29,7 +29,6 @@ from ..derivatives.nodes import (
     NUMBER,
     POWER,
     PRODUCT,
-    SPECIAL,
     SUM,
     VARIABLE,
     kind_of,
@@ -212,7 +211,7 @@ def _below(node: Any, kind: str, way: int) -> list[Visit]:
         return [(args[0], SMOOTHED if exponent > 1 else way)]
     elif kind is FUNCTION and node.getname() in RISING:
         return [(args[0], way)]
-    elif kind is SPECIAL and isinstance(node, _SWITCHES[:2]):
+    elif isinstance(node, _SWITCHES[:2]):
         return [(arg, way) for arg in args]
     return [(arg, EITHER) for arg in args]
 

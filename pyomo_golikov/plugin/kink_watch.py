@@ -6,11 +6,12 @@ import functools
 
 import numpy as np
 
+from ..derivatives.program import Terms
 from ..model.compiled import CompiledModel
 from ..model.data import number
 from ..model.kinks import lift
 from ..model.lifting import Lifting
-from ..problem import Mask, Problem, Vector
+from ..problem import Problem, Vector
 
 # Steps that a kink may cut short. Complementarity is the costlier cure, so it waits longer.
 PATIENCE, PATIENCE_WITH_PAIRS = 2, 12
@@ -22,6 +23,14 @@ COLLAPSED = 1e-2  # share of its first value, at which a norm counts as heading 
 
 class AtKink(Exception):
     """Ends the run on the model as it is written."""
+
+
+def _gaps(terms: Terms, slots: Vector) -> Vector:
+    """By argument and instance, the distance from the argument that decides, or from 0 for abs."""
+    args, rule = slots[terms.leaves], terms.shape[0]
+    return args - (
+        0.0 if rule == "abs" else args.min(axis=0) if rule == "min" else args.max(axis=0)
+    )
 
 
 class KinkWatch:
@@ -51,6 +60,18 @@ class KinkWatch:
         flat[functions.hessian_rows[curved]] = flat[functions.hessian_columns[curved]] = False
         return bool(np.count_nonzero(flat) > rows and self.lifting.rows) and not self.lifting.pairs
 
+    def is_on_a_ridge(self, x: Vector) -> bool:
+        """Whether x lies on a kink that may open downwards, where a slope of 0 proves nothing."""
+        if not (self._switches and self._problem.sense):
+            return False
+        functions = self._compiled.functions
+        slots = functions.at(x).slots
+        for terms in self._switches:
+            ties = np.count_nonzero(_gaps(terms, slots) == 0, axis=0) > (terms.shape[0] != "abs")
+            if (ties & functions.varying[terms.leaves].any(axis=0)).any():
+                return bool(self.lifting.pairs)
+        return False
+
     def __call__(self, before: Vector, after: Vector) -> None:
         self._short, self._x = self._short + 1, after
         if self._is_crossing(before, after) or self._is_collapsing(after):
@@ -71,14 +92,10 @@ class KinkWatch:
             return False
         return bool((self._norms(x) <= COLLAPSED * self._first_norms).any())
 
-    def _sides(self, x: Vector) -> Mask:
+    def _sides(self, x: Vector) -> Vector:
         """On which side of each kink x lies."""
-        slots, sides = self._compiled.functions.at(x).slots, []
-        for terms in self._switches:
-            args, rule = slots[terms.leaves], terms.shape[0]
-            top = 0.0 if rule == "abs" else args.min(axis=0) if rule == "min" else args.max(axis=0)
-            sides.append(np.sign(args - top).ravel())
-        return np.concatenate(sides)
+        slots = self._compiled.functions.at(x).slots
+        return np.concatenate([np.sign(_gaps(terms, slots)).ravel() for terms in self._switches])
 
     @functools.cached_property
     def _first_norms(self) -> Vector:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..errors import ModelError
 from ..form.layout import Layout
 from ..model.compiled import CompiledModel, no_garbage_collection
@@ -73,6 +75,8 @@ class Stages:
                 pass
             finally:
                 self._monitor.watch = None
+            if first and first.solution.status.solved and watch.is_on_a_ridge(first.solution.x):
+                return self._better(first, self._lifted(watch.lifting))
             if first and (first.settles or not watch.lifting):
                 return first
         second = self._lifted(watch.lifting)
@@ -85,6 +89,24 @@ class Stages:
             self._monitor.say("Starting again, on the model as it is written.")
             first = self._as_written()
         return first if first.settles else second
+
+    def _better(self, solved: Result, other: Result) -> Result:
+        """A lower feasible point refutes the first result, even if it is no solution itself."""
+        problem, options, rows = (
+            self._problem,
+            self._monitor.options,
+            slice(self._compiled.own_rows),
+        )
+        value, status, values = (
+            solved.solution.values[0],
+            other.solution.status,
+            other.solution.values[rows],
+        )
+        excess = np.maximum(problem.row_lower[rows] - values, values - problem.row_upper[rows])
+        is_lower = problem.sense * (value - values[0]) > options.acceptable_tol * abs(value)
+        if is_lower and (status.solved or (excess <= options.tol).all()):
+            return other
+        return solved if status.solved or status in RETRIED else other
 
     def _as_written(self) -> Result:
         compiled, last = self._compiled, self._last

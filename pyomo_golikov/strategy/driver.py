@@ -73,14 +73,16 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
 
 
 def _best(runner: Runner) -> Solution:
-    """The first result that settles the matter, or else the failure nearest to feasible."""
+    """The first result that settles the matter, or else the best of the failures."""
 
     def rank(solution: Solution) -> tuple[bool, bool, float]:
         """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
         problem, tol = runner.problem, runner.options.acceptable_tol
         feasible = holds(problem, problem.functions.at(solution.x), tol).all()
+        if feasible:
+            return False, False, problem.sense * solution.values[0]
         violation = largest(violations(problem, solution.values))
-        return not feasible, solution.status is not Status.INFEASIBLE, violation
+        return True, solution.status is not Status.INFEASIBLE, violation
 
     best: Solution | None = None
     try:
@@ -97,6 +99,8 @@ def _best(runner: Runner) -> Solution:
     # A limit that cuts a further attempt short does not undo an earlier verdict.
     if best and best.status is Status.INFEASIBLE and solution.status in LIMITS:
         return min(best, solution, key=rank)
+    if best and solution.status in LIMITS:
+        return dataclasses.replace(min(best, solution, key=rank), status=solution.status)
     return solution
 
 

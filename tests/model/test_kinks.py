@@ -130,3 +130,9 @@ def test_sensitivity_on_a_kink():
     found = sensitivity(m, m.p)
     assert [found[item, m.p] for item in (m.x[0], m.x[1], m.f)] == near([1, 2, 1])
     assert list(found.estimate([(m.p, 2.5)]).values.values()) == near([2.5, 5])
+
+
+def test_a_start_on_a_ridge_is_no_minimum():
+    solve(m := make([0], lambda x: x * x - abs(x)))
+    assert m.f() == near(-0.25)
+    assert not pyo.check_optimal_termination(run(make([0], lambda x: -abs(x))))

@@ -155,3 +155,14 @@ def test_a_start_far_inside_wide_bounds():
     )
     assert solve(m).solver.iterations < 40
     assert values(m) == near([1e4] * (n // 2) + [0] * (n // 2), 1e-3)
+
+
+def test_a_saturated_start_gives_way_to_a_plain_point():
+    """Three hits in four, so the chance is 3/4. At the start it rounds to 1."""
+
+    def loss(b):
+        chance = 1 / (1 + pyo.exp(-500 * b))
+        return -3 * pyo.log(chance) - pyo.log(1 - chance)
+
+    solve(m := make([1.0], loss))
+    assert 500 * m.x[0].value == near(pyo.log(3))
