@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .rules import has_own_rule
-from .tape import HEAD, INPUT, LEAVES, LITERAL, SUMS, Shape, Tape, arity, leaves_of
+from .tape import HEAD, INPUT, LITERAL, SUMS, Shape, Tape, fold, leaves_of
 
 # In tokens visited by Pyomo's differentiation, which take about 15 microseconds each.
 RARE_SHAPES_BUDGET = 1500
@@ -39,20 +39,12 @@ def split_rare_shapes(tape: Tape) -> None:
 
 
 def _split(tape: Tape, shape: Shape, row: int, weight: float, leaves: Sequence[Operand]) -> None:
-    stack: list[Operand] = []
-    unread = len(leaves)
-    for position in range(len(shape) - 1, -1, -1):
-        token = shape[position]
-        if isinstance(token, int):
-            stack.append(leaves[token])
-        elif token in LEAVES:
-            unread -= 1
-            stack.append(leaves[unread])
-        else:
-            operands = [stack.pop() for _ in range(arity(token))]
-            target, factor = (tape.new_row(), 1.0) if position else (row, weight)
-            _add_operation(tape, target, factor, token, operands)
-            stack.append((INPUT, target))
+    def add(position: int, token: str, operands: list[Operand]) -> Operand:
+        target, factor = (tape.new_row(), 1.0) if position else (row, weight)
+        _add_operation(tape, target, factor, token, operands)
+        return INPUT, target
+
+    fold(shape, leaves, add)
 
 
 def _add_operation(

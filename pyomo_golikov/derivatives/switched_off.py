@@ -9,7 +9,7 @@ import numpy as np
 from ..problem import Indices, Vector, accumulate
 from .program import Off, Program
 from .rules import has_own_rule
-from .tape import LEAVES, POWERS, SUMS, Shape, arity
+from .tape import POWERS, SUMS, Shape, fold
 
 _RISING = {token for exponent, token in POWERS.items() if exponent > 0} | {"sqrt"}
 
@@ -30,7 +30,7 @@ def find_constants(program: Program, free_slots: Indices) -> Constants:
     for number, level in enumerate(program.levels):
         while by_level and by_level[-1].level == number:
             terms = by_level.pop()
-            values = _times(terms.weights != 0, _fold(terms.shape, known[terms.leaves]))
+            values = _times(terms.weights != 0, _values(terms.shape, known[terms.leaves]))
             known[terms.slot : terms.slot + len(values)] = values
             first = terms.offset + terms.by_instance * np.flatnonzero(values == 0)
             places.append((first[:, None] + terms.by_entry * np.arange(terms.entries)).ravel())
@@ -47,24 +47,15 @@ def _times(left: Vector, right: Vector) -> Vector:
     return np.where((left == 0) | (right == 0), 0.0, left * right)
 
 
-def _fold(shape: Shape, leaves: Vector) -> Vector:
+def _values(shape: Shape, leaves: Vector) -> Vector:
     """The shape's values where its constant leaves decide them. NaN stands for anything."""
     unknown = np.full(leaves.shape[1], np.nan)
-    if has_own_rule(shape):
-        return unknown
-    stack, unread = [], len(leaves)
-    for token in reversed(shape):
-        if isinstance(token, int):
-            stack.append(leaves[token])
-        elif token in LEAVES:
-            unread -= 1
-            stack.append(leaves[unread])
-        else:
-            args = [stack.pop() for _ in range(arity(token))]
-            if token in ("*", "/"):
-                stack.append(_times(args[0], args[1] if token == "*" else 1 / args[1]))
-            elif token == "neg" or token in SUMS.values():
-                stack.append(np.sum(args, axis=0) * (-1 if token == "neg" else 1))
-            else:
-                stack.append(np.where(args[0] == 0, 0.0, np.nan) if token in _RISING else unknown)
-    return stack[0]
+
+    def apply(_: int, token: str, args: list[Vector]) -> Vector:
+        if token in ("*", "/"):
+            return _times(args[0], args[1] if token == "*" else 1 / args[1])
+        if token == "neg" or token in SUMS.values():
+            return np.sum(args, axis=0) * (-1 if token == "neg" else 1)
+        return np.where(args[0] == 0, 0.0, np.nan) if token in _RISING else unknown
+
+    return unknown if has_own_rule(shape) else fold(shape, leaves, apply)

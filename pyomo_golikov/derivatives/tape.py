@@ -9,6 +9,7 @@ intermediate values.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +38,20 @@ def arity(token: str) -> int:
 
 def leaves_of(shape: Shape) -> list[str]:
     return [token for token in shape if token in LEAVES]
+
+
+def fold(shape: Shape, leaves: Any, apply: Callable[[int, str, list[Any]], Any]) -> Any:
+    """Works from the `leaves` up. `apply` gets each operation's position, token and operands."""
+    stack, unread = [], len(leaves)
+    for position, token in reversed(list(enumerate(shape))):
+        if isinstance(token, int):
+            stack.append(leaves[token])
+        elif token in LEAVES:
+            unread -= 1
+            stack.append(leaves[unread])
+        else:
+            stack.append(apply(position, token, [stack.pop() for _ in range(arity(token))]))
+    return stack[0]
 
 
 @dataclass

@@ -12,7 +12,7 @@ from ..derivatives.nodes import FUNCTION, SPECIAL, kind_of
 from ..derivatives.rules import NONSMOOTH
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
-from ..model.lifting import owners
+from ..model.lifting import owner_of
 from ..problem import Problem, Solution, Status, Vector, accumulate, largest, largest_at
 from ..structure import Matching
 from ..verdict.feasibility import holds, violations
@@ -77,7 +77,7 @@ def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list
     """The user's constraints behind these rows, each with its largest violation."""
     found: dict[int, tuple[Any, float]] = {}
     for row in rows:
-        (owner,) = owners([compiled.rows[row]])
+        owner = owner_of(compiled.rows[row])
         if owner is not compiled.rows[0]:
             found[id(owner)] = owner, max(float(excess[row]), found.get(id(owner), (0, 0.0))[1])
     return list(found.values())

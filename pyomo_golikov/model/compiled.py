@@ -27,7 +27,7 @@ from ..problem import Functions, Mask, Problem, Vector
 from .components import Components
 from .data import INFINITE_BOUND, joined, number, read_variables, undefined_data
 from .grey_box import WithGreyBoxes
-from .lifting import HelperRow, HelperVar, Lifting
+from .lifting import HelperRow, HelperVar, Lifting, owner_of
 from .walk import Walk, Weighted
 
 
@@ -70,11 +70,8 @@ class CompiledModel:
         split_sums: bool = True,
         lifting: Lifting | None = None,
     ) -> None:
-        self.components, self.split_sums, self.lifting = (
-            components,
-            split_sums,
-            lifting or Lifting(),
-        )
+        self.components, self.split_sums = components, split_sums
+        self.lifting = lifting or Lifting()
         self.relax_integers = False
         self.rows = [components.objective, *components.constraints]
         self.own_rows = len(self.rows)
@@ -113,7 +110,7 @@ class CompiledModel:
         return float(bool(self.lifting.pairs) if objective is None else int(objective.sense))
 
     def label(self, row: int) -> str:
-        owner = getattr(self.rows[row], "owner", self.rows[row])
+        owner = owner_of(self.rows[row])
         return f"{'objective' if owner is self.rows[0] else 'constraint'} '{owner.name}'"
 
     def row_of_slot(self, slot: int) -> int:
@@ -184,8 +181,8 @@ class CompiledModel:
                 f"derivatives through a long sum, and the limit is {LARGEST_BLOCK:,}."
                 + ("" if self.split_sums else " With rewrite=True such a sum stays sparse.")
             ) from None
-        owners = [self.rows[self.row_of_slot(slot)] for slot in self.functions.long_sums.tolist()]
-        owners = [getattr(owner, "owner", owner) for owner in owners]
+        sums = self.functions.long_sums.tolist()
+        owners = [owner_of(self.rows[self.row_of_slot(slot)]) for slot in sums]
         self.rows = self.rows[: program.outputs] + [HelperRow(owner) for owner in owners]
         free = [var for var in self.all_variables if not var.fixed]
         self.own_columns = len(free) - (

@@ -49,10 +49,13 @@ class Pair:
     weight: Any = field(default_factory=lambda: parameter(0.0))
 
 
+def owner_of(item: Any) -> Any:
+    return item.owner if isinstance(item, (HelperRow, HelperVar)) else item
+
+
 def owners(items: Iterable[Any]) -> list[Any]:
     """The user's components behind these rows or variables, each once."""
-    found = (item.owner if isinstance(item, (HelperRow, HelperVar)) else item for item in items)
-    return list({id(item): item for item in found}.values())
+    return list({id(item): item for item in map(owner_of, items)}.values())
 
 
 class Lifting:

@@ -41,7 +41,7 @@ class Rounds:
         column = {id(var): k for k, var in enumerate(compiled.variables)}
         self._start = start = self._helpers_defined(column)
         own = largest(start[: compiled.own_columns])
-        self._unit = unit = min(1.0, own) or 1.0
+        unit = min(1.0, own) or 1.0
 
         self._pairs = np.array([[column[id(p.first)], column[id(p.second)]] for p in lifting.pairs])
         if lifting.pairs:

@@ -15,7 +15,7 @@ from ..paper.phi import Choice
 from ..problem import Multipliers, Problem, Solution
 from ..strategy import driver
 from ..strategy.monitor import Monitor
-from ..strategy.runner import RETRIED, Request
+from ..strategy.runner import RETRIED, Request, settles
 from . import log
 from .evaluation_errors import Halting, naming_failures
 from .kink_watch import AtKink, KinkWatch
@@ -34,7 +34,7 @@ class Result:
 
     @property
     def settles(self) -> bool:
-        return self.solution.status not in RETRIED or self.solution.proved
+        return settles(self.solution)
 
 
 class Stages:
@@ -92,16 +92,10 @@ class Stages:
 
     def _better(self, solved: Result, other: Result) -> Result:
         """A lower feasible point refutes the first result, even if it is no solution itself."""
-        problem, options, rows = (
-            self._problem,
-            self._monitor.options,
-            slice(self._compiled.own_rows),
-        )
-        value, status, values = (
-            solved.solution.values[0],
-            other.solution.status,
-            other.solution.values[rows],
-        )
+        problem, options = self._problem, self._monitor.options
+        rows = slice(self._compiled.own_rows)
+        value, values = solved.solution.values[0], other.solution.values[rows]
+        status = other.solution.status
         excess = np.maximum(problem.row_lower[rows] - values, values - problem.row_upper[rows])
         is_lower = problem.sense * (value - values[0]) > options.acceptable_tol * abs(value)
         if is_lower and (status.solved or (excess <= options.tol).all()):

@@ -15,7 +15,7 @@ from ..problem import Multipliers, Problem, Solution, Status, Stop, largest
 from ..verdict.feasibility import holds, is_false, violations
 from .attempts import attempts
 from .monitor import Monitor
-from .runner import RETRIED, Request, Runner
+from .runner import Request, Runner, settles
 from .schedule import is_to_the_letter
 
 LIMITS = (Status.STEP_LIMIT, Status.OUTER_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT)
@@ -42,7 +42,7 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solutio
             )
         finally:
             monitor.restored = None
-        if solution.status in RETRIED and not solution.proved:
+        if not settles(solution):
             monitor.say("Starting again, without that substitution.")
             return _solve(problem, request, monitor)
         named.restore(solution)
@@ -87,7 +87,7 @@ def _best(runner: Runner) -> Solution:
     best: Solution | None = None
     try:
         for solution in (found for attempt in attempts(runner) for found in attempt(runner)):
-            if solution.status not in RETRIED or solution.proved:
+            if settles(solution):
                 break
             best = min(best, solution, key=rank) if best else solution
         else:

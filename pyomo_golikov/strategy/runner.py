@@ -115,5 +115,10 @@ class Runner:
         return solution
 
 
+def settles(solution: Solution) -> bool:
+    """Whether no further attempt should follow."""
+    return solution.status not in RETRIED or solution.proved
+
+
 def is_smooth(at_x: Evaluation) -> bool:
     return bool(np.isfinite(at_x.values.sum() + at_x.strict_jacobian().sum()))
