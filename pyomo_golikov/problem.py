@@ -135,6 +135,10 @@ class Status(enum.Enum):
     INTERRUPTED = "Interrupted"
 
     @property
+    def is_limit(self) -> bool:
+        return self.name.endswith("_LIMIT")
+
+    @property
     def solved(self) -> bool:
         return self in (Status.OPTIMAL, Status.ACCEPTABLE)
 
@@ -185,6 +189,8 @@ class Solution:
     bound: float | None = None  # on the optimal objective, from section 4
     proved: bool = False  # the infeasibility is not merely local
     dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    rows_without_duals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     accuracy: Accuracy | None = None
+    before_limit: Status | None = None  # how its attempt ended, if a limit cut a later one short
     holds_as_written: bool = True  # False if it only meets the rows of a rewritten form
     notes: list[str] = field(default_factory=list)

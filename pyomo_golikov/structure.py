@@ -93,28 +93,29 @@ def stages(problem: Problem) -> list[tuple[Indices, Indices]]:
     return [(rows, matching.column_of[rows]) for rows in merged]
 
 
-def torn(problem: Problem, rows: Indices, columns: Indices) -> list[tuple[Indices, Indices]]:
+def torn(
+    problem: Problem, rows: Indices, columns: Indices, preferred: Mask, explicit: Mask
+) -> list[tuple[Indices, Indices]]:
     """Stages of single equations within a block, found by holding a few variables (tearing).
 
-    Whenever no row has just one unknown left, the unknown in the most rows is held. In a flowsheet
-    these are the states, and the rows that follow compute their properties.
+    A row is ready once it has one unknown left, and that entry of the Jacobian is `explicit`.
+    Whenever none is, the `preferred` unknown in the most rows is held. In a flowsheet these are the
+    states, and the rows that follow compute their properties.
     """
-    entries = _incidence(
-        problem.part(rows, columns, problem.start), np.isin(np.arange(len(problem.row_lower)), rows)
-    )
-    graph = nx.Graph(zip((-entries[0]).tolist(), entries[1].tolist(), strict=True))  # rows are < 0
+    functions = problem.functions
+    kept = np.isin(functions.jacobian_rows, rows) & np.isin(functions.jacobian_columns, columns)
+    ends = -functions.jacobian_rows[kept], functions.jacobian_columns[kept], explicit[kept]
+    graph = nx.Graph()  # in which rows are < 0
+    graph.add_weighted_edges_from(zip(*(end.tolist() for end in ends), strict=True), "explicit")
     order: list[tuple[Indices, Indices]] = []
     while graph.number_of_edges() and len(order) < MOST_STAGES:
-        ready = {
-            next(iter(graph[row])): row
-            for row, unknowns in graph.degree
-            if row < 0 and unknowns == 1
-        }
+        lone = (row for row, unknowns in graph.degree if row < 0 and unknowns == 1)
+        ready = {k: row for row in lone for k, edge in graph[row].items() if edge["explicit"]}
         if ready:
             order.append((-np.array(list(ready.values())), np.array(list(ready))))
             graph.remove_nodes_from([*ready, *ready.values()])
             continue
         # Many at once in a large block, which would otherwise take quadratic time.
-        unknowns = sorted((k for k in graph if k >= 0), key=graph.degree, reverse=True)
-        graph.remove_nodes_from(unknowns[: 1 + len(unknowns) // MOST_STAGES])
+        unknowns = sorted((preferred[k], count, -k) for k, count in graph.degree if k >= 0)
+        graph.remove_nodes_from(-k for *_, k in unknowns[-1 - len(unknowns) // MOST_STAGES :])
     return order

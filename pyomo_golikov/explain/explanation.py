@@ -13,7 +13,7 @@ from ..derivatives.rules import NONSMOOTH
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
 from ..model.lifting import owner_of
-from ..problem import Problem, Solution, Status, Vector, accumulate, largest, largest_at
+from ..problem import Mask, Problem, Solution, Status, Vector, accumulate, largest, largest_at
 from ..structure import Matching
 from ..verdict.feasibility import holds, violations
 from .conflict import involved, thinned
@@ -92,7 +92,14 @@ def _violations(problem: Problem, solution: Solution) -> np.ndarray:
 def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
     lines = [f"{solution.status.value}."]
     rows = [compiled.rows[row] for row in solution.dependent_rows if row < compiled.own_rows]
-    if rows:
+    dualless = [compiled.rows[k] for k in solution.rows_without_duals if k < compiled.own_rows]
+    if dualless:
+        lines.append(
+            f"Note: the duals of {listing(dualless)} do not exist. They grow without bound as the "
+            "solution is approached, so their values mean nothing."
+        )
+        rows = dualless
+    elif rows:
         lines.append(
             f"Note: the active constraints {listing(rows)} depend on each other or on active "
             "bounds, so their duals are not unique."
@@ -159,7 +166,12 @@ def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) ->
 
 
 def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
-    found = Explanation("unknown", [f"{solution.status.value}. The result is the last point."])
+    status = solution.status
+    chosen = status in (Status.CALLBACK, Status.INTERRUPTED, Status.OUTER_LIMIT)
+    point = "the last point" if chosen else "the best point seen"
+    found = Explanation("unknown", [f"{status.value}. The result is {point}."])
+    if solution.before_limit is Status.INFEASIBLE:
+        found.lines.append("No point near it is feasible. Other starts were still being tried.")
     if not solution.holds_as_written:
         return found
     excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)
@@ -169,6 +181,7 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
     slopes = functions.at(solution.x).jacobian()
     weights = np.concatenate([[problem.sense], multipliers.rows[1:]])
     pulls = np.nan_to_num(weights[functions.jacobian_rows] * slopes)
+    troubled = excess > 0  # by row
     if found.constraints:
         named = ", ".join(f"{row.name} by {by:.3g}" for row, by in found.constraints)
         found.lines.append(f"Most violated: {named}.")
@@ -181,15 +194,17 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
         found.lines.append(
             "It is feasible" + (f", but not yet optimal in {named}." if order else ".")
         )
-    if solution.status in (Status.CALLBACK, Status.INTERRUPTED):
+        troubled[functions.jacobian_rows[np.isin(functions.jacobian_columns, order)]] = True
+    # A run that was only cut short shows no fault of the model.
+    if Status.STALLED not in (status, solution.before_limit):
         return found
     strongest = largest_at(functions.jacobian_rows, pulls, len(weights))
-    hurried = solution.status in (Status.TIME_LIMIT, Status.CPU_LIMIT)  # only cheap causes, then
+    hurried = status in (Status.TIME_LIMIT, Status.CPU_LIMIT)  # only cheap causes, then
     causes = {
-        "kink": lambda: "" if hurried else _kink(compiled, problem, solution),
-        "scaling": lambda: _scaling(compiled, problem, slopes),
-        "overdetermined": lambda: "" if hurried else _overdetermined(compiled, problem),
+        "kink": lambda: "" if hurried else _kink(compiled, problem, solution, troubled),
+        "overdetermined": lambda: "" if hurried else _overdetermined(compiled, problem, troubled),
         "degenerate": lambda: _degenerate(compiled, strongest),
+        "scaling": lambda: _scaling(compiled, problem, slopes, troubled),
     }
     for cause, find in causes.items():
         if text := find():
@@ -199,8 +214,8 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
     return found
 
 
-def _kink(compiled: CompiledModel, problem: Problem, solution: Solution) -> str:
-    rows = np.flatnonzero(problem.functions.nonlinear)
+def _kink(compiled: CompiledModel, problem: Problem, solution: Solution, troubled: Mask) -> str:
+    rows = np.flatnonzero(problem.functions.nonlinear & troubled)
     kinked = any(shape[0] in NONSMOOTH for shape in compiled.shapes) or problem.limited_domain
     if not kinked or len(rows) > LARGEST_PROBE:
         return ""
@@ -230,8 +245,8 @@ def _distance_to_kink(node: Any, values: list[float]) -> float:
     return float(np.diff(np.sort(values)).min())  # of max, min or a comparison
 
 
-def _scaling(compiled: CompiledModel, problem: Problem, slopes: np.ndarray) -> str:
-    rows = extreme_rows(problem, slopes)
+def _scaling(compiled: CompiledModel, problem: Problem, slopes: Vector, troubled: Mask) -> str:
+    rows = [(row, size) for row, size in extreme_rows(problem, slopes) if troubled[row]]
     if not rows:
         return ""
     named = listing([f"{compiled.rows[row].name} ({size:.1e})" for row, size in rows])
@@ -240,9 +255,9 @@ def _scaling(compiled: CompiledModel, problem: Problem, slopes: np.ndarray) -> s
     )
 
 
-def _overdetermined(compiled: CompiledModel, problem: Problem) -> str:
+def _overdetermined(compiled: CompiledModel, problem: Problem, troubled: Mask) -> str:
     rows, columns = Matching(problem).overdetermined()
-    if not rows:
+    if not troubled[rows].any():
         return ""
     named = listing([compiled.rows[row] for row in rows])
     return f"dependent rows. The equalities {named} share only {count(len(columns), 'variable')}."

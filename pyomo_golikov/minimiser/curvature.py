@@ -31,6 +31,7 @@ class Saddle:
 def find_saddle(subproblem: Subproblem, it: Iterate, tolerance: float) -> Saddle | None:
     """`tolerance` is that of the last Newton system."""
     matrix = KKTMatrix(subproblem, it)
+    matrix.metric = 1.0  # so that δ bounds an eigenvalue
     found = _negative_curvature(matrix)
     if found is None:
         return None

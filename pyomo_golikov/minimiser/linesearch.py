@@ -24,7 +24,8 @@ SWITCH_THETA, SWITCH_COST = 1.1, 2.3  # exponents of the switching condition
 THETA_CEILING, THETA_SMALL = 10.0, 1e-4  # times the first θ
 CORRECTIONS, CORRECTION_GAIN = 4, 0.99
 SHORTEST_SHARE = 0.05  # of the step below which the filter's margins cannot be met
-BACKTRACKS = 40
+BACKTRACKS, LEAP_BACKTRACKS = 40, 10
+LONGEST_LEAP = 100.0  # times the size of each variable
 # A quadratic gains half of what its slope predicts, and x⁴ 0.6. After so many whole steps in a row
 # that gain more than this, they are doubled up to so many times.
 UNDERSHOOTS, UNDERSHOOT, DOUBLINGS = 3, 0.57, 6
@@ -46,6 +47,8 @@ class Step(NamedTuple):
     shift: float = 0.0
     trials: int = 0  # points that were evaluated
     size: float = 0.0  # of the direction in x
+    room: float = 1.0  # the length that the bounds would have allowed
+    leapt: bool = False
 
     @property
     def at_rest(self) -> bool:
@@ -113,13 +116,35 @@ class LineSearch:
             largest(system.direction.x / (ROUNDING * np.abs(system.base.point.x) + 1e-300)) < 1
         )
 
-    def run(self) -> tuple[Iterate | None, Step]:
-        it, length = self._search() or (None, 0.0)
+    def run(self, leap: bool = False) -> tuple[Iterate | None, Step]:
+        """With `leap`, the filter is not asked."""
+        leapt = self._leap() if leap else None
+        it, length = leapt or self._search() or (None, 0.0)
         blocked = length > self._longest / 2
         shift, size = self._system.shift, largest(self._system.direction.x)
         return it, Step(
-            length, blocked, self._negligible, self._predicted, shift, self._trials, size
+            length,
+            blocked,
+            self._negligible,
+            self._predicted,
+            shift,
+            self._trials,
+            size,
+            self._longest,
+            bool(leapt),
         )
+
+    def _leap(self) -> tuple[Iterate, float] | None:
+        direction, ceiling = self._system.direction, THETA_CEILING * self._memory.theta_scale
+        move = largest(direction.x / np.maximum(1.0, np.abs(self._from.point.x)))
+        if move * self._longest > LONGEST_LEAP:
+            return None
+        for length in self._longest / 2.0 ** np.arange(LEAP_BACKTRACKS):
+            trial = self._trial(direction, length)
+            sane = trial and theta(trial) < ceiling and np.isfinite(trial.cost)
+            if trial and sane and self._complete(trial, direction, length):
+                return trial, float(length)
+        return None
 
     def _search(self) -> tuple[Iterate, float] | None:
         direction, length = self._system.direction, self._longest

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..problem import Vector, largest
 from .curvature import Saddle, find_saddle
+from .gauss_newton import GaussNewton
 from .linesearch import LineSearch, Memory, Step, theta
 from .newton import InertiaCorrection, KKTMatrix, NewtonSystem, least_squares_multipliers
 from .subproblem import Iterate, Residuals, Subproblem
+from .watchdog import Watchdog
 
 BARRIER_RISE = 10.0
 RIDGE = 1e-14  # keeps the systems of (7) and (8) regular where rows are dependent
@@ -27,7 +29,8 @@ class Minimiser:
     def __init__(self, subproblem: Subproblem, it: Iterate, projections: int = 0) -> None:
         self.form, self.subproblem = subproblem.form, subproblem
         self._move_to(it)
-        self._shifts = InertiaCorrection()
+        self._shifts, self._gauss_newton = InertiaCorrection(), GaussNewton()
+        self._watchdog = Watchdog()
         self._memory = Memory(max(1.0, theta(it)), projections)
         self._system: NewtonSystem | None = None  # while the form still holds its factors
         self._tolerance = 0.0  # of the last system
@@ -37,20 +40,31 @@ class Minimiser:
         """How many of the last steps needed a shift."""
         return self._shifts.in_a_row
 
+    @property
+    def is_leaping(self) -> bool:
+        """Whether a step that made things worse is still being mended."""
+        return self._watchdog.is_waiting
+
     def step(self) -> Step:
         self._system = None
         system = self.factored()
         if system is None:
             return Step(shift=np.inf)
-        it, step = LineSearch(self.subproblem, system, self._memory).run()
-        if it:
+        search = LineSearch(self.subproblem, system, self._memory)
+        it, step = search.run(self._watchdog.wants_a_leap)
+        self._gauss_newton.follow(system, step)
+        self._shifts.follow(step.length / step.room)
+        if anchor := self._watchdog.follow(self.it, it, step, bool(self.subproblem.elasticity)):
+            self.jump_to(anchor)
+        elif it:
             self._move_to(it)
         return step
 
     def factored(self) -> NewtonSystem | None:
         """The Newton system of the last step if it is still at hand, or else that of `it`."""
         if self._system is None:
-            self._system = self._shifts.system(self.subproblem, self.it, self.residuals)
+            here = self.subproblem, self.it, self.residuals
+            self._system = self._gauss_newton.system(*here) or self._shifts.system(*here)
             self._tolerance = self._system.tolerance if self._system else self._tolerance
         return self._system
 
@@ -64,6 +78,7 @@ class Minimiser:
     def jump_to(self, it: Iterate) -> None:
         self._move_to(it)
         self._memory.filter.clear()
+        self._watchdog.give_up()
 
     def estimate_multipliers(self, limit: float) -> None:
         """Take the least-squares multipliers of the equalities, if y then stays below `limit`."""

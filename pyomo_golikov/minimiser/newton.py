@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 from ..problem import Vector, accumulate, largest
 from .subproblem import Iterate, Residuals, Subproblem
 
-# The shift δ of W + δI: its first value, its range, and how it moves from step to step.
+# The shift δ of W + δM: its first value, its range, and how it moves from step to step.
 FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3
+# After so many steps in a row that the line search cut below this share, δ rises as a damping.
+CUT_STEPS, CUT = 3, 0.02
+LEAST_METRIC = 1e-4  # the share of δ that a variable without curvature gets
 SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
 # From this barrier on, a distance and its multiplier that both fall by the first share are aimed at
 # up to the second, if their product is among the largest and well above mu.
@@ -39,16 +43,21 @@ class Direction:
 
 
 class KKTMatrix:
-    """[W + Σ + δI, J'; J, -1/D] at an iterate. Σ comes from the bounds, and D is φ_gg.
+    """[W + Σ + δM, J'; J, -1/D] at an iterate. Σ comes from the bounds, D is φ_gg, and M is `metric`.
 
     Eliminating the second block gives the paper's H_xx = L + g_x φ_gg g_x'. It is positive definite
     exactly when the whole matrix has n positive eigenvalues. A form holds one such matrix at a time.
     """
 
-    def __init__(self, subproblem: Subproblem, it: Iterate, hessian: Vector | None = None) -> None:
+    def __init__(self, subproblem: Subproblem, it: Iterate, flat: bool = False) -> None:
         self.form = form = subproblem.form
         first = form.equalities
-        self.hessian = form.hessian(it.point, it.y) if hessian is None else hessian
+        # The rows of a square model decide the step. W, from multipliers that mean nothing, could
+        # only ask for a shift.
+        flat = flat or (form.n <= first and not (form.has_objective or subproblem.elasticity))
+        self.hessian = (
+            np.zeros(len(form.layout.hessian[0])) if flat else form.hessian(it.point, it.y)
+        )
         form.system.assemble(self.hessian, it.point.jacobian)
         self.sigma = accumulate(form.bounds.column, it.z / it.d, form.n)
         curvature = it.curvature.copy()
@@ -65,9 +74,20 @@ class KKTMatrix:
             self.compliance = np.where(give, self.compliance, stiff)
         self._lower = self.compliance + give
 
+    @functools.cached_property
+    def metric(self) -> Vector | float:
+        """Each variable's share of the curvature. δI would freeze those that have none."""
+        (left, right), n, size = self.form.layout.hessian, self.form.n, np.abs(self.hessian)
+        sums = accumulate(left, size, n) + accumulate(right, size * (left != right), n)
+        top = largest(sums)
+        return np.maximum(sums / top, LEAST_METRIC) if top else 1.0
+
+    def diagonal(self, shift: float) -> Vector:
+        return self.sigma + shift * self.metric if shift else self.sigma
+
     def is_convex_with(self, shift: float) -> bool:
         """Factors the matrix."""
-        return self.form.system.factor(self.sigma + shift, self._lower) == self.form.n
+        return self.form.system.factor(self.diagonal(shift), self._lower) == self.form.n
 
 
 class NewtonSystem:
@@ -83,7 +103,7 @@ class NewtonSystem:
     ) -> None:
         self.form, bounds, mu = subproblem.form, subproblem.form.bounds, subproblem.mu
         self.base, self.matrix, self.shift = base, matrix, shift
-        self.barrier_gradient = bounds.force(mu * (bounds.damping - 1 / base.d))
+        self.barrier_gradient = bounds.force(mu * (subproblem.damping - 1 / base.d))
         self.tolerance = FORCING * min(mu, residuals.overall)
         self.mismatch = base.mismatch
         if subproblem.elasticity:
@@ -144,7 +164,11 @@ class InertiaCorrection:
 
     def __init__(self) -> None:
         self._last = 0.0  # the last that was not 0
-        self._in_a_row = 0
+        self._in_a_row = self._cut = 0
+
+    def follow(self, share: float) -> None:
+        """`share` is what the line search took of the room that it had."""
+        self._cut = self._cut + 1 if share < CUT else 0
 
     @property
     def in_a_row(self) -> int:
@@ -179,6 +203,8 @@ class InertiaCorrection:
 
     def _first(self) -> float:
         """0, unless the last steps all needed a shift: then 0 is only tried now and then."""
+        if self._cut >= CUT_STEPS:
+            return SHIFT_RISE * self._last or FIRST_SHIFT
         if self._in_a_row < 2 or self._in_a_row % TRY_UNSHIFTED_EVERY == 0:
             return 0.0
         return self._next(0.0)
@@ -192,7 +218,7 @@ class InertiaCorrection:
 def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:
     """y, with the entries for the equalities that bring the Lagrangian's gradient nearest 0."""
     form, first = subproblem.form, subproblem.form.equalities
-    matrix = KKTMatrix(subproblem, it, np.zeros(len(form.layout.hessian_entries)))
+    matrix = KKTMatrix(subproblem, it, flat=True)
     lower, y = matrix.compliance + subproblem.give, it.y.copy()
     lower[:first] = LEAST_SQUARES_RIDGE
     if form.system.factor(matrix.sigma + 1.0, lower) == form.n:

@@ -63,6 +63,11 @@ class Subproblem:
     elasticity: float = 0.0
     # For a φ that goes flat: keep y at a barrier's size, so that Newton's step still sees the row.
     goes_flat: bool = False
+    tether: Vector | None = None  # by bound, a slope that replaces the form's own damping
+
+    @property
+    def damping(self) -> Vector:
+        return self.form.bounds.damping if self.tether is None else self.tether
 
     @property
     def give(self) -> Vector | float:
@@ -79,7 +84,7 @@ class Subproblem:
         it.cost, it.slope, it.curvature = self.penalty(s)
         it.cost += point.f
         if len(d):
-            it.cost += self.mu * float(self.form.bounds.damping @ d - np.add.reduce(np.log(d)))
+            it.cost += self.mu * float(self.damping @ d - np.add.reduce(np.log(d)))
         if self.elasticity:
             mismatch = it.mismatch
             it.cost += float(mismatch @ mismatch) / (2 * self.elasticity)

@@ -80,8 +80,10 @@ class Stages:
             if first and (first.settles or not watch.lifting):
                 return first
         second = self._lifted(watch.lifting)
-        if first and second.solution.status in driver.LIMITS:  # that does not undo a verdict
-            first.solution.newton_steps = self._monitor.steps
+        if first and second.solution.status.is_limit:
+            ended = first.solution
+            ended.before_limit, ended.status = ended.status, second.solution.status
+            ended.newton_steps = self._monitor.steps
             return first
         if second.settles:
             return second

@@ -27,10 +27,11 @@ PROJECTIONS = 6  # of its steps may be projected onto the bounds
 NEWTON_STEPS, NEWTON_BARRIER, KEPT_BARRIER = 30, 1e-20, 1e-12
 PLAINLY_INFEASIBLE, DETERMINED = 1e-3, 1e-3
 LOW_TAU_GOAL = 1e-3  # share of the violation, until which H itself is minimised
+LOW_TAU_BARRIER = 1e3  # keeps that attempt out of the corners in which the others ended
 SMALL_PROBLEM, NEARBY_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
 # Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
-PATIENCE = 100  # steps that such a model gets to become feasible
+PATIENCE, PATIENCE_WITH_FREEDOM = 100, 300  # steps to become feasible: square, and nearly so
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
 UNCONVERGED = 0.01  # a row that holds this share of the largest violation
 
@@ -162,9 +163,8 @@ def from_blocks(runner: Runner) -> Iterator[Solution]:
 
 def with_low_tau(runner: Runner) -> Iterator[Solution]:
     runner.monitor.say("Starting again, with a low tau.")
-    yield runner.cold(
-        runner.problem.start, runner.options.bound_push, Plan(restore_to=LOW_TAU_GOAL)
-    )
+    plan = Plan(restore_to=LOW_TAU_GOAL, restoration_barrier=LOW_TAU_BARRIER)
+    yield runner.in_own_units().cold(runner.problem.start, runner.options.bound_push, plan)
 
 
 def from_nearby(runner: Runner) -> Iterator[Solution]:
@@ -187,7 +187,8 @@ def _is_nearly_square(runner: Runner) -> bool:
 
 
 def _from_the_start(runner: Runner) -> Solution:
-    plan = Plan(infeasible_steps=PATIENCE if _is_nearly_square(runner) else math.inf)
+    patience = PATIENCE if runner.layout.n <= runner.layout.equalities else PATIENCE_WITH_FREEDOM
+    plan = Plan(infeasible_steps=patience if _is_nearly_square(runner) else math.inf)
     return runner.cold(runner.problem.start, runner.options.bound_push, plan)
 
 
@@ -197,7 +198,7 @@ def _through_blocks(runner: Runner) -> Iterator[Solution]:
     x = runner.form_at(problem.start, push)[1].user_x
     for _ in range(BLOCK_PASSES):
         say(f"Solving the equalities block by block, in {len(order)} stages.")
-        x = by_blocks(problem, x, order, runner.request.choice, runner.monitor)
+        x = by_blocks(problem, x, order, runner.monitor)
         if not _is_defined(problem, x):
             return
         say("Starting again, from the blocks' solutions.")

@@ -2,126 +2,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from ..form.form import Form
-from ..form.layout import Layout
-from ..form.scaling import by_gradients, inside_bounds
-from ..options import Options
-from ..paper.phi import Choice
-from ..problem import Indices, Problem, Status, Stop, Vector, largest
+from ..form.scaling import inside_bounds
+from ..problem import Indices, Mask, Problem, Vector
 from ..structure import torn
-from . import start
+from .equations import Equations, Trial
 from .monitor import Monitor
-from .run import Plan, Run
 
-# A stage only has to come near its solution.
-STEPS, TOL, BARRIER = 50, 1e-6, 1e-4
-TEARINGS, NUDGE = 8, 0.1  # starts for a hard block: its own values, then these nudged by this share
-HALVINGS = 6
-TO_BOUND = 0.9  # of the way that a variable may go in one step
+# A hard block is torn from so many starts, all but two of them nudged by this share.
+STARTS, NUDGE = 7, 0.1
+BY_LEAST_SQUARES = 1, 3  # the starts that also get the slower method
+PUSH = 1e-4
+PLAIN = 0.0, 1.0  # a default value that says nothing about a variable
 
 
 def by_blocks(
-    problem: Problem,
-    x: Vector,
-    order: list[tuple[Indices, Indices]],
-    choice: Choice,
-    monitor: Monitor,
+    problem: Problem, x: Vector, order: list[tuple[Indices, Indices]], monitor: Monitor
 ) -> Vector:
     """Solve each stage of `order` for its own variables, with the earlier ones held."""
+    now, solved = Trial.at(problem, x), np.zeros(len(x), bool)
     for rows, columns in order:
-        x = _solve_stage(problem, rows, columns, x, choice, monitor)
+        stage = Equations(problem, rows, columns, monitor)
+        found = stage.by_newton(now)
+        now = found if found.solved else _hard(stage, now, solved)
+        solved[columns] = now.solved
+    return now.x
+
+
+def _hard(stage: Equations, first: Trial, solved: Mask) -> Trial:
+    """Default values are often singular (equal liquid and vapour) and far from consistent."""
+    problem, columns, random = stage.problem, stage.columns, np.random.default_rng(0)
+
+    def start(values: Vector) -> Trial:
+        x = first.x.copy()
+        x[columns] = inside_bounds(problem, values, PUSH)[columns]
+        return Trial.at(problem, x)
+
+    def nudged(x: Vector) -> Vector:
+        return x * (1 + NUDGE * random.uniform(-1, 1, len(x)))
+
+    like_peers = _like_peers(problem, first.x, columns, solved)
+    if (like_peers != first.x).any() and (found := stage.by_newton(start(like_peers))).solved:
+        return found
+    is_state = ~np.isin(problem.start, PLAIN)
+    explicit = _explicit(problem, start(nudged(first.x + NUDGE)), first)
+    tearings = [
+        [stage.part(*part) for part in torn(problem, stage.rows, columns, is_state, usable)]
+        for usable in (np.ones_like(explicit), explicit)
+    ]
+    nearest = first
+    for count in range(STARTS):
+        guess = nudged((like_peers, first.x)[count % 2]) if count > 1 else like_peers
+        now = start(guess)
+        for part in tearings[count == 1]:
+            now = found if (found := part.by_newton(now)).solved else now
+        found = stage.by_newton(now)
+        if not found.solved and count in BY_LEAST_SQUARES:
+            nearest = stage.by_least_squares(now)
+            found = stage.by_newton(nearest)
+        if found.solved:
+            return found
+    return nearest
+
+
+def _like_peers(problem: Problem, x: Vector, columns: Indices, solved: Mask) -> Vector:
+    """Variables with the same default are of one kind, such as the temperatures.
+
+    Each takes the median of those that are already solved, as an engineer starts from the feed.
+    Those that share its bounds too are preferred.
+    """
+    x, marks = x.copy(), np.stack([problem.start, problem.lower, problem.upper], axis=1)
+    telling = ~np.isin(problem.start, PLAIN)
+    for count, usable in (1, telling), (3, telling | np.isfinite(problem.lower)):
+        kinds = np.unique(marks[:, :count], axis=0, return_inverse=True)[1].ravel()
+        for kind in np.intersect1d(kinds[columns], kinds[solved & usable]):
+            x[columns[kinds[columns] == kind]] = np.median(x[solved & (kinds == kind)])
     return x
 
 
-def _solve_stage(
-    problem: Problem, rows: Indices, columns: Indices, x: Vector, choice: Choice, monitor: Monitor
-) -> Vector:
-    found = _damped_newton(problem, rows, columns, x, monitor)
-    if found is not None:
-        return found
-    # Default values are often singular (equal liquid and vapour) and far from consistent.
-    sequence, random, nudged = torn(problem, rows, columns), np.random.default_rng(0), x
-    consistent = []
-    for _ in range(TEARINGS):
-        for stage in sequence:
-            found = _damped_newton(problem, *stage, nudged, monitor)
-            nudged = nudged if found is None else found
-        consistent.append(nudged)
-        found = _damped_newton(problem, rows, columns, nudged, monitor)
-        if found is not None:
-            return found
-        nudged = x.copy()
-        nudged[columns] *= 1 + NUDGE * random.uniform(-1, 1, len(columns))
-        nudged[columns] = inside_bounds(problem, nudged, BARRIER)[columns]
-    return _by_multipliers(problem.part(rows, columns, consistent[0]), choice, monitor)
-
-
-def _damped_newton(
-    problem: Problem, rows: Indices, columns: Indices, x: Vector, monitor: Monitor
-) -> Vector | None:
-    """Newton's method on g = 0, where progress is the shrinking of the Newton step itself.
-
-    That test (Deuflhard's natural monotonicity) does not depend on the units of the rows, which in
-    a flowsheet range from mole fractions to enthalpies.
-    """
-    functions, target = problem.functions, problem.row_lower[rows]
-    pattern, shape = (
-        (functions.jacobian_rows, functions.jacobian_columns),
-        (len(problem.row_lower), len(x)),
+def _explicit(problem: Problem, one: Trial, other: Trial) -> Mask:
+    """By entry of the Jacobian, whether its row is linear in its variable."""
+    functions = problem.functions
+    curved = functions.hessian_rows[functions.hessian_rows == functions.hessian_columns]
+    return ~np.isin(functions.jacobian_columns, curved) | (
+        one.at_x.jacobian() == other.at_x.jacobian()
     )
-    at_x = functions.at(x)
-    for _ in range(STEPS):
-        monitor.check_time()  # these are no steps on H, so max_iter does not count them
-        try:
-            factors = splu(
-                sp.csr_array((at_x.jacobian(), pattern), shape)[rows][:, columns].tocsc()
-            )
-        except RuntimeError:  # singular
-            return None
-        step = -factors.solve(at_x.values[rows] - target)
-        size = np.maximum(problem.units, np.abs(x))[columns]
-        if largest(step / size) <= TOL:
-            return x
-        size = np.maximum(size, np.abs(x[columns] + step))
-        # If no length passes, the shortest is taken all the same: it crosses a phase boundary,
-        # where ever shorter steps would only creep up to it.
-        for trial in _trials(problem, columns, x, step):
-            at_trial = functions.at(trial)
-            rest = np.linalg.norm(factors.solve(at_trial.values[rows] - target) / size)
-            if rest < np.linalg.norm(step / size):
-                break
-        if not np.isfinite(rest):
-            return None
-        x, at_x = trial, at_trial
-    return None
-
-
-def _trials(problem: Problem, columns: Indices, x: Vector, step: Vector) -> Iterator[Vector]:
-    room = [TO_BOUND * (side - x)[columns] for side in (problem.lower, problem.upper)]
-    for halvings in range(HALVINGS):
-        trial = x.copy()
-        trial[columns] += np.clip(step / 2**halvings, *room)
-        yield trial
-
-
-def _by_multipliers(part: Problem, choice: Choice, monitor: Monitor) -> Vector:
-    """The paper's method, which a singular block does not stop."""
-    at_x = part.functions.at(part.start)
-    form = Form(part, Layout(part), by_gradients(part, part.start, at_x))
-    point = form.from_user(part.start, at_x)
-    if not point.defined:
-        return part.start
-    options = Options(tol=TOL, mu_init=BARRIER, acceptable_iter=1, acceptable_tol=100 * TOL)
-    first = start.cold(form, choice, options, point, None)
-    solution, _ = Run(first, monitor, Plan(steps=STEPS, recorded=False)).solve()
-    if solution.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    if solution.status in (Status.STEP_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT):
-        raise Stop(solution.status)
-    return solution.x

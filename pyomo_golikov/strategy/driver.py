@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -15,10 +16,8 @@ from ..problem import Multipliers, Problem, Solution, Status, Stop, largest
 from ..verdict.feasibility import holds, is_false, violations
 from .attempts import attempts
 from .monitor import Monitor
-from .runner import Request, Runner, settles
+from .runner import RETRIED, Request, Runner, settles
 from .schedule import is_to_the_letter
-
-LIMITS = (Status.STEP_LIMIT, Status.OUTER_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT)
 
 
 def rewrites(options: Options) -> bool:
@@ -74,34 +73,31 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
 
 def _best(runner: Runner) -> Solution:
     """The first result that settles the matter, or else the best of the failures."""
-
-    def rank(solution: Solution) -> tuple[bool, bool, float]:
-        """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
-        problem, tol = runner.problem, runner.options.acceptable_tol
-        feasible = holds(problem, problem.functions.at(solution.x), tol).all()
-        if feasible:
-            return False, False, problem.sense * solution.values[0]
-        violation = largest(violations(problem, solution.values))
-        return True, solution.status is not Status.INFEASIBLE, violation
-
-    best: Solution | None = None
     try:
         for solution in (found for attempt in attempts(runner) for found in attempt(runner)):
             if settles(solution):
                 break
-            best = min(best, solution, key=rank) if best else solution
-        else:
-            assert best is not None
-            return best
     except (Stop, KeyboardInterrupt) as stop:  # between two runs
         status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
-        solution = dataclasses.replace(best or _at_start(runner.problem, status), status=status)
-    # A limit that cuts a further attempt short does not undo an earlier verdict.
-    if best and best.status is Status.INFEASIBLE and solution.status in LIMITS:
-        return min(best, solution, key=rank)
-    if best and solution.status in LIMITS:
-        return dataclasses.replace(min(best, solution, key=rank), status=solution.status)
-    return solution
+        solution = _at_start(runner.problem, status)
+    else:
+        if settles(solution) and not (solution.status.is_limit and len(runner.results) > 1):
+            return solution
+    failures = [found for found in runner.results if found.status in RETRIED]
+    best = min([*failures, solution], key=functools.partial(_rank, runner))
+    if not settles(solution):
+        return best
+    before = best.status if best.status in RETRIED else None
+    return dataclasses.replace(best, status=solution.status, before_limit=before, proved=False)
+
+
+def _rank(runner: Runner, solution: Solution) -> tuple[bool, bool, float]:
+    """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
+    problem = runner.problem
+    if holds(problem, problem.functions.at(solution.x), runner.options.acceptable_tol).all():
+        return False, False, problem.sense * solution.values[0]
+    violation = np.nan_to_num(largest(violations(problem, solution.values)), nan=np.inf)
+    return True, solution.status is not Status.INFEASIBLE, violation
 
 
 def _if_feasible(

@@ -52,7 +52,7 @@ class Monitor:
         self._write = write
         self._began, self._began_cpu = time.perf_counter(), time.thread_time()
         self.level = options.print_level if write else 0
-        self.steps = 0
+        self.steps, self._parts = 0, 0.0
         self.wants_iterates = options.keep_iterates or options.callback is not None
         self.history: list[OuterStep] = []
         self._lines = 0
@@ -77,6 +77,13 @@ class Monitor:
             raise Stop(Status.STEP_LIMIT)
         self.check_time()
         self.steps += 1
+
+    def begin_part(self, share: float) -> None:
+        """A step on a part of the problem counts as this share of one."""
+        self._parts += share
+        if self._parts >= 1:
+            self._parts -= 1
+            self.begin_step()
 
     def record(self, step: OuterStep) -> bool:
         """Keep the step. Returns whether the user's callback wants to stop."""

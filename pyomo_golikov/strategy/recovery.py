@@ -26,6 +26,7 @@ class Sign(enum.Enum):
     MISSCALED = "The error has stopped falling, and the solution's sizes are far from those used."
     STUBBORN = "The violation does not fall as τ rises."
     IDLE = "Outer steps no longer move x."
+    FRUITLESS = "For 100 steps, neither `mu`, the violation nor the objective has gained."
     OVERDUE = "The attempt has used up its own steps."
 
 
@@ -94,6 +95,7 @@ RULES = (
     Rule(Sign.STUBBORN, Response.RESTORE, "infeasible", lambda now: now.violated, most=RESTORATIONS),
     Rule(Sign.STUBBORN, Response.GIVE_UP, "infeasible", lambda now: now.violated),
     Rule(Sign.IDLE, Response.GIVE_UP),
+    Rule(Sign.FRUITLESS, Response.GIVE_UP, _ADAPTIVE, lambda now: now.may_change_p),
     Rule(Sign.OVERDUE, Response.GIVE_UP),
 )  # fmt: skip
 

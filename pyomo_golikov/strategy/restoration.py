@@ -19,11 +19,12 @@ from ..verdict.feasibility import is_certificate
 FIRST_PULL = 100.0  # sets the first τ: the multipliers τg start at about this size
 TIGHTEN, TIGHTEN_STUCK = 10.0, 100.0  # factors on τ between rounds
 ROUND_STEPS = 30
+TETHER = 10.0  # times its distance from its bound, beyond which the barrier pushes no variable
 # A round ends when the Newton step predicts less than this share of the violation's cost.
 ROUND_DONE, STATIONARY = 1e-2, 1e-7
 STUCK = 0.95  # a round that leaves more than this share of the violation
 STUCK_ROUNDS = 12
-ASTRAY = 10.0  # the objective may pull the violation up by this factor
+ASTRAY = 10.0  # if the objective pulls the violation up by this factor, the round is taken back
 # Infeasible: the violation's cost outweighs by this factor all that the objective could trade.
 OVERWHELMING = 1e7
 
@@ -48,7 +49,7 @@ def restore(
             if not last.length:
                 return True
             now = violation(minimiser)
-            if not goal < now < ceiling:
+            if now <= goal or (now >= ceiling and not minimiser.is_leaping):
                 return False
             if last.negligible or last.predicted < share * _cost(minimiser):
                 return True
@@ -56,12 +57,18 @@ def restore(
 
     start = before = best = violation(minimiser)
     _loosen(minimiser, rigid)
-    fruitless = 0
+    origin, fruitless = minimiser.it, 0
     while fruitless < STUCK_ROUNDS:
-        settled = descend(ASTRAY * start, ROUND_DONE)
+        ceiling = np.inf if _overwhelming(minimiser) else ASTRAY * start
+        settled = descend(ceiling, ROUND_DONE)
         now = violation(minimiser)
         if now <= goal:
             return None
+        if now >= ceiling:
+            minimiser.jump_to(origin)
+            _tighten(minimiser, TIGHTEN_STUCK)
+            origin = minimiser.it
+            continue
         stuck = settled and now > STUCK * before
         if stuck and _overwhelming(minimiser):
             descend(np.inf, STATIONARY)
@@ -92,7 +99,11 @@ def _overwhelming(minimiser: Minimiser) -> bool:
 def _loosen(minimiser: Minimiser, rigid: Subproblem) -> None:
     it, first = minimiser.it, minimiser.form.equalities
     pull = FIRST_PULL * np.sqrt(max(1.0, largest(it.point.gradient)))
-    elastic = dataclasses.replace(rigid, elasticity=minimiser.residuals.violation / pull)
+    # The strong barrier of a restoration would drive a variable with one bound far away.
+    damping = rigid.damping
+    tether = np.maximum(damping, (damping > 0) / (TETHER * np.maximum(1.0, it.d)))
+    elasticity = minimiser.residuals.violation / pull
+    elastic = dataclasses.replace(rigid, elasticity=elasticity, tether=tether)
     s = np.minimum(it.point.g, -rigid.mu * FIRST_PULL / pull)
     s[:first] = 0.0
     y = (it.point.g - s) / elastic.elasticity

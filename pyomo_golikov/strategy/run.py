@@ -20,11 +20,12 @@ from ..minimiser.subproblem import Iterate
 from ..paper import updates
 from ..paper.loop import iterates
 from ..problem import Multipliers, Solution, Status, Stop, Vector, largest
-from ..verdict.dependence import dependent_rows
+from ..verdict.dependence import dependent_rows, rows_without_multipliers
 from ..verdict.judge import Judge
 from ..verdict.polish import Polished
 from ..verdict.unbounded import runaway
 from . import report, signs
+from .incumbent import Incumbent
 from .monitor import EVERY_STEP, OUTER_STEPS, Monitor
 from .recovery import Policy, Response, Sign, Situation
 from .rescaling import Handover, misfit
@@ -35,12 +36,13 @@ from .tau import FIRST_BARRIER
 LARGEST_FIRST_MULTIPLIER = 1e3  # a least-squares estimate beyond this is not trusted
 SHRINKAGE = 0.1  # a later one must be this much smaller than y
 RESTORATION_GOAL = 0.1  # share of the violation at its start
-LARGEST_RESTORATION_BARRIER = 1e3
 NEARLY_FEASIBLE = 0.1
 SEIDEL_ROW_BY_ROW, SEIDEL_BLOCKS = 20, 4
 # Theorem 2 is local. (7) and (8) are used when nearly feasible, and if the move of x that they
 # foresee is below this share of x.
 NEAR_MOVE = 0.1
+# These return the best point. The others return the last, which the user or a certificate chose.
+UNFINISHED = Status.STALLED, Status.STEP_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Plan:
 
     estimate: bool = False  # start y by least squares
     restore_to: float = 0.0  # first shrink the violation to this share, with a low τ
+    restoration_barrier: float = 1.0  # at most; a stronger one drives x far from its bounds
     steps: float = math.inf  # a start that is only worth a try gives up after so many
     infeasible_steps: float = math.inf  # or after so many, if it is still far from feasible
     tentative: bool = False  # it only tries whether the start is near a solution
@@ -66,6 +69,8 @@ class Run:
         self._judge = Judge(self._form, self._options, it, polishes=not self._schedule.is_exact)
         self._policy = Policy()
         self._blocking, self._stagnation = signs.Blocking(), signs.Stagnation()
+        self._gains = signs.Gains(it.point.f)
+        self._incumbent = Incumbent(self.minimiser, self._options)
         self._first, self._first_step = it.point, monitor.steps
         self._s = 0  # the outer step
         self._inner_tol = self._schedule.inner_tol(0)
@@ -235,6 +240,7 @@ class Run:
         if step.length:
             self._steps_here += 1
             self._log()
+            self._incumbent.consider()
             self._inspect()
             if self._blocking.shows(
                 step, minimiser.residuals.violation, minimiser.subproblem.mu, form.barriers
@@ -260,6 +266,8 @@ class Run:
         steps = self._monitor.steps - self._first_step
         if steps >= plan.steps or (far and steps >= plan.infeasible_steps):
             self._treat(Sign.OVERDUE)
+        if self._gains.have_ceased(minimiser):
+            self._treat(Sign.FRUITLESS)
 
     def _present_finding(self) -> Polished | None:
         examined = self._examined
@@ -347,8 +355,8 @@ class Run:
 
     def _restore(self, share: float) -> None:
         minimiser, schedule = self.minimiser, self._schedule
-        barrier = min(LARGEST_RESTORATION_BARRIER, minimiser.residuals.violation)
-        schedule.follow(max(minimiser.subproblem.mu, barrier))
+        barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
+        schedule.follow(min(barrier, self._plan.restoration_barrier))
         # Each restoration must do better than the last, so that the run cannot cycle.
         goal = max(share * min(violation(minimiser), self._restored_to), self._options.tol)
         rigid = schedule.subproblem(np.zeros(self._form.m), minimiser.it.point.g)
@@ -365,6 +373,10 @@ class Run:
         if best and status in (Status.STALLED, Status.INFEASIBLE):
             status = Status.ACCEPTABLE
         if not (best and status.solved):
+            if status is Status.INFEASIBLE and self._incumbent.is_feasible:
+                status = Status.STALLED
+            if status in UNFINISHED and not self._schedule.is_exact:
+                it = self._incumbent.it
             y = self._p if status is Status.OUTER_LIMIT else it.y
             multipliers = form.to_user(it.point, y, it.z)
             return Solution(status, it.point.user_x, it.point.evaluation.values, multipliers)
@@ -376,6 +388,7 @@ class Run:
         if system:
             solution.accuracy = self._judge.accuracy(best, system)
             solution.dependent_rows = dependent_rows(form, it)
+            solution.rows_without_duals = rows_without_multipliers(system, it)
         return solution
 
     def _handover(self, status: Status) -> Handover | None:

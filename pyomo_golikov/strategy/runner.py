@@ -52,6 +52,7 @@ class Runner:
             self.options = dataclasses.replace(options, method="simple")
         self._sizing = options.scaling == "gradient" and not options.fixed_tau
         self.given = self.problem = given
+        self.results: list[Solution] = []  # of every run, those that were only tries included
         self._last: tuple[Vector, Evaluation] | None = None
         if self._sizing and layout.n:
             self.problem = with_sizes(given, options.bound_push, self.at)
@@ -112,6 +113,7 @@ class Runner:
             solution.proved = is_proof(self.problem, solution.x, solution.multipliers.rows)
         if solution.status in RETRIED and (proof := out_of_reach(self.problem, solution.x)):
             solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
+        self.results.append(solution)
         return solution
 
 

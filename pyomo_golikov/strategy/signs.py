@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..minimiser.linesearch import Step
+from ..minimiser.minimiser import Minimiser
 from .schedule import Progress
 
 # Crawling: this many steps in a row below this length, or many more of any length, have not
@@ -24,6 +25,8 @@ SHORT_LENGTH = 0.4  # near a solution, Newton's steps are whole
 STUBBORN_STEPS = 4
 IDLE_STEPS = 12
 MISSCALED_MISSES = 5
+# A point is a gain if no earlier one is as good, give or take these shares.
+FRUITLESS_STEPS, VIOLATION_GAIN, OBJECTIVE_GAIN = 100, 0.5, 1e-3
 
 
 class Stalling:
@@ -83,6 +86,27 @@ class Stagnation:
 
     def restored(self) -> None:
         self._stubborn = 0
+
+
+class Gains:
+    """A filter over the whole run, which no recovery clears."""
+
+    def __init__(self, first_f: float) -> None:
+        self._first_f, self._least_mu, self._fruitless = first_f, math.inf, 0
+        self._corners: list[tuple[float, float]] = []
+
+    def have_ceased(self, minimiser: Minimiser) -> bool:
+        f, violation = minimiser.it.point.f, max(minimiser.residuals.violation, NO_MISMATCH)
+        if minimiser.subproblem.mu < self._least_mu:
+            self._least_mu, self._corners = minimiser.subproblem.mu, []
+        if any(violation >= v and f >= cost for v, cost in self._corners):
+            self._fruitless += 1
+            return self._fruitless % FRUITLESS_STEPS == 0
+        margin = OBJECTIVE_GAIN * min(abs(f), abs(f - self._first_f))
+        self._corners = [(v, cost) for v, cost in self._corners if v < violation / 2 or cost < f]
+        self._corners.append((VIOLATION_GAIN * violation, f - margin))
+        self._fruitless = 0
+        return False
 
 
 def is_shifted(shifted_steps: int) -> bool:

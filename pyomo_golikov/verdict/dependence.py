@@ -1,15 +1,27 @@
-"""Finds dependent active rows with a solve or two on the last factorisation."""
+"""Finds dependent active rows, and multipliers that do not exist, with a solve or two."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..form.form import Form
+from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import Iterate
 from ..problem import Indices, Mask, Vector, accumulate, largest
 
 SUSPECT, DEPENDENT = 1e-3, 1e-8  # |g_x v| relative to its terms, for a combination v of rows
 INVOLVED = 1e-3  # a row's share of that combination
+# A multiplier diverges if it is so many times the objective's slope, and Newton's correction would
+# raise it by this share although the point is a solution.
+HUGE, RISING = 1e3, 0.05
+
+
+def rows_without_multipliers(system: NewtonSystem, it: Iterate) -> Indices:
+    """Rows of the problem whose multipliers grow without bound as they are met more exactly."""
+    huge = np.abs(it.y) > max(HUGE * largest(it.point.gradient), INVOLVED * largest(it.y), 1.0)
+    if huge.any():
+        huge &= system.correction(it).y / it.y > RISING
+    return np.unique(system.form.layout.source[huge])
 
 
 def dependent_rows(form: Form, it: Iterate) -> Indices:

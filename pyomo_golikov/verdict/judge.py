@@ -21,6 +21,7 @@ PROGRESS = 0.1  # steps do not count for `acceptable_iter` while the error falls
 # An examination that does not halve the least error is a miss. After so many, a point is settled
 # for if its objective is right to `tol` and its other errors are below this.
 PATIENCE, RESOLVED = 2, 1e-3
+GROWTH = 2.0  # nor is one at which the multipliers grow so, while the error of the objective halves
 DECADES_PER_STEP = 1.5  # of the error, at best, where complementarity is not strict
 
 
@@ -32,7 +33,8 @@ class Judge:
         self.best: Polished | None = None
         self.misses = 0
         self._acceptable_steps = self._skips = 0
-        self._counted_from = self._least_error = np.inf
+        self._counted_from = self._least_error = self._least_lenient = np.inf
+        self._multiplier = self._gap = np.inf  # at the last examination that was no miss
         self._last_f = first.point.f
 
     def is_due(self, it: Iterate, residuals: Residuals, predicted: float) -> bool:
@@ -85,19 +87,36 @@ class Judge:
                 return Status.OPTIMAL
             if place.error < PROGRESS * self._counted_from:
                 self._counted_from, self._acceptable_steps = place.error, 0
+        if qualified or self._is_beside_best(found):
             self._acceptable_steps += 1
             if self._acceptable_steps >= options.acceptable_iter:
                 return Status.ACCEPTABLE
         else:
             self._acceptable_steps = 0
-        if place.error < self._least_error / 2:
-            self._least_error, self.misses = place.error, 0
-        self.misses += 1
+        self._count_miss(found, place.error)
         if self.best and self.misses > PATIENCE:
             errors = self.best.errors
             if errors.lenient <= options.tol and errors.relative < RESOLVED:
                 return Status.ACCEPTABLE
         return None
+
+    def _count_miss(self, found: Polished, error: float) -> None:
+        # Where the multipliers do not exist, the gradient lags until (4) is solved exactly.
+        multiplier, gap, lenient = largest(found.it.y), found.errors.objective, found.errors.lenient
+        closing_in = multiplier > GROWTH * self._multiplier and gap < self._gap / 2
+        catching_up = self._options.acceptable_tol < lenient < PROGRESS * self._least_lenient
+        if error < self._least_error / 2 or closing_in or catching_up:
+            self._least_error, self.misses = min(error, self._least_error), 0
+            self._multiplier, self._gap = multiplier, gap
+        self._least_lenient = min(lenient, self._least_lenient)
+        self.misses += 1
+
+    def _is_beside_best(self, found: Polished) -> bool:
+        """Whether only noise keeps it from being acceptable too."""
+        if not self.best:
+            return False
+        change = abs(found.it.point.f - self.best.it.point.f)
+        return change <= self._options.acceptable_tol * self.best.errors.sizes.whole
 
     def accuracy(self, found: Polished, system: NewtonSystem) -> Accuracy:
         form = self._form

@@ -104,7 +104,7 @@ def value_errors(system: NewtonSystem, found: Polished) -> Vector:
     correction = np.abs(system.correction(it).x) / (1 - min(found.contraction, SLOWEST))
     room = np.minimum(sizes, np.minimum(it.point.x - bounds.lower, bounds.upper - it.point.x))
     rounding = NOISE * accumulate(left, np.abs(system.matrix.hessian) * (left == right), form.n)
-    holding = system.matrix.sigma + system.shift + rounding
+    holding = system.matrix.diagonal(system.shift) + rounding
     hessian = form.hessian(it.point, it.y)
     stale = system.matrix.hessian - hessian  # the matrix is from an earlier point
     stale[left == right] /= 2

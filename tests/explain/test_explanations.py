@@ -64,9 +64,19 @@ def test_a_kink():
     )
 
 
-def test_bad_scaling_at_a_limit():
+def test_a_limit_alone_is_no_evidence_of_a_cause():
     message = run(make([1.0], None, lambda x: [1e9 * x**3 == 8e9]), max_iter=1).solver.message
-    assert "Most violated: c[0]" in message and "scaling" in message
+    assert "Most violated: c[0]" in message and "Likely cause" not in message
+
+
+def test_duals_that_do_not_exist_get_a_note():
+    """On the cusp |y| <= x³ the least x is 0, where no multipliers can balance its gradient."""
+    m = make([1, 1], lambda x, y: x, lambda x, y: [y >= -(x**3), y <= x**3])
+    assert "the duals of c[0], c[1] do not exist" in solve(m).solver.message
+    assert abs(m.x[0].value) < 1e-5
+    m = make([1], lambda x: x, lambda x: [x * x <= 1e-14])
+    assert "do not exist" not in solve(m).solver.message
+    assert abs(m.dual[m.c[0]] / -5e6 - 1) < 1e-3
 
 
 def test_dependent_rows_get_a_note():
@@ -97,10 +107,12 @@ def test_only_an_interrupt_loads_the_last_point(error):
     assert (values(m) != [1, 5, 5, 1]) == (error is KeyboardInterrupt)
 
 
-def test_a_limit_in_a_further_attempt_keeps_the_verdict():
+def test_a_limit_in_a_further_attempt_is_reported_as_a_limit():
     m = make([1.0, 1.0], None, lambda x, y: [x * x + y * y <= 1, x + y >= 4])
     steps = run(m.clone()).solver.iterations
-    assert run(m, max_iter=steps - 1).solver.termination_condition == "infeasible"
+    results = run(m, max_iter=steps - 1)
+    assert results.solver.termination_condition == "maxIterations"
+    assert "No point near it is feasible" in results.solver.message
 
 
 def test_only_a_term_of_the_objective_joins_parts():
