@@ -188,6 +188,7 @@ class Solution:
     history: list[OuterStep] = field(default_factory=list)
     bound: float | None = None  # on the optimal objective, from section 4
     proved: bool = False  # the infeasibility is not merely local
+    cut_off: bool = False  # it is that of a regular root beyond a limit, so the conflict is minimal
     dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     rows_without_duals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     accuracy: Accuracy | None = None

@@ -5,9 +5,13 @@ from __future__ import annotations
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import (
+    connected_components,
+    maximum_bipartite_matching,
+    min_weight_full_bipartite_matching,
+)
 
-from .problem import Indices, Mask, Problem
+from .problem import Indices, Mask, Problem, Vector
 
 MOST_STAGES = 200  # each stage evaluates the whole model, so further ones are merged
 
@@ -46,11 +50,23 @@ class Matching:
         # SciPy's matching, because that of networkx recurses as deep as its longest path.
         pattern = sp.csr_matrix((np.ones(len(self._rows)), (self._rows, self._columns)), shape)
         self.column_of = maximum_bipartite_matching(pattern, perm_type="column")
+        self._free = problem.lower < problem.upper
+        self._index()
+
+    def rematch(self, costs: Vector) -> None:
+        """Take the cheapest variables that match all the equalities."""
+        rows = np.flatnonzero(self.equalities)
+        entries = costs[self._columns], (rows.searchsorted(self._rows), self._columns)
+        graph = sp.csr_matrix(entries, (len(rows), len(costs)))
+        self.column_of[rows] = min_weight_full_bipartite_matching(graph)[1]
+        self._index()
+
+    def _index(self) -> None:
         matched = np.flatnonzero(self.column_of >= 0)
-        self.row_of = np.full(shape[1], -1)
+        self.row_of = np.full(len(self._free), -1)
         self.row_of[self.column_of[matched]] = matched
         self.spare_rows = np.flatnonzero(self.equalities & (self.column_of < 0))
-        self.spare_columns = np.flatnonzero((problem.lower < problem.upper) & (self.row_of < 0))
+        self.spare_columns = np.flatnonzero(self._free & (self.row_of < 0))
 
     def overdetermined(self) -> tuple[list[int], list[int]]:
         """The rows and variables of the Dulmage-Mendelsohn part with too many rows."""
@@ -83,8 +99,15 @@ def _reachable(starts: Indices, tails: Indices, heads: Indices) -> list[int]:
 
 
 def stages(problem: Problem) -> list[tuple[Indices, Indices]]:
-    """Square sets of (rows, variables) that can be solved one after the other."""
+    """Square sets of (rows, variables) that can be solved one after the other.
+
+    If there are too many variables, those in the most nonlinear terms are left out, to be held.
+    """
     matching = Matching(problem)
+    if len(matching.spare_columns) and not len(matching.spare_rows):
+        functions = problem.functions
+        ends = np.concatenate([functions.hessian_rows, functions.hessian_columns])
+        matching.rematch(1.0 + np.bincount(ends, minlength=len(problem.start)))
     generations = matching.generations()
     together = -(-len(generations) // MOST_STAGES) or 1
     merged = (

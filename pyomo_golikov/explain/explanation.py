@@ -59,7 +59,8 @@ def explain(
     if solution.status.solved:
         found = _solved(compiled, solution)
     elif solution.status is Status.INFEASIBLE:
-        part = (problem, solution) if problem.long_sums else thinned(problem, solution, solve)
+        whole = problem.long_sums or solution.cut_off
+        part = (problem, solution) if whole else thinned(problem, solution, solve)
         found = _infeasible(compiled, *part)
     elif solution.status is Status.UNBOUNDED:
         found = _unbounded(compiled, problem, solution)

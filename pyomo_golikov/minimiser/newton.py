@@ -52,9 +52,6 @@ class KKTMatrix:
     def __init__(self, subproblem: Subproblem, it: Iterate, flat: bool = False) -> None:
         self.form = form = subproblem.form
         first = form.equalities
-        # The rows of a square model decide the step. W, from multipliers that mean nothing, could
-        # only ask for a shift.
-        flat = flat or (form.n <= first and not (form.has_objective or subproblem.elasticity))
         self.hessian = (
             np.zeros(len(form.layout.hessian[0])) if flat else form.hessian(it.point, it.y)
         )
@@ -178,7 +175,11 @@ class InertiaCorrection:
     def system(
         self, subproblem: Subproblem, it: Iterate, residuals: Residuals
     ) -> NewtonSystem | None:
-        form, matrix, shift = subproblem.form, KKTMatrix(subproblem, it), self._first()
+        form, shift = subproblem.form, self._first()
+        # The rows of a square model decide the step. W, from multipliers that mean nothing, could
+        # only ask for a shift.
+        flat = form.n <= form.equalities and not (form.has_objective or subproblem.elasticity)
+        matrix = KKTMatrix(subproblem, it, flat)
         while shift < SHIFT_RANGE[1]:
             if matrix.is_convex_with(shift):
                 system = NewtonSystem(subproblem, it, residuals, matrix, shift)

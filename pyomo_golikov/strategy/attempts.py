@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -11,13 +12,14 @@ import numpy as np
 from ..form.scaling import inside_bounds
 from ..problem import Problem, Solution, Status, Stop, Vector, largest
 from ..structure import stages
-from ..verdict.feasibility import violations
-from ..verdict.roots import is_singular, supersedes
+from ..verdict.feasibility import holds, violations
+from ..verdict.roots import has_collapsed, is_singular, supersedes
 from . import start
 from .blocks import by_blocks
+from .excluded_root import excluded_root
 from .level import LevelMethod
 from .run import Plan
-from .runner import RETRIED, Runner, is_smooth
+from .runner import RETRIED, Runner, is_smooth, settles
 from .schedule import is_to_the_letter
 
 NO_PUSH = 1e-14
@@ -33,24 +35,39 @@ SMALL_PROBLEM, NEARBY_STARTS = 1000, 3  # in rows and columns; such a one gets f
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
 PATIENCE, PATIENCE_WITH_FREEDOM = 100, 300  # steps to become feasible: square, and nearly so
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
+# An initialised flowsheet has so many equalities or more, of which this share hold to this.
+FLOWSHEET, INITIALISED, HELD = 30, 0.7, 1e-4
+DESPITE_STEPS = 30  # for finding another root, where the nearest is cut off
 UNCONVERGED = 0.01  # a row that holds this share of the largest violation
 
 Attempt = Callable[[Runner], Iterator[Solution]]
 
 
-def attempts(runner: Runner) -> list[Attempt]:
+def attempts(runner: Runner) -> Iterator[Attempt]:
     options = runner.monitor.options
     if not runner.layout.n:
-        return [without_variables]
-    if options.method == "level" and runner.problem.sense:
-        return [by_levels]
-    if options.fixed_tau or not runner.request.retry:
-        return [warm, just_once]
-    if runner.request.brief:
-        return [warm, from_a_good_start, cold]
-    if not runner.layout.m:
-        return [warm, from_a_good_start, cold, in_own_units]
-    return [warm, from_a_good_start, cold, from_blocks, in_own_units, with_low_tau, from_nearby]
+        yield without_variables
+    elif options.method == "level" and runner.problem.sense:
+        yield by_levels
+    elif options.fixed_tau or not runner.request.retry:
+        yield from (warm, just_once)
+    else:
+        yield from (warm, from_a_good_start)
+        if root := _cut_off_root(runner):
+            yield functools.partial(despite_the_root, root)
+            return
+        yield cold
+        if not runner.request.brief:
+            yield from _further_attempts(runner) if runner.layout.m else [in_own_units]
+
+
+def _further_attempts(runner: Runner) -> Iterator[Attempt]:
+    for attempt in from_blocks, softly, in_own_units, with_low_tau, from_nearby:
+        yield attempt
+        # The others are for poor starts. From a good one they end in the same place.
+        infeasible = any(found.status is Status.INFEASIBLE for found in runner.results)
+        if infeasible and _is_initialised(runner):
+            return
 
 
 def without_variables(runner: Runner) -> Iterator[Solution]:
@@ -123,7 +140,18 @@ def from_a_good_start(runner: Runner) -> Iterator[Solution]:
 
 
 def cold(runner: Runner) -> Iterator[Solution]:
-    yield _or_a_better_root(runner, _from_the_start(runner), _in_own_units, _through_blocks)
+    solution, layout = _from_the_start(runner), runner.layout
+    if layout.n <= layout.equalities:
+        yield _or_a_better_root(runner, solution, _in_own_units, _through_blocks)
+    else:
+        yield _or_a_better_branch(runner, solution)
+
+
+def despite_the_root(root: Solution, runner: Runner) -> Iterator[Solution]:
+    runner.monitor.say("The limits cut off the root near the start. Looking for another.")
+    plan = Plan(infeasible_steps=DESPITE_STEPS)
+    found = runner.cold(runner.problem.start, runner.options.bound_push, plan)
+    yield found if settles(found) else root
 
 
 def in_own_units(runner: Runner) -> Iterator[Solution]:
@@ -156,9 +184,31 @@ def _or_a_better_root(runner: Runner, solution: Solution, *others: Attempt) -> S
     return solution
 
 
+def _or_a_better_branch(runner: Runner, solution: Solution) -> Solution:
+    """Where a flow has vanished, solve the equalities with it held, and optimise from there."""
+    problem, layout = runner.problem, runner.layout
+    if layout.n + layout.m > SMALL_PROBLEM or layout.n - layout.equalities > FEW_FREEDOMS:
+        return solution
+    if not len(solution.dependent_rows):
+        return solution
+    if not has_collapsed(problem, solution, runner.at(problem.start).values[0]):
+        return solution
+    with contextlib.suppress(Stop):
+        found = next(_through_blocks(runner), solution)
+        gain = problem.sense * (solution.values[0] - found.values[0])
+        if found.status is Status.INTERRUPTED or (found.status.solved and gain > 0):
+            return found
+    return solution
+
+
 def from_blocks(runner: Runner) -> Iterator[Solution]:
     if _is_nearly_square(runner):
         yield from _through_blocks(runner)
+
+
+def softly(runner: Runner) -> Iterator[Solution]:
+    runner.monitor.say("Starting again, with rows that yield.")
+    yield runner.cold(runner.problem.start, runner.options.bound_push, Plan(soft=True))
 
 
 def with_low_tau(runner: Runner) -> Iterator[Solution]:
@@ -184,6 +234,21 @@ def from_nearby(runner: Runner) -> Iterator[Solution]:
 def _is_nearly_square(runner: Runner) -> bool:
     n, equalities = runner.layout.n, runner.layout.equalities
     return abs(n - equalities) <= max(min(FEW_FREEDOMS, n / 10), NEARLY_SQUARE * n)
+
+
+def _is_initialised(runner: Runner) -> bool:
+    problem = runner.problem
+    if runner.layout.equalities < FLOWSHEET or not _is_nearly_square(runner):
+        return False
+    held = holds(problem, runner.at(inside_bounds(problem, problem.start, NO_PUSH)), HELD)
+    return bool(held[problem.row_lower == problem.row_upper].mean() >= INITIALISED)
+
+
+def _cut_off_root(runner: Runner) -> Solution | None:
+    problem = runner.problem
+    if runner.layout.n != runner.layout.equalities or not _is_initialised(runner):
+        return None
+    return excluded_root(problem, inside_bounds(problem, problem.start, NO_PUSH), runner.monitor)
 
 
 def _from_the_start(runner: Runner) -> Solution:

@@ -35,8 +35,6 @@ class Trial(NamedTuple):
 
 
 class Equations:
-    """`rows[k]` is matched to `columns[k]`."""
-
     def __init__(self, problem: Problem, rows: Indices, columns: Indices, monitor: Monitor) -> None:
         self.problem, self.rows, self.columns, self._monitor = problem, rows, columns, monitor
         functions, self._size = problem.functions, len(rows)
@@ -52,13 +50,13 @@ class Equations:
     def part(self, rows: Indices, columns: Indices) -> Equations:
         return Equations(self.problem, rows, columns, self._monitor)
 
-    def by_newton(self, now: Trial) -> Trial:
+    def by_newton(self, now: Trial, steps: int = NEWTON_STEPS) -> Trial:
         """Progress is the shrinking of the Newton step itself.
 
         That test (Deuflhard's natural monotonicity) does not depend on the units of the rows, which
         in a flowsheet range from mole fractions to enthalpies.
         """
-        for _ in range(NEWTON_STEPS):
+        for _ in range(steps):
             self._count_step()
             if not (solve := self._factored(now.at_x.jacobian()[self._entries])):
                 break
@@ -116,6 +114,10 @@ class Equations:
             now, damping = trial, damping / DAMPING_FACTOR
         return now._replace(solved=False)
 
+    def balancing(self, root: Trial, gradient: Vector) -> Vector:
+        """The multipliers with which the rows cancel this gradient."""
+        return splu(self._matrix(root.at_x.jacobian()[self._entries])).solve(-gradient, "T")
+
     @functools.cached_property
     def _freedom(self) -> Vector:
         rows, columns = self.problem.functions.hessian_rows, self.problem.functions.hessian_columns
@@ -136,10 +138,13 @@ class Equations:
     def _factored(self, slopes: Vector) -> Callable[[Vector], Vector] | None:
         """The inverse of the Jacobian, if it has one."""
         (rows, columns), n = self._pattern, self._size
-        if len(slopes) == n:
+        if len(slopes) == n and np.array_equal(rows, columns):
             return (lambda right: right / slopes) if slopes.all() else None
-        starts = columns.searchsorted(np.arange(n + 1))
         try:
-            return splu(sp.csc_array((slopes, rows, starts), (n, n))).solve
+            return splu(self._matrix(slopes)).solve
         except RuntimeError:
             return None
+
+    def _matrix(self, slopes: Vector) -> sp.csc_array:
+        (rows, columns), n = self._pattern, self._size
+        return sp.csc_array((slopes, rows, columns.searchsorted(np.arange(n + 1))), (n, n))

@@ -20,6 +20,7 @@ class Sign(enum.Enum):
     BLOCKED = "Bounds cut step after step short, and `mu` is small for the way that is left."
     SHORT_STEP = "A step is cut short."
     STALLED = "No step is acceptable, the steps crawl, or the multipliers diverge."
+    LEVEL = "Whole steps leave the violation as it is."
     SYMMETRIC = "(4) ends after many steps that all needed δ."
     SADDLE = "A Kuhn-Tucker point has negative curvature."
     INEXACT = "The objective is right, but huge multipliers hide an error in the gradient."
@@ -39,6 +40,7 @@ class Response(enum.Enum):
         "Descend on H with a low τ, raising τ until the violation has fallen. If it will not, "
         "and y is a Farkas certificate, the attempt ends as infeasible."
     )
+    CERTIFY = "If y is a Farkas certificate, end the attempt as infeasible."
     RESET_SLACKS = "Go on from s = g, where the cost is H itself."
     END_MINIMISATION = "Take the point for x_s."
     LEAVE_SADDLE = "Leave along a direction of negative curvature."
@@ -85,6 +87,7 @@ RULES = (
          lambda now: now.violated and now.may_change_p),
     Rule(Sign.STALLED, Response.END_MINIMISATION, "just after a reset", lambda now: now.just_reset),
     Rule(Sign.STALLED, Response.RESET_SLACKS),
+    Rule(Sign.LEVEL, Response.CERTIFY, _ADAPTIVE, lambda now: now.may_change_p),
     Rule(Sign.SYMMETRIC, Response.LEAVE_SADDLE),
     Rule(Sign.SADDLE, Response.LEAVE_SADDLE, f"not {_TENTATIVE}",
          lambda now: not now.tentative, most=20),

@@ -74,15 +74,20 @@ def restore(
             descend(np.inf, STATIONARY)
             if not is_certificate(minimiser.form, minimiser.it):
                 _tighten(minimiser, TIGHTEN)
-            elif (saddle := minimiser.find_saddle()) and saddle.way_out:
-                minimiser.jump_to(saddle.way_out)
-            else:
+            elif not leaves_saddle(minimiser):
                 return Status.INFEASIBLE
         elif settled or not _overwhelming(minimiser):
             _tighten(minimiser, TIGHTEN_STUCK if stuck else TIGHTEN)
         fruitless = fruitless + 1 if now > STUCK * best else 0
         before, best = now, min(best, now)
     return Status.STALLED
+
+
+def leaves_saddle(minimiser: Minimiser) -> bool:
+    if (saddle := minimiser.find_saddle()) and saddle.way_out:
+        minimiser.jump_to(saddle.way_out)
+        return True
+    return False
 
 
 def _cost(minimiser: Minimiser) -> float:

@@ -21,6 +21,7 @@ from ..paper import updates
 from ..paper.loop import iterates
 from ..problem import Multipliers, Solution, Status, Stop, Vector, largest
 from ..verdict.dependence import dependent_rows, rows_without_multipliers
+from ..verdict.feasibility import is_certificate
 from ..verdict.judge import Judge
 from ..verdict.polish import Polished
 from ..verdict.unbounded import runaway
@@ -29,7 +30,7 @@ from .incumbent import Incumbent
 from .monitor import EVERY_STEP, OUTER_STEPS, Monitor
 from .recovery import Policy, Response, Sign, Situation
 from .rescaling import Handover, misfit
-from .restoration import restore, violation
+from .restoration import leaves_saddle, restore, violation
 from .start import Start
 from .tau import FIRST_BARRIER
 
@@ -50,6 +51,7 @@ class Plan:
     """How one run differs from another."""
 
     estimate: bool = False  # start y by least squares
+    soft: bool = False  # the rows yield more, and (6) has more to do
     restore_to: float = 0.0  # first shrink the violation to this share, with a low τ
     restoration_barrier: float = 1.0  # at most; a stronger one drives x far from its bounds
     steps: float = math.inf  # a start that is only worth a try gives up after so many
@@ -69,6 +71,7 @@ class Run:
         self._judge = Judge(self._form, self._options, it, polishes=not self._schedule.is_exact)
         self._policy = Policy()
         self._blocking, self._stagnation = signs.Blocking(), signs.Stagnation()
+        self._levelling = signs.Levelling()
         self._gains = signs.Gains(it.point.f)
         self._incumbent = Incumbent(self.minimiser, self._options)
         self._first, self._first_step = it.point, monitor.steps
@@ -226,6 +229,8 @@ class Run:
             mismatch = largest(minimiser.it.mismatch)
             if not step.length or stalling.shows(step, mismatch, minimiser.subproblem.mu):
                 return False
+            if self._levelling.shows(step, violation(minimiser), self._options.acceptable_tol):
+                self._treat(Sign.LEVEL)
         return True
 
     def _step(self) -> Step:
@@ -335,6 +340,9 @@ class Run:
                 self._blocking = signs.Blocking()
             case Response.RESTORE:
                 self._restore(share)
+            case Response.CERTIFY if is_certificate(self._form, minimiser.it):
+                if not leaves_saddle(minimiser):
+                    raise Stop(Status.INFEASIBLE)
             case Response.RESET_SLACKS:
                 self._reset_slacks()
             case Response.LEAVE_SADDLE if saddle and saddle.way_out:

@@ -87,7 +87,7 @@ class Runner:
         if barrier:
             options = dataclasses.replace(options, mu_init=barrier)
         plan = dataclasses.replace(plan, estimate=p0 is None and not plan.restore_to)
-        return self._run(start.cold(form, self.request.choice, options, point, p0), plan)
+        return self._run(start.cold(form, self.request.choice, options, point, p0, plan.soft), plan)
 
     def warm(
         self, form: Form, point: Point, given: Multipliers, plan: Plan, barrier: float | None = None
@@ -103,7 +103,12 @@ class Runner:
             if not handover:
                 break
             self.monitor.say("Going on in the sizes that the solution has.")
-            plan = Plan(steps=RESCALED_STEPS, may_rescale=count < RESCALINGS)
+            plan = Plan(
+                steps=RESCALED_STEPS,
+                infeasible_steps=plan.infeasible_steps,
+                tentative=plan.tentative and not solution.status.solved,
+                may_rescale=count < RESCALINGS,
+            )
             rescaled = handover.start(self.request.choice, self.options)
             found, handover = Run(rescaled, self.monitor, plan).solve()
             if solution.status.solved and found.status in RETRIED:
@@ -119,7 +124,7 @@ class Runner:
 
 def settles(solution: Solution) -> bool:
     """Whether no further attempt should follow."""
-    return solution.status not in RETRIED or solution.proved
+    return solution.status not in RETRIED or solution.proved or solution.cut_off
 
 
 def is_smooth(at_x: Evaluation) -> bool:

@@ -159,6 +159,10 @@ def is_to_the_letter(options: Options) -> bool:
     return options.fixed_tau or options.inner_tol is not None
 
 
-def schedule_for(form: Form, choice: Choice, options: Options, mu: float) -> Schedule:
-    tau = (FixedTau if options.fixed_tau else AdaptiveTau)(form, choice, options.tau)
+def schedule_for(
+    form: Form, choice: Choice, options: Options, mu: float, soft: bool = False
+) -> Schedule:
+    tau = FixedTau(form, choice, options.tau)
+    if not options.fixed_tau:
+        tau = AdaptiveTau(form, choice, options.tau, soft)
     return (ToTheLetter if is_to_the_letter(options) else PathFollowing)(tau, options, mu)

@@ -22,6 +22,7 @@ LARGEST_BARRIER = 10.0
 SHIFTED_STEPS = 3
 SYMMETRIC_STEPS = 8  # on a plane of symmetry the gradient never points along negative curvature
 SHORT_LENGTH = 0.4  # near a solution, Newton's steps are whole
+LEVEL_STEPS, LEVEL = 3, 1e-3  # so many long steps in a row change the violation by less
 STUBBORN_STEPS = 4
 IDLE_STEPS = 12
 MISSCALED_MISSES = 5
@@ -48,6 +49,19 @@ class Stalling:
         self._diverging = self._diverging + 1 if cut_short and step.shift > DIVERGING_SHIFT else 0
         wandering = self._fruitless >= WANDER_STEPS and step.length < 1
         return self._short >= CRAWL_STEPS or wandering or self._diverging >= DIVERGING_STEPS
+
+
+class Levelling:
+    """With a huge τ, whole steps lead straight to the least violation, and then stay there."""
+
+    def __init__(self) -> None:
+        self._violation, self._steps = math.inf, 0
+
+    def shows(self, step: Step, violation: float, tol: float) -> bool:
+        level = abs(violation - self._violation) < LEVEL * violation
+        self._steps = self._steps + 1 if level and violation > tol and step.length >= 0.5 else 0
+        self._violation = violation
+        return self._steps >= LEVEL_STEPS
 
 
 class Blocking:

@@ -25,9 +25,16 @@ RIDGE = 1e-10  # a weight that stands for 0, and whose inverse stands for infini
 Start = tuple[Schedule, Subproblem, Iterate]
 
 
-def cold(form: Form, choice: Choice, options: Options, point: Point, p0: Vector | None) -> Start:
+def cold(
+    form: Form,
+    choice: Choice,
+    options: Options,
+    point: Point,
+    p0: Vector | None,
+    soft: bool = False,
+) -> Start:
     """`p0` is by row of the problem, in the paper's signs, and NaN where the default is wanted."""
-    schedule = schedule_for(form, choice, options, options.mu_init or FIRST_BARRIER)
+    schedule = schedule_for(form, choice, options, options.mu_init or FIRST_BARRIER, soft)
     first = form.equalities
     p, s = np.ones(form.m), np.minimum(point.g, -FIRST_SLACK)
     p[:first] = s[:first] = 0.0

@@ -102,7 +102,8 @@ def kuhn_tucker_errors(
     )
     undecided = largest(np.minimum(y * steepest / unit, gap / plain)[first:])
     for_gradient = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, whole / own.extent))
-    strict = excess / for_rows, residual / for_gradient, [gaps, bought]
+    capped = np.minimum(for_rows, np.maximum(ALLOWANCE / 2 * plain, own.rows / ALLOWANCE**2))
+    strict = excess / capped, residual / for_gradient, [gaps, bought]
     lenient = (
         excess / np.maximum(for_rows, SMALLEST_ROW * form.row_floors),
         residual / np.maximum(for_gradient, unfelt),

@@ -1,4 +1,4 @@
-"""Which of two roots of a square model to prefer.
+"""Which of two roots of a model's equalities to prefer.
 
 A singular root is often spurious. A phase without flow, for one, is in equilibrium at any composition.
 """
@@ -12,12 +12,20 @@ import numpy as np
 from ..problem import Problem, Solution, largest
 
 SINGULAR = 0.1  # share of the error √tol that a double root leaves
-VANISHED = 1e-12  # share of its start
+VANISHED, COLLAPSED = 1e-12, 1e-8  # shares of its start
 NEAR = 1e-2  # relative to the start
 
 
 def is_singular(root: Solution, tol: float) -> bool:
     return root.accuracy is not None and root.accuracy.values > SINGULAR * math.sqrt(tol)
+
+
+def has_collapsed(problem: Problem, solution: Solution, first_objective: float) -> bool:
+    """Whether the equalities were met by letting a factor vanish, at the objective's expense."""
+    worse = problem.sense * (solution.values[0] - first_objective) > 0
+    if not (worse and (problem.row_lower == problem.row_upper)[solution.dependent_rows].any()):
+        return False
+    return bool((np.abs(solution.x) < COLLAPSED * np.abs(problem.start)).any())
 
 
 def supersedes(problem: Problem, other: Solution, singular: Solution, tol: float) -> bool:

@@ -58,7 +58,7 @@ def test_a_param_that_is_not_finite(value):
 
 
 def test_a_kink():
-    results = run(make([1.0], lambda x: abs(x - 0.3) + 0.1 * x), max_iter=200, rewrite=False)
+    results = run(make([1.0], lambda x: abs(x - 0.3) + 0.1 * x), rewrite=False)
     assert (
         results.golikov.explanation.cause == "kink" and "abs(x[0] - 0.3)" in results.solver.message
     )
