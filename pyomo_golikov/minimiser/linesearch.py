@@ -117,7 +117,7 @@ class LineSearch:
         )
 
     def run(self, leap: bool = False) -> tuple[Iterate | None, Step]:
-        """With `leap`, the filter is not asked."""
+        """With `leap`, the step need not descend."""
         leapt = self._leap() if leap else None
         it, length = leapt or self._search() or (None, 0.0)
         blocked = length > self._longest / 2

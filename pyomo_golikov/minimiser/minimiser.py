@@ -51,10 +51,10 @@ class Minimiser:
         if system is None:
             return Step(shift=np.inf)
         search = LineSearch(self.subproblem, system, self._memory)
-        it, step = search.run(self._watchdog.wants_a_leap)
+        it, step = search.run(bool(self.subproblem.elasticity) and self._watchdog.wants_a_leap)
         self._gauss_newton.follow(system, step)
         self._shifts.follow(step.length / step.room)
-        if anchor := self._watchdog.follow(self.it, it, step, bool(self.subproblem.elasticity)):
+        if anchor := self._watchdog.follow(self.it, it, step):
             self.jump_to(anchor)
         elif it:
             self._move_to(it)

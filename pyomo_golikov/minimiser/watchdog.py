@@ -1,4 +1,4 @@
-"""When to take a whole step that the filter would refuse.
+"""When a restoration takes a whole step that raises its cost.
 
 In a curved valley every step is cut short, where one long step and a few to mend it would get much
 further (Chamberlain, Powell, Lemaréchal and Pedersen, Math. Program. Study 16, 1982). Unlike theirs,
@@ -7,7 +7,7 @@ a leap that has not paid is not taken back, since the run would only crawl on. I
 
 from __future__ import annotations
 
-from .linesearch import Step, theta
+from .linesearch import Step
 from .subproblem import Iterate
 
 SHORT_STEPS, SHORT = 2, 0.1  # a leap follows so many steps below this share of their room
@@ -27,9 +27,7 @@ class Watchdog:
     def is_waiting(self) -> bool:
         return self._anchor is not None
 
-    def follow(
-        self, before: Iterate, it: Iterate | None, step: Step, elastic: bool
-    ) -> Iterate | None:
+    def follow(self, before: Iterate, it: Iterate | None, step: Step) -> Iterate | None:
         """Returns the point to go back to, if a leap has led to a dead end."""
         if step.leapt:
             self._anchor, self._short, self._since = before, 0, 0
@@ -37,7 +35,7 @@ class Watchdog:
         anchor, self._since = self._anchor, self._since + 1
         if not anchor:
             return None
-        if it and (it.cost < anchor.cost or (not elastic and theta(it) < theta(anchor))):
+        if it and it.cost < anchor.cost:
             self._anchor = None
         elif not it or self._since >= STEPS_TO_PAY:
             self.give_up()

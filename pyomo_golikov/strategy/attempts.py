@@ -29,7 +29,6 @@ PROJECTIONS = 6  # of its steps may be projected onto the bounds
 NEWTON_STEPS, NEWTON_BARRIER, KEPT_BARRIER = 30, 1e-20, 1e-12
 PLAINLY_INFEASIBLE, DETERMINED = 1e-3, 1e-3
 LOW_TAU_GOAL = 1e-3  # share of the violation, until which H itself is minimised
-LOW_TAU_BARRIER = 1e3  # keeps that attempt out of the corners in which the others ended
 SMALL_PROBLEM, NEARBY_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
 # Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
@@ -213,7 +212,7 @@ def softly(runner: Runner) -> Iterator[Solution]:
 
 def with_low_tau(runner: Runner) -> Iterator[Solution]:
     runner.monitor.say("Starting again, with a low tau.")
-    plan = Plan(restore_to=LOW_TAU_GOAL, restoration_barrier=LOW_TAU_BARRIER)
+    plan = Plan(restore_to=LOW_TAU_GOAL)
     yield runner.in_own_units().cold(runner.problem.start, runner.options.bound_push, plan)
 
 

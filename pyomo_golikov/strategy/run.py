@@ -36,6 +36,9 @@ from .tau import FIRST_BARRIER
 
 LARGEST_FIRST_MULTIPLIER = 1e3  # a least-squares estimate beyond this is not trusted
 SHRINKAGE = 0.1  # a later one must be this much smaller than y
+# The most for a restoration. A weak one lets the steps jam at curved inequalities, and a strong one
+# drives x far from its bounds.
+WEAK_BARRIER, STRONG_BARRIER = 1.0, 1e3
 RESTORATION_GOAL = 0.1  # share of the violation at its start
 NEARLY_FEASIBLE = 0.1
 SEIDEL_ROW_BY_ROW, SEIDEL_BLOCKS = 20, 4
@@ -53,7 +56,6 @@ class Plan:
     estimate: bool = False  # start y by least squares
     soft: bool = False  # the rows yield more, and (6) has more to do
     restore_to: float = 0.0  # first shrink the violation to this share, with a low τ
-    restoration_barrier: float = 1.0  # at most; a stronger one drives x far from its bounds
     steps: float = math.inf  # a start that is only worth a try gives up after so many
     infeasible_steps: float = math.inf  # or after so many, if it is still far from feasible
     tentative: bool = False  # it only tries whether the start is near a solution
@@ -364,7 +366,8 @@ class Run:
     def _restore(self, share: float) -> None:
         minimiser, schedule = self.minimiser, self._schedule
         barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
-        schedule.follow(min(barrier, self._plan.restoration_barrier))
+        strong = self._plan.restore_to or self._form.m > self._form.equalities
+        schedule.follow(min(barrier, STRONG_BARRIER if strong else WEAK_BARRIER))
         # Each restoration must do better than the last, so that the run cannot cycle.
         goal = max(share * min(violation(minimiser), self._restored_to), self._options.tol)
         rigid = schedule.subproblem(np.zeros(self._form.m), minimiser.it.point.g)
