@@ -251,7 +251,8 @@ def _cut_off_root(runner: Runner) -> Solution | None:
 
 
 def _from_the_start(runner: Runner) -> Solution:
-    patience = PATIENCE if runner.layout.n <= runner.layout.equalities else PATIENCE_WITH_FREEDOM
+    hurried = runner.request.brief or runner.layout.n <= runner.layout.equalities
+    patience = PATIENCE if hurried else PATIENCE_WITH_FREEDOM
     plan = Plan(infeasible_steps=patience if _is_nearly_square(runner) else math.inf)
     return runner.cold(runner.problem.start, runner.options.bound_push, plan)
 

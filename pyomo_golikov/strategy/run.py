@@ -365,6 +365,8 @@ class Run:
 
     def _restore(self, share: float) -> None:
         minimiser, schedule = self.minimiser, self._schedule
+        if self._judge.best:  # a restoration would lead far from it
+            raise Stop(Status.STALLED)
         barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
         strong = self._plan.restore_to or self._form.m > self._form.equalities
         schedule.follow(min(barrier, STRONG_BARRIER if strong else WEAK_BARRIER))

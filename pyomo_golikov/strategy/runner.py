@@ -22,6 +22,7 @@ from .run import Plan, Run
 from .schedule import is_to_the_letter
 
 RESCALINGS, RESCALED_STEPS = 12, 100
+ACCEPTED_RESCALINGS = 2  # of them may start from a point that is already acceptable
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -99,8 +100,10 @@ class Runner:
         may_rescale = self._sizing and not is_to_the_letter(self.options)
         plan = dataclasses.replace(plan, may_rescale=may_rescale)
         solution, handover = Run(first, self.monitor, plan).solve()
+        accepted = 0
         for count in range(1, RESCALINGS + 1):
-            if not handover:
+            accepted += solution.status.solved
+            if not handover or accepted > ACCEPTED_RESCALINGS:
                 break
             self.monitor.say("Going on in the sizes that the solution has.")
             plan = Plan(

@@ -13,7 +13,8 @@ from ..options import Options
 from ..problem import Multipliers, Vector, largest, largest_at
 from .own_sizes import NOISE, TINY, OwnSizes
 
-# Users check residuals in their own units, so large terms earn at most this much more slack.
+# Users check residuals in their own units, so large terms earn at most this much more slack. A row
+# that is only acceptable earns none, beyond rounding.
 ALLOWANCE = 100.0
 # For `acceptable_tol`, a row's terms count as at least this. Rows that the bounds miss by 1e-20 are
 # common in flowsheets.
@@ -96,16 +97,21 @@ def kuhn_tucker_errors(
     steepest = largest_at(rows, own.slopes / form.unit[columns], form.m)
     plain = np.maximum(steepest, np.abs(form.row_factor))
     for_rows = np.minimum(own.rows, np.maximum(plain, own.rows / ALLOWANCE))
+    plain_or_bound = np.maximum(plain, np.abs(form.row_factor * form.target))
+    ceiling = np.maximum(plain_or_bound, own.rows / ALLOWANCE**3)
     unit = form.scales.rows[0]
     unfelt = np.minimum(
         own.objective / own.extent, ALLOWANCE * np.maximum(own.forces, unit * form.unit)
     )
     undecided = largest(np.minimum(y * steepest / unit, gap / plain)[first:])
     for_gradient = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, whole / own.extent))
-    capped = np.minimum(for_rows, np.maximum(ALLOWANCE / 2 * plain, own.rows / ALLOWANCE**2))
-    strict = excess / capped, residual / for_gradient, [gaps, bought]
+    strict = (
+        excess / np.minimum(for_rows, ALLOWANCE * ceiling),
+        residual / for_gradient,
+        [gaps, bought],
+    )
     lenient = (
-        excess / np.maximum(for_rows, SMALLEST_ROW * form.row_floors),
+        excess / np.maximum(np.minimum(for_rows, ceiling), SMALLEST_ROW * form.row_floors),
         residual / np.maximum(for_gradient, unfelt),
         [min(gaps, objective / (own.objective + TINY)), bought, undecided * undecided],
     )
