@@ -25,7 +25,6 @@ class Sign(enum.Enum):
     SADDLE = "A Kuhn-Tucker point has negative curvature."
     INEXACT = "The objective is right, but huge multipliers hide an error in the gradient."
     MISSCALED = "The error has stopped falling, and the solution's sizes are far from those used."
-    STUBBORN = "The violation does not fall as τ rises."
     IDLE = "Outer steps no longer move x."
     FRUITLESS = "For 100 steps, neither `mu`, the violation nor the objective has gained."
     OVERDUE = "The attempt has used up its own steps."
@@ -70,7 +69,6 @@ class Rule:
 
 _TENTATIVE = "trying a good start"
 _ADAPTIVE = "no `fixed_tau`"
-RESTORATIONS = 12
 
 # The first rule that fits decides. If none does, the run goes on.
 RULES = (
@@ -82,7 +80,7 @@ RULES = (
     Rule(Sign.STALLED, Response.RECENTRE, f"late and nearly feasible, {_ADAPTIVE}",
          lambda now: now.violated and now.late and now.may_change_p, most=4),
     Rule(Sign.STALLED, Response.RESTORE, f"infeasible, {_ADAPTIVE}",
-         lambda now: now.violated and now.may_change_p, most=RESTORATIONS),
+         lambda now: now.violated and now.may_change_p, most=12),
     Rule(Sign.STALLED, Response.GIVE_UP, f"infeasible, {_ADAPTIVE}",
          lambda now: now.violated and now.may_change_p),
     Rule(Sign.STALLED, Response.END_MINIMISATION, "just after a reset", lambda now: now.just_reset),
@@ -95,8 +93,6 @@ RULES = (
     Rule(Sign.INEXACT, Response.STEP_AGAIN, most=4),
     Rule(Sign.MISSCALED, Response.RESCALE, "sizes are ours to choose",
          lambda now: now.may_rescale),
-    Rule(Sign.STUBBORN, Response.RESTORE, "infeasible", lambda now: now.violated, most=RESTORATIONS),
-    Rule(Sign.STUBBORN, Response.GIVE_UP, "infeasible", lambda now: now.violated),
     Rule(Sign.IDLE, Response.GIVE_UP),
     Rule(Sign.FRUITLESS, Response.GIVE_UP, _ADAPTIVE, lambda now: now.may_change_p),
     Rule(Sign.OVERDUE, Response.GIVE_UP),
@@ -111,8 +107,7 @@ class Policy:
 
     def respond(self, sign: Sign, situation: Situation) -> Response:
         for rule in RULES:
-            # Restorations share one ration, whatever their sign.
-            ration = rule.response if rule.response is Response.RESTORE else (sign, rule.response)
+            ration = sign, rule.response
             if rule.sign is sign and rule.holds(situation) and self._given[ration] < rule.most:
                 self._given[ration] += 1
                 return rule.response

@@ -72,7 +72,8 @@ class Run:
         self.minimiser = Minimiser(subproblem, it, plan.projections)
         self._judge = Judge(self._form, self._options, it, polishes=not self._schedule.is_exact)
         self._policy = Policy()
-        self._blocking, self._stagnation = signs.Blocking(), signs.Stagnation()
+        self._blocking = signs.Blocking()
+        self._idle = 0  # outer steps and resets that led nowhere
         self._levelling = signs.Levelling()
         self._gains = signs.Gains(it.point.f)
         self._incumbent = Incumbent(self.minimiser, self._options)
@@ -140,12 +141,8 @@ class Run:
         if self._plan.recorded and len(self._monitor.history) >= self._options.max_outer_iter:
             raise Stop(Status.OUTER_LIMIT)
         self._monitor.check_time()
-        progress = self._schedule.advance(self.minimiser.residuals.violation, self._objective_size)
-        if self._stagnation.is_stubborn(progress):
-            if self._treat(Sign.STUBBORN) is Response.RESTORE:
-                self._stagnation.restored()
-                return
-            self._stagnation.count_idle()
+        if not self._schedule.advance(self.minimiser.residuals.violation, self._objective_size):
+            self._idle += 1
         self._pose(p)
 
     def _pose(self, p: Vector) -> None:
@@ -160,7 +157,7 @@ class Run:
         self.record()
         if self._schedule.is_exact:
             self._examine()
-        if self._stagnation.is_idle:
+        if self._idle > signs.IDLE_STEPS:
             self._treat(Sign.IDLE)
 
     # Problem (4).
@@ -212,11 +209,11 @@ class Run:
                 self._examine()
             response = self._treat(Sign.STALLED, just_reset=reset and not self._steps_here)
             reset |= response is Response.RESET_SLACKS
-            if response is Response.END_MINIMISATION or self._stagnation.is_idle:
+            if response is Response.END_MINIMISATION or self._idle > signs.IDLE_STEPS:
                 break
         schedule.follow(max(schedule.mu, self.minimiser.subproblem.mu))
         if self._last.at_rest and not schedule.is_exact:
-            self._stagnation.count_idle()
+            self._idle += 1
             self._examine()
 
     def _steps_to_minimum(self) -> bool:
@@ -359,7 +356,7 @@ class Run:
         s = minimiser.it.point.g.copy()
         if self._schedule.tau.adapts:  # τ on the equalities would magnify their rounding
             s[:first] = minimiser.it.s[:first]
-            self._stagnation.count_idle()
+            self._idle += 1
         minimiser.pose(minimiser.subproblem, s)
         self._steps_here = 0
 

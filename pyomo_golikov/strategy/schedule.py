@@ -7,7 +7,6 @@ only as well as the barrier is worth.
 from __future__ import annotations
 
 import abc
-import enum
 import math
 from collections.abc import Iterator
 
@@ -31,15 +30,6 @@ NO_PROGRESS = 0.5  # and it is not, if this share is left
 LARGEST_MISMATCH = 1.0  # however large the barrier, (4) is not solved with g - s beyond
 PRICED_MISMATCH = 3.0  # the same for y(g - s), in inner tolerances
 PATIENT_STEPS = 20  # with a shift, the predicted decrease is believed only after so many steps
-
-
-class Progress(enum.Enum):
-    """Of the violation, in one outer step."""
-
-    ON_COURSE = enum.auto()
-    AT_FLOOR = enum.auto()  # on course, but the barrier can go no lower
-    SLOW = enum.auto()
-    NONE = enum.auto()
 
 
 class Schedule(abc.ABC):
@@ -75,20 +65,23 @@ class Schedule(abc.ABC):
         """Go on from the barrier that a recovery has set."""
         self._mu = mu
 
-    def advance(self, violation: float, objective_size: float) -> Progress:
-        """Lower the barrier if the violation keeps pace with it, else raise τ."""
+    def advance(self, violation: float, objective_size: float) -> bool:
+        """Lower the barrier if the violation keeps pace with it, else raise τ.
+
+        Returns False if that is in vain: the barrier is at its floor, or the violation stays.
+        """
         tol, before, self._last_violation = self.options.tol, self._last_violation, violation
         goal = 0.1 * tol * min(1.0, objective_size)
         if not self.tau.adapts:
             if self._mu > goal / 100:
                 self._lower_barrier(goal)
-            return Progress.ON_COURSE
+            return True
         if violation <= max(INNER_TOL_PER_BARRIER * self._mu, ENOUGH_PROGRESS * before, tol / 10):
             at_floor = self._mu <= SMALLEST_BARRIER
             self._lower_barrier(goal)
-            return Progress.AT_FLOOR if at_floor else Progress.ON_COURSE
+            return not at_floor
         self.tau.stiffen()
-        return Progress.NONE if violation > NO_PROGRESS * before else Progress.SLOW
+        return violation <= NO_PROGRESS * before
 
     def _lower_barrier(self, goal: float) -> None:
         """Superlinearly down to `goal`, which should suffice, and gently beyond if it does not."""

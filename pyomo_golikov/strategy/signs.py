@@ -6,7 +6,6 @@ import math
 
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
-from .schedule import Progress
 
 # Crawling: this many steps in a row below this length, or many more of any length, have not
 # lowered |g - s| by this share.
@@ -23,7 +22,6 @@ SHIFTED_STEPS = 3
 SYMMETRIC_STEPS = 8  # on a plane of symmetry the gradient never points along negative curvature
 SHORT_LENGTH = 0.4  # near a solution, Newton's steps are whole
 LEVEL_STEPS, LEVEL = 3, 1e-3  # so many long steps in a row change the violation by less
-STUBBORN_STEPS = 4
 IDLE_STEPS = 12
 MISSCALED_MISSES = 5
 # A point is a gain if no earlier one is as good, give or take these shares.
@@ -76,30 +74,6 @@ class Blocking:
         if self._count < BLOCKED_STEPS or not barriers:
             return False
         return mu < min(max(violation, abs(step.predicted) / barriers), LARGEST_BARRIER)
-
-
-class Stagnation:
-    """Follows the outer steps."""
-
-    def __init__(self) -> None:
-        self._stubborn = self._idle = 0
-
-    @property
-    def is_idle(self) -> bool:
-        return self._idle > IDLE_STEPS
-
-    def count_idle(self) -> None:
-        self._idle += 1
-
-    def is_stubborn(self, progress: Progress) -> bool:
-        if progress in (Progress.ON_COURSE, Progress.AT_FLOOR):
-            self._stubborn = 0
-        self._stubborn += progress is Progress.NONE
-        self._idle += progress is Progress.AT_FLOOR
-        return self._stubborn >= STUBBORN_STEPS
-
-    def restored(self) -> None:
-        self._stubborn = 0
 
 
 class Gains:

@@ -11,7 +11,6 @@ def test_a_late_stall_is_met_by_ever_stronger_means():
     policy, late = Policy(), Situation(violated=True, late=True)
     responses = [policy.respond(Sign.STALLED, late) for _ in range(17)]
     assert responses == [Response.RECENTRE] * 4 + [Response.RESTORE] * 12 + [Response.GIVE_UP]
-    assert policy.respond(Sign.STUBBORN, late) is Response.GIVE_UP
 
 
 @pytest.mark.parametrize("sign", [Sign.STALLED, Sign.SHORT_STEP, Sign.SADDLE])
