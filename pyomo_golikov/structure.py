@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import (
     min_weight_full_bipartite_matching,
 )
 
-from .problem import Indices, Mask, Problem, Vector
+from .problem import Indices, Mask, Problem, Vector, accumulate
 
 MOST_STAGES = 200  # each stage evaluates the whole model, so further ones are merged
 
@@ -107,7 +107,7 @@ def stages(problem: Problem) -> list[tuple[Indices, Indices]]:
     if len(matching.spare_columns) and not len(matching.spare_rows):
         functions = problem.functions
         ends = np.concatenate([functions.hessian_rows, functions.hessian_columns])
-        matching.rematch(1.0 + np.bincount(ends, minlength=len(problem.start)))
+        matching.rematch(1 + accumulate(ends, np.ones(len(ends)), len(problem.start)))
     generations = matching.generations()
     together = -(-len(generations) // MOST_STAGES) or 1
     merged = (

@@ -75,7 +75,8 @@ def _entries(program: Program, order: int) -> _Entries:
             rows.append(terms.rows)
             first.append(terms.leaves[a])
             second.append(same if a == b else terms.leaves[b])
-    return _Entries(*(np.concatenate(parts) for parts in (places, weights, rows, first, second)))
+    joined = np.concatenate
+    return _Entries(joined(places), joined(weights), joined(rows), joined(first), joined(second))
 
 
 class Gradients:

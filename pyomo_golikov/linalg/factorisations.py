@@ -86,7 +86,7 @@ class Unpivoted:
 class Pivoted:
     """feral: a multifrontal factorisation with pivoting, for hard matrices and heavy fill."""
 
-    def __init__(self, pattern: sp.csc_array) -> None:
+    def __init__(self, pattern: sp.csc_array, dissected: bool = False) -> None:
         size = pattern.shape[0]
         self._order = np.argsort(pattern.indices, kind="stable")  # feral wants the lower triangle
         starts = np.searchsorted(pattern.indices[self._order], np.arange(size + 1))
@@ -94,7 +94,7 @@ class Pivoted:
         self._matrix = feral.CscMatrix(
             size, starts.astype(np.int64), rows.astype(np.int64), np.ones(len(rows))
         )
-        self._solver = feral.Solver(parallel=False)
+        self._solver = feral.Solver(parallel=False, ordering="metis" if dissected else None)
 
     def factor(self, entries: Vector) -> int:
         if not np.isfinite(entries).all():

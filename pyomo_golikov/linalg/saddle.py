@@ -14,6 +14,7 @@ DENSE_SIZE = 90  # up to this order LAPACK costs less than the overhead of a spa
 # Multiply-adds of qdldl that take as long as one of LAPACK's, and as feral's work for one column.
 DENSE_SPEEDUP = 12.0
 SUPERNODAL_WORK_PER_COLUMN = 8000.0
+DISSECTED_WORK_PER_COLUMN = 1e5  # from here, nested dissection repays its slower analysis
 
 # qdldl factors the matrix with these added to the two diagonal blocks, so that no pivot is 0.
 # Refinement against the true matrix takes them out again. No pair suits all models, so they are
@@ -184,7 +185,8 @@ class SaddleSystem:
         if DENSE_SPEEDUP * work > self.size**3 / 6:
             self._stable, self._fast = Dense(self.size, self._rows, self._columns), None
         elif work > SUPERNODAL_WORK_PER_COLUMN * self.size:
-            self._stable, self._fast = Pivoted(self._upper), None
+            dissected = work > DISSECTED_WORK_PER_COLUMN * self.size
+            self._stable, self._fast = Pivoted(self._upper, dissected), None
 
     @functools.cached_property
     def _upper(self) -> sp.csc_array:

@@ -90,11 +90,13 @@ class Minimiser:
                 self._shifts.expect_less()
 
     def raise_barrier(self) -> None:
-        """Raise mu, and p along with it, and clear the filter."""
+        """Raise mu, and each row's weight p/τ with it, and clear the filter."""
         old, it, first = self.subproblem, self.it, self.form.equalities
-        p = old.penalty.p.copy()
-        p[first:] *= BARRIER_RISE
-        penalty = old.penalty.with_(p, old.penalty.tau)
+        p, tau = old.penalty.p.copy(), old.penalty.tau.copy()
+        active = (tau * it.s)[first:] > -1  # there p is a multiplier, and must stay
+        p[first:] *= np.where(active, 1.0, BARRIER_RISE)
+        tau[first:] /= np.where(active, BARRIER_RISE, 1.0)
+        penalty = old.penalty.with_(p, tau)
         self.subproblem = dataclasses.replace(old, penalty=penalty, mu=BARRIER_RISE * old.mu)
         it = self.subproblem.adopt(it, it.s, it.y.copy(), np.maximum(it.z, old.mu / it.d))
         it.y[first:] = np.maximum(it.y[first:], it.slope[first:] / BARRIER_RISE)

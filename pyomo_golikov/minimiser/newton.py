@@ -101,7 +101,8 @@ class NewtonSystem:
         self.form, bounds, mu = subproblem.form, subproblem.form.bounds, subproblem.mu
         self.base, self.matrix, self.shift = base, matrix, shift
         self.barrier_gradient = bounds.force(mu * (subproblem.damping - 1 / base.d))
-        self.tolerance = FORCING * min(mu, residuals.overall)
+        # Under a large multiplier, a small residual of g = s is worth much.
+        self.tolerance = min(FORCING * min(mu, residuals.overall), mu / max(1.0, largest(base.y)))
         self.mismatch = base.mismatch
         if subproblem.elasticity:
             self.mismatch -= subproblem.give * base.y

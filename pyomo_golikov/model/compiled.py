@@ -73,7 +73,7 @@ class CompiledModel:
         self.components, self.split_sums = components, split_sums
         self.lifting = lifting or Lifting()
         self.relax_integers = False
-        self.rows = [components.objective, *components.constraints]
+        self.rows: list[Any] = [components.objective, *components.constraints]
         self.own_rows = len(self.rows)
         self._expressions = self._current_expressions()
         self.rows += self.lifting.rows

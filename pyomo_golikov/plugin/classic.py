@@ -214,10 +214,11 @@ def _attach_solution(
 ) -> None:
     """Put the solution into `results`, for `model.solutions.load_from` or `load_solution`."""
     symbols, details = SymbolMap(), outcome.details
+    objectives: list[Any] = [outcome.objective]
     for letter, items in (
         ("v", details.variables),
         ("c", details.constraints),
-        ("o", [outcome.objective]),
+        ("o", objectives),
     ):
         symbols.addSymbols(
             (item, item.name if labels else f"{letter}{k}")

@@ -58,7 +58,7 @@ class Details:
             return str(getattr(item, "name", item))
 
         old = self.explanation
-        named = {
+        named: dict[str, Any] = {
             key: [(name(entry[0]), *entry[1:]) for entry in getattr(old, key)]
             for key in ("constraints", "bounds", "variables")
         }
