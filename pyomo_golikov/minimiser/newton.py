@@ -176,11 +176,7 @@ class InertiaCorrection:
     def system(
         self, subproblem: Subproblem, it: Iterate, residuals: Residuals
     ) -> NewtonSystem | None:
-        form, shift = subproblem.form, self._first()
-        # The rows of a square model decide the step. W, from multipliers that mean nothing, could
-        # only ask for a shift.
-        flat = form.n <= form.equalities and not (form.has_objective or subproblem.elasticity)
-        matrix = KKTMatrix(subproblem, it, flat)
+        form, matrix, shift = subproblem.form, KKTMatrix(subproblem, it), self._first()
         while shift < SHIFT_RANGE[1]:
             if matrix.is_convex_with(shift):
                 system = NewtonSystem(subproblem, it, residuals, matrix, shift)
