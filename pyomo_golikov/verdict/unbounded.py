@@ -25,7 +25,10 @@ def runaway(form: Form, first: Point, point: Point) -> Status | None:
     """UNBOUNDED; or STALLED if x has run off without proving that; or None to go on."""
     fall = (first.f - point.f) / max(1.0, abs(first.f))
     if fall <= 0:
-        return None
+        # With nothing to gain, x has only found that x*y = -1, y >= 0 is ever nearer to holding.
+        if largest(point.user_x) <= INFINITE:
+            return None
+        return Status.STALLED if (np.abs(point.x) > FAR * np.abs(first.x) + FAR).any() else None
     growth = largest(point.x) / max(1.0, largest(first.x))
     if form.scales.guessed:  # the run has been rescaled on its way
         growth = largest(point.user_x * form.scales.guessed.columns)

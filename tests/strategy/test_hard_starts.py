@@ -114,3 +114,10 @@ def test_a_limit_returns_the_best_feasible_point_seen():
 def test_a_run_that_gains_nothing_ends_before_the_limit():
     results = run(make([1.0], lambda x: abs(x - 0.3) + x / 10), rewrite=False)
     assert results.solver.message.startswith("Stalled") and results.solver.iterations < 500
+
+
+@pytest.mark.parametrize("far", [1.0, -1e13])
+def test_rows_that_only_hold_at_infinity_are_not_solved(far):
+    m = make([1.08, -0.285, far], None, lambda x, y, z: [x * y == -1, x >= 0, y >= 0, z <= 1])
+    run(m)
+    assert abs(m.x[0].value) < 1e20 and abs(m.x[1].value) < 1e20
