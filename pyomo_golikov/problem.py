@@ -93,6 +93,13 @@ class Problem:
         given = self.column_factors
         return np.ones(len(self.start)) if given is None else 1 / np.where(given > 0, given, 1.0)
 
+    @property
+    def row_units(self) -> Vector:
+        given = self.row_factors
+        return (
+            np.ones(len(self.row_lower)) if given is None else 1 / np.where(given > 0, given, 1.0)
+        )
+
     def part(self, rows: Indices, columns: Indices, x: Vector) -> Problem:
         """To satisfy only these rows, from x, by moving only these variables."""
         lower, upper = x.copy(), x.copy()

@@ -90,12 +90,11 @@ class Minimiser:
                 self._shifts.expect_less()
 
     def raise_barrier(self) -> None:
-        """Raise mu, and each row's weight p/τ with it, and clear the filter."""
+        """Raise mu, and the inactive rows' p along with it, and clear the filter."""
         old, it, first = self.subproblem, self.it, self.form.equalities
-        p, tau = old.penalty.p.copy(), old.penalty.tau.copy()
+        p, tau = old.penalty.p.copy(), old.penalty.tau
         active = (tau * it.s)[first:] > -1  # there p is a multiplier, and must stay
         p[first:] *= np.where(active, 1.0, BARRIER_RISE)
-        tau[first:] /= np.where(active, BARRIER_RISE, 1.0)
         penalty = old.penalty.with_(p, tau)
         self.subproblem = dataclasses.replace(old, penalty=penalty, mu=BARRIER_RISE * old.mu)
         it = self.subproblem.adopt(it, it.s, it.y.copy(), np.maximum(it.z, old.mu / it.d))

@@ -61,7 +61,7 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
 
 
 def _further_attempts(runner: Runner) -> Iterator[Attempt]:
-    for attempt in from_blocks, softly, in_own_units, with_low_tau, from_nearby:
+    for attempt in from_blocks, with_room, softly, in_own_units, with_low_tau, from_nearby:
         yield attempt
         # The others are for poor starts. From a good one they end in the same place.
         infeasible = any(found.status is Status.INFEASIBLE for found in runner.results)
@@ -203,6 +203,13 @@ def _or_a_better_branch(runner: Runner, solution: Solution) -> Solution:
 def from_blocks(runner: Runner) -> Iterator[Solution]:
     if _is_nearly_square(runner):
         yield from _through_blocks(runner)
+
+
+def with_room(runner: Runner) -> Iterator[Solution]:
+    """Where the inequalities leave no interior, the barrier drives the multipliers beyond all use."""
+    if runner.layout.m > runner.layout.equalities:
+        runner.monitor.say("Starting again, with the limits moved out by tol.")
+        yield runner.widened()
 
 
 def softly(runner: Runner) -> Iterator[Solution]:

@@ -16,6 +16,7 @@ from ..form.sizes import with_sizes
 from ..paper.phi import Choice
 from ..problem import Evaluation, Multipliers, Problem, Solution, Status, Vector
 from ..verdict.feasibility import is_proof, out_of_reach
+from ..verdict.optimality import errors_of
 from . import start
 from .monitor import Monitor
 from .run import Plan, Run
@@ -90,6 +91,34 @@ class Runner:
         plan = dataclasses.replace(plan, estimate=p0 is None and not plan.restore_to)
         return self._run(start.cold(form, self.request.choice, options, point, p0, plan.soft), plan)
 
+    def widened(self) -> Solution:
+        """A cold run with every inequality and bound moved out by `tol`.
+
+        Its end is put back within the bounds, and judged on the problem as it is.
+        """
+        problem, options, wide = self.problem, self.options, copy.copy(self)
+        rows = _widened(problem.row_lower, problem.row_upper, options.tol, problem.row_units)
+        tol = 0.0 if problem.limited_domain else options.tol
+        lower, upper = _widened(problem.lower, problem.upper, tol, problem.units)
+        wide.results, wide.problem = (
+            [],
+            dataclasses.replace(
+                problem, lower=lower, upper=upper, row_lower=rows[0], row_upper=rows[1]
+            ),
+        )
+        found = wide.cold(problem.start, options.bound_push, Plan())
+        x = np.clip(found.x, problem.lower, problem.upper)
+        at_x = problem.functions.at(x)
+        found.x, found.values = x, at_x.values
+        if found.status.solved:
+            form = self.form_at(problem.start, options.bound_push)[0]
+            errors = errors_of(form, form.from_user(x, at_x), found.multipliers)
+            found.status = Status.ACCEPTABLE if errors.acceptable(options) else Status.STALLED
+        elif found.status is Status.UNBOUNDED:  # perhaps only through that room
+            found.status = Status.STALLED
+        self.results.append(found)
+        return found
+
     def warm(
         self, form: Form, point: Point, given: Multipliers, plan: Plan, barrier: float | None = None
     ) -> Solution:
@@ -123,6 +152,13 @@ class Runner:
             solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
         self.results.append(solution)
         return solution
+
+
+def _widened(lower: Vector, upper: Vector, tol: float, unit: Vector) -> tuple[Vector, Vector]:
+    ranged = lower < upper
+    sizes = (np.fmax(unit, np.nan_to_num(np.abs(side), posinf=0.0)) for side in (lower, upper))
+    below, above = (tol * ranged * size for size in sizes)
+    return lower - below, upper + above
 
 
 def settles(solution: Solution) -> bool:

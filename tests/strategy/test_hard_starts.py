@@ -10,6 +10,7 @@ from pyomo import dae
 from scipy import optimize
 
 from pyomo_golikov.derivatives.functions import TapeFunctions
+from pyomo_golikov.strategy import attempts
 
 
 def tank(feed):
@@ -121,3 +122,13 @@ def test_rows_that_only_hold_at_infinity_are_not_solved(far):
     m = make([1.08, -0.285, far], None, lambda x, y, z: [x * y == -1, x >= 0, y >= 0, z <= 1])
     run(m)
     assert abs(m.x[0].value) < 1e20 and abs(m.x[1].value) < 1e20
+
+
+@pytest.mark.parametrize("limit, ending", [(0.0, "optimal"), (-1e-4, "infeasible")])
+def test_an_attempt_with_room_is_judged_without_it(monkeypatch, limit, ending):
+    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [attempts.with_room])
+    m = make([1, 1], lambda x, y: x - y, lambda x, y: [x + y <= limit], [(0, None)] * 2)
+    results = run(m)
+    assert results.solver.termination_condition == ending
+    assert min(values(m)) >= 0 and values(m) == near([0, 0])
+    assert ("acceptable_tol" in results.solver.message) == (ending == "optimal")
