@@ -26,7 +26,7 @@ def runaway(form: Form, first: Point, point: Point) -> Status | None:
     fall = (first.f - point.f) / max(1.0, abs(first.f))
     if fall <= 0:
         # With nothing to gain, x has only found that x*y = -1, y >= 0 is ever nearer to holding.
-        if largest(point.user_x) <= INFINITE:
+        if largest(point.user_x) <= INFINITE or not _is_feasible(form, point):
             return None
         return Status.STALLED if (np.abs(point.x) > FAR * np.abs(first.x) + FAR).any() else None
     growth = largest(point.x) / max(1.0, largest(first.x))
