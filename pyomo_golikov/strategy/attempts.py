@@ -13,7 +13,7 @@ from ..form.scaling import inside_bounds
 from ..problem import Problem, Solution, Status, Stop, Vector, largest
 from ..structure import stages
 from ..verdict.feasibility import holds, violations
-from ..verdict.roots import has_collapsed, is_singular, supersedes
+from ..verdict.roots import has_collapsed, has_lost_a_value, is_singular, supersedes
 from . import start
 from .blocks import by_blocks
 from .excluded_root import excluded_root
@@ -167,7 +167,10 @@ def _in_own_units(runner: Runner) -> Iterator[Solution]:
 def _or_a_better_root(runner: Runner, solution: Solution, *others: Attempt) -> Solution:
     """Equations that can only nearly be met may be on a branch that has no solution."""
     layout, nearly = runner.layout, solution.status is Status.ACCEPTABLE
-    doubtful = layout.n + layout.m <= SMALL_PROBLEM and is_singular(solution, runner.options.tol)
+    doubtful = layout.n + layout.m <= SMALL_PROBLEM and (
+        is_singular(solution, runner.options.tol)
+        or (solution.status.solved and has_lost_a_value(runner.problem, solution))
+    )
     if layout.n > layout.equalities or not (nearly or doubtful):
         return solution
     with contextlib.suppress(Stop):

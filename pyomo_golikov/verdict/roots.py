@@ -12,12 +12,18 @@ import numpy as np
 from ..problem import Problem, Solution, largest
 
 SINGULAR = 0.1  # share of the error √tol that a double root leaves
-VANISHED, COLLAPSED = 1e-12, 1e-8  # shares of its start
+VANISHED, COLLAPSED = 1e-11, 1e-8  # shares of its start
 NEAR = 1e-2  # relative to the start
 
 
 def is_singular(root: Solution, tol: float) -> bool:
     return root.accuracy is not None and root.accuracy.values > SINGULAR * math.sqrt(tol)
+
+
+def has_lost_a_value(problem: Problem, root: Solution) -> bool:
+    size = np.abs(problem.start)
+    floor = np.where(size > VANISHED, VANISHED * size, 0.0)  # a smaller start is a rounded 0
+    return bool((np.abs(root.x) < floor).any())
 
 
 def has_collapsed(problem: Problem, solution: Solution, first_objective: float) -> bool:
@@ -31,8 +37,7 @@ def has_collapsed(problem: Problem, solution: Solution, first_objective: float) 
 def supersedes(problem: Problem, other: Solution, singular: Solution, tol: float) -> bool:
     """A regular root does if it is close by, or if it keeps a value that the first one has lost."""
     size = np.abs(problem.start)
-    floor = np.where(size > VANISHED, VANISHED * size, 0.0)  # a smaller start is a rounded 0
-    lost, lost_before = ((np.abs(root.x) < floor).any() for root in (other, singular))
+    lost, lost_before = (has_lost_a_value(problem, root) for root in (other, singular))
     if lost or is_singular(other, tol):
         return False
     return bool(
