@@ -100,12 +100,10 @@ class Runner:
         rows = _widened(problem.row_lower, problem.row_upper, options.tol, problem.row_units)
         tol = 0.0 if problem.limited_domain else options.tol
         lower, upper = _widened(problem.lower, problem.upper, tol, problem.units)
-        wide.results, wide.problem = (
-            [],
-            dataclasses.replace(
-                problem, lower=lower, upper=upper, row_lower=rows[0], row_upper=rows[1]
-            ),
+        wide.problem = dataclasses.replace(
+            problem, lower=lower, upper=upper, row_lower=rows[0], row_upper=rows[1]
         )
+        wide.results = []  # its end only counts once it has been judged without the room
         found = wide.cold(problem.start, options.bound_push, Plan())
         x = np.clip(found.x, problem.lower, problem.upper)
         at_x = problem.functions.at(x)

@@ -91,8 +91,9 @@ class Gains:
             self._fruitless += 1
             return self._fruitless % FRUITLESS_STEPS == 0
         margin = OBJECTIVE_GAIN * min(abs(f), abs(f - self._first_f))
-        self._corners = [(v, cost) for v, cost in self._corners if v < violation / 2 or cost < f]
-        self._corners.append((VIOLATION_GAIN * violation, f - margin))
+        goal = VIOLATION_GAIN * violation
+        self._corners = [(v, cost) for v, cost in self._corners if v < goal or cost < f]
+        self._corners.append((goal, f - margin))
         self._fruitless = 0
         return False
 
