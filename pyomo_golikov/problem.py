@@ -7,33 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Vector = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
-
-EPS = float(np.finfo(float).eps)
-
-
-def largest(values: Vector) -> float:
-    """The infinity norm; 0 for an empty vector."""
-    sizes = np.abs(values)
-    return (
-        sizes.item(sizes.argmax()) if sizes.size else 0.0
-    )  # twice as fast as max, and keeps a NaN
-
-
-def accumulate(where: Indices, values: Vector, size: int) -> Vector:
-    """A vector of `size` in which `values` are summed at the places `where`."""
-    return np.bincount(where, values, size).astype(float, copy=False)
-
-
-def largest_at(where: Indices, values: Vector, size: int) -> Vector:
-    """A vector of `size` with the largest magnitude among the `values` of each place."""
-    result = np.zeros(size)
-    np.maximum.at(result, where, np.abs(values))
-    return result
+from .vectors import Indices, Mask, Vector
 
 
 class Evaluation(Protocol):

@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import (
     min_weight_full_bipartite_matching,
 )
 
-from .problem import Indices, Mask, Problem, Vector, accumulate
+from .problem import Problem
+from .vectors import Indices, Mask, Vector, accumulate
 
 MOST_STAGES = 200  # each stage evaluates the whole model, so further ones are merged
 

@@ -7,12 +7,14 @@ and scatter indices are computed once.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..problem import Indices, Vector, accumulate
+from ..vectors import Indices, Vector, accumulate, add_product, distinct, is_finite
 from .program import Program, group_by
 
 # A second derivative between two gradients of lengths a and b makes a*b products. Wide ones are
@@ -38,9 +40,21 @@ def _runs(starts: Indices, counts: Indices) -> tuple[Indices, Indices]:
 
 def _zero_beats_nan(products: Vector) -> Vector:
     """Read 0 * inf and 0 * NaN as 0. They come from untaken branches and vanishing factors."""
-    if np.isnan(np.add.reduce(products)):
-        products[np.isnan(products)] = 0.0
+    products[np.isnan(products)] = 0.0
     return products
+
+
+Add = Callable[[Vector, Indices, Indices, Vector, Vector], Vector]  # `add_product`, or one of these
+
+
+def _add_leniently(out: Vector, rows: Indices, columns: Indices, a: Vector, x: Vector) -> Vector:
+    np.add.at(out, rows, _zero_beats_nan(a * x[columns]))
+    return out
+
+
+def _add_strictly(out: Vector, rows: Indices, columns: Indices, a: Vector, x: Vector) -> Vector:
+    np.add.at(out, rows, np.where(a == 0, 0.0, a * x[columns]))
+    return out
 
 
 @dataclass
@@ -57,26 +71,54 @@ class _Entries:
         return _Entries(*(array[part] for array in vars(self).values()))
 
 
-def _entries(program: Program, order: int) -> _Entries:
-    """All first or second derivatives. For a second one in a single leaf, `second` is -1."""
-    sources = program.linear_sources[: None if order == 1 else 0]
-    count = len(sources)
-    places, weights = [np.zeros(count, np.intp)], [program.linear_weights[:count]]
-    rows, first, second = [program.linear_rows[:count]], [sources], [sources]
+def _entries(program: Program) -> tuple[_Entries, _Entries]:
+    """All first and all second derivatives. For a second one in a single leaf, `second` is -1."""
+    # A line for each derivative of each shape. Its instances follow each other in all these arrays.
+    lines: tuple[list[tuple[int, ...]], ...] = [], []
+    term = leaf = 0
     for terms in program.terms:
-        kernel = terms.kernel
-        pairs = [(k, k) for k in kernel.gradient] if order == 1 else kernel.hessian
-        skipped = 0 if order == 1 else len(kernel.gradient)
-        instances = terms.offset + terms.by_instance * np.arange(len(terms.rows))
-        same = np.full(len(instances), -1)
-        for k, (a, b) in enumerate(pairs, skipped):
-            places.append(instances + k * terms.by_entry)
-            weights.append(terms.weights)
-            rows.append(terms.rows)
-            first.append(terms.leaves[a])
-            second.append(same if a == b else terms.leaves[b])
-    joined = np.concatenate
-    return _Entries(joined(places), joined(weights), joined(rows), joined(first), joined(second))
+        kernel, count = terms.kernel, len(terms.rows)
+        place = terms.offset
+        for order, pairs in enumerate(([(k, k) for k in kernel.gradient], kernel.hessian)):
+            for a, b in pairs:
+                at = leaf + a * count, leaf + b * count
+                lines[order].append((count, place, terms.by_instance, term, *at))
+                place += terms.by_entry
+        term, leaf = term + count, leaf + terms.leaves.size
+    none = np.zeros(0, np.intp)
+    rows = np.concatenate([none, *(terms.rows for terms in program.terms)])
+    weights = np.concatenate([np.zeros(0), *(terms.weights for terms in program.terms)])
+    leaves = np.concatenate([none, *(terms.leaves.ravel() for terms in program.terms)])
+
+    def of_instances(own: list[tuple[int, ...]]) -> _Entries:
+        table = np.array(own, np.intp).reshape(-1, 6).T
+        counts = table[0]
+        instance = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+        places, strides, terms, a, b = table[1:].repeat(counts, axis=1)
+        terms += instance
+        second = np.where(a == b, -1, leaves[b + instance])
+        return _Entries(
+            places + strides * instance, weights[terms], rows[terms], leaves[a + instance], second
+        )
+
+    first, sources = of_instances(lines[0]), program.linear_sources
+    linear = 0 * sources, program.linear_weights, program.linear_rows, sources, sources
+    both = zip(linear, vars(first).values(), strict=True)
+    joined: list[Any] = [np.concatenate(pair) for pair in both]
+    return _Entries(*joined), of_instances(lines[1])
+
+
+class ChainRule:
+    """All that depends on which slots of a program are free, and on none of its values."""
+
+    def __init__(self, program: Program, free_slots: Indices, split_sums: bool) -> None:
+        first, second = _entries(program)
+        self.gradients = gradients = Gradients(program, free_slots, first, second, split_sums)
+        self.varying = gradients.count > 0  # by slot
+        self.hessian = Hessian(program, gradients, second)
+        self.jacobian, sums = gradients.pattern(), gradients.long_sums
+        curved = gradients.reaching(np.concatenate([self.hessian.curved_rows, sums])) > 0
+        self.nonlinear = np.concatenate([curved[: program.outputs], curved[sums]])
 
 
 class Gradients:
@@ -87,34 +129,38 @@ class Gradients:
     t is never read, and that of the row is 0. So Newton's step in x is that of the model as written.
     """
 
-    def __init__(self, program: Program, free_slots: Indices, split_sums: bool) -> None:
-        self.n = n = len(free_slots)
+    def __init__(
+        self,
+        program: Program,
+        free_slots: Indices,
+        entries: _Entries,
+        second: _Entries,
+        split_sums: bool,
+    ) -> None:
+        self.n = self._free = n = len(free_slots)
         self.start = np.zeros(len(program.slots), np.intp)  # of each slot's gradient in G
         self.count = np.zeros(len(program.slots), np.intp)
         self.start[free_slots], self.count[free_slots] = np.arange(n), 1
         self.columns = np.arange(n)
         self.size = n
-        self._forward: list[tuple[slice, Indices, Indices, Vector, Indices]] = []
-        self._backward: list[tuple[_Entries, Indices, Indices]] = []
-        entries = _entries(program, 1)
+        self._forward: list[tuple[Indices, Indices, Vector, Indices]] = []
+        self._backward: list[_Entries] = []
         self._width = max(1, n + split_sums * (len(program.slots) - n))  # more than any column
         self._outputs, self.long_sums = program.outputs, np.zeros(0, np.intp)
-        self._sums: dict[
-            int, tuple[Indices, Indices, slice]
-        ] = {}  # by level: sum, entry, the units
+        # By level: each entry's sum, its place, and the units.
+        self._sums: dict[int, tuple[Indices, Indices, slice]] = {}
         for level, part in enumerate(group_by(program.level_of[entries.rows], program.depth)):
-            self._add_level(entries[part], program)
+            self._add_level(entries[part], program.levels[level].rows, program)
             if split_sums and level < program.depth - 1 and len(self.rows) >= LONG_SUM:
-                self._split(level, self._long_among(program.levels[level].rows, entries, program))
+                self._split(level, self._long_among(program.levels[level].rows, entries, second))
         self._backward.reverse()
 
-    def _long_among(self, rows: Indices, entries: _Entries, program: Program) -> Indices:
+    def _long_among(self, rows: Indices, entries: _Entries, second: _Entries) -> Indices:
         rows = rows[self.count[rows] >= LONG_SUM]
         if not len(rows):
             return rows
         count = self.count[rows].astype(float)
         copies = np.bincount(entries.first, minlength=len(self.count))[rows] * count
-        second = _entries(program, 2)
         curved = np.isin(rows, np.concatenate([second.first, second.second]))
         blocks = min(self.n**2, count[curved] @ count[curved])
         return rows[(curved & (blocks > FILL * count[curved].sum())) | (copies > MANY_COPIES)]
@@ -147,63 +193,63 @@ class Gradients:
             parts += [values[places] / values[units][owner], np.full(len(values[units]), -1.0)]
         return np.concatenate(parts)
 
-    def _add_level(self, entries: _Entries, program: Program) -> None:
+    def _add_level(self, entries: _Entries, rows: Indices, program: Program) -> None:
         counts = self.count[entries.first]
         if counts.sum() > LARGEST_BLOCK + len(counts):
             raise TooDense(int(entries.rows[counts.argmax()]), int(counts.sum()))
         owner, sources = _runs(self.start[entries.first], counts)
         keys = entries.rows[owner] * self._width + self.columns[sources]
-        keys, targets = np.unique(keys, return_inverse=True)
+        keys, targets = distinct(keys)
         self.rows, columns = np.divmod(keys, self._width)
         self.last = slice(self.size, self.size + len(keys))  # in the end, the Jacobian
         if self.last.stop > len(self.columns):
             self.columns = np.resize(self.columns, 2 * self.last.stop)
         self.columns[self.last] = columns
-        self.start[entries.rows] = self.size + self.rows.searchsorted(entries.rows)
-        ends = self.size + self.rows.searchsorted(entries.rows, "right")
-        self.count[entries.rows] = ends - self.start[entries.rows]
+        starts = self.rows.searchsorted(rows)
+        self.start[rows] = self.size + starts
+        self.count[rows] = self.rows.searchsorted(rows, "right") - starts
         self.size = self.last.stop
         places, weights = entries.places[owner], entries.weights[owner]
-        self._forward.append((self.last, targets, places, weights, sources))
-        if program.depth > 1:
-            inner = entries[
-                (program.level_of[entries.first] >= 0) & (self.count[entries.first] > 0)
-            ]
-            self._backward.append((inner, *np.unique(inner.first, return_inverse=True)))
+        self._forward.append((self.last.start + targets, places, weights, sources))
+        if len(self._forward) > 1:  # the first level only uses leaves
+            self._backward.append(entries[(program.level_of[entries.first] >= 0) & (counts > 0)])
 
     def evaluate(self, buffer: Vector, strict: bool) -> Vector:
         """G. If `strict`, an undefined product stays NaN unless a factor of it is exactly 0."""
-        values = np.ones(self.size)
-        for level, (part, targets, places, weights, sources) in enumerate(self._forward):
-            local = buffer[places] * weights
-            products = local * values[sources] if level else local
-            if strict:
-                products[local == 0] = 0.0
-            else:
-                _zero_beats_nan(products)
-            values[part] = accumulate(targets, products, part.stop - part.start)
+        values = self._evaluate(buffer, add_product)
+        if is_finite(values):
+            return values
+        return self._evaluate(buffer, _add_strictly if strict else _add_leniently)
+
+    def _evaluate(self, buffer: Vector, add: Add) -> Vector:
+        values = np.zeros(self.size)
+        values[: self._free] = 1.0
+        for level, (targets, places, weights, sources) in enumerate(self._forward):
+            if level or add is not add_product:
+                add(values, targets, sources, buffer[places] * weights, values)
+            else:  # the gradient of a leaf is 1
+                add(values, targets, places, weights, buffer)
             if level in self._sums:
                 owner, places, units = self._sums[level]
                 norms = np.sqrt(accumulate(owner, values[places] ** 2, units.stop - units.start))
                 values[units] = np.where((norms > 0) & (norms < np.inf), norms, 1.0)
         return values
 
-    def adjoints(self, buffer: Vector, weights: Vector) -> Vector:
+    def adjoints(self, buffer: Vector, weights: Vector, add: Add) -> Vector:
         """By slot, the derivative of the weighted sum of the outputs with respect to each row."""
         if not self._backward:
             return weights
         adjoint = np.zeros(len(self.count))
         adjoint[: len(weights)] = weights
-        for inner, slots, targets in self._backward:
-            products = _zero_beats_nan(buffer[inner.places] * inner.weights * adjoint[inner.rows])
-            adjoint[slots] += accumulate(targets, products, len(slots))
+        for inner in self._backward:
+            add(adjoint, inner.first, inner.rows, buffer[inner.places] * inner.weights, adjoint)
         return adjoint
 
     def reaching(self, marked: Indices) -> Vector:
         """By slot, nonzero for the `marked` rows and for every row that depends on one."""
         reached = np.zeros(len(self.count))
         reached[marked] = 1.0
-        for inner, _, _ in reversed(self._backward):
+        for inner in reversed(self._backward):
             reached[inner.rows[reached[inner.first] > 0]] = 1.0
         return reached
 
@@ -211,9 +257,8 @@ class Gradients:
 class Hessian:
     """The lower triangle of the sum over terms of adjoint * G_a' h_ab G_b."""
 
-    def __init__(self, program: Program, gradients: Gradients) -> None:
-        n, count = gradients.n, gradients.count
-        entries = _entries(program, 2)
+    def __init__(self, program: Program, gradients: Gradients, entries: _Entries) -> None:
+        self._gradients, n, count = gradients, gradients.n, gradients.count
         products = count[entries.first] * count[_second_slots(entries)]
         self.curved_rows = entries.rows[products > 0]
         if products.max(initial=0) > LARGEST_BLOCK:
@@ -227,7 +272,7 @@ class Hessian:
         narrow = len(keys)
         if self._wide:
             keys = np.concatenate([keys, self._wide.rows * n + self._wide.columns])
-        keys, targets = np.unique(keys, return_inverse=True)
+        keys, targets = distinct(keys)
         self._targets, self._wide_targets = targets[:narrow], targets[narrow:]
         self.rows, self.columns = np.divmod(keys, max(n, 1))
 
@@ -248,11 +293,16 @@ class Hessian:
         self._factors = (left, right) if nested else None
         return np.maximum(i, j) * gradients.n + np.minimum(i, j)
 
-    def evaluate(self, buffer: Vector, gradients: Vector, adjoints: Vector) -> Vector:
-        products = buffer[self._places] * self._weights * adjoints[self._rows]
+    def evaluate(self, buffer: Vector, gradients: Vector, weights: Vector) -> Vector:
+        """`weights` are by output."""
+        entries = buffer[self._places] * self._weights
         if self._factors:
-            products *= gradients[self._factors[0]] * gradients[self._factors[1]]
-        values = accumulate(self._targets, _zero_beats_nan(products), len(self.rows))
+            entries *= gradients[self._factors[0]] * gradients[self._factors[1]]
+        for add in add_product, _add_leniently:
+            adjoints = self._gradients.adjoints(buffer, weights, add)
+            values = add(np.zeros(len(self.rows)), self._targets, self._rows, entries, adjoints)
+            if is_finite(values) and is_finite(adjoints):
+                break
         if self._wide:
             values[self._wide_targets] += self._wide.evaluate(buffer, gradients, adjoints)
         return values

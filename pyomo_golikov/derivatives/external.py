@@ -13,7 +13,7 @@ import numpy as np
 from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
 from pyomo.core.expr.numvalue import NonNumericValue, is_fixed, value
 
-from ..problem import EPS, Mask, Vector
+from ..vectors import EPS, Mask, Vector
 from .kernel import Kernel
 from .library import NoSecondDerivatives, call_library
 from .tape import INPUT

@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from ..problem import Indices, Vector
-from .chain import Gradients, Hessian
+from ..vectors import Indices, Vector, is_finite
+from .chain import ChainRule
 from .program import Program
 from .switched_off import Constants, find_constants
+
+SHARED_RULES = 8  # choices of the free slots, for one program
+
+
+def _chain_rule(program: Program, free_slots: Indices, split_sums: bool) -> ChainRule:
+    known = program.chain_rules
+    if known is None:
+        return ChainRule(program, free_slots, split_sums)
+    key = free_slots.tobytes(), split_sums
+    rule = known.get(key) or ChainRule(program, free_slots, split_sums)
+    if len(known) < SHARED_RULES:
+        known[key] = rule
+    return rule
 
 
 class TapeFunctions:
@@ -22,14 +33,11 @@ class TapeFunctions:
 
     def __init__(self, program: Program, free_slots: Indices, split_sums: bool = False) -> None:
         self.program, self.free_slots = program, free_slots
-        self.gradients = gradients = Gradients(program, free_slots, split_sums)
-        self.long_sums = gradients.long_sums
-        self.varying = gradients.count > 0  # by slot
-        self.hessian = Hessian(program, gradients)
-        self.jacobian_rows, self.jacobian_columns = gradients.pattern()
-        self.hessian_rows, self.hessian_columns = self.hessian.rows, self.hessian.columns
-        curved = gradients.reaching(np.concatenate([self.hessian.curved_rows, self.long_sums])) > 0
-        self.nonlinear = np.concatenate([curved[: program.outputs], curved[self.long_sums]])
+        rule = _chain_rule(program, free_slots, split_sums)
+        self.gradients, self.hessian, self.varying = rule.gradients, rule.hessian, rule.varying
+        self.jacobian_rows, self.jacobian_columns = rule.jacobian
+        self.hessian_rows, self.hessian_columns = rule.hessian.rows, rule.hessian.columns
+        self.long_sums, self.nonlinear = rule.gradients.long_sums, rule.nonlinear
         self.constants: Constants | None = None  # to be forgotten when the data change
 
     def at(self, x: Vector) -> TapeEvaluation:
@@ -46,10 +54,11 @@ class TapeEvaluation:
     def __init__(self, functions: TapeFunctions, x: Vector) -> None:
         self._functions, self._x = functions, x[: len(functions.free_slots)]
         self._run()
-        if self._off is None and not math.isfinite(np.add.reduce(self.values)):
+        if self._off is None and not is_finite(self.values):
             functions.find_constants()
             self._run()
         self._derivatives: tuple[Vector, Vector] | None = None
+        self._terms: Vector | None = None
 
     def _run(self) -> None:
         functions, program = self._functions, self._functions.program
@@ -70,21 +79,23 @@ class TapeEvaluation:
             # An interrupt may have cut the last attempt short; its kernels are spent.
             if not running and program.terms:
                 return self._functions.at(self.slots[self._functions.free_slots])._differentiate()
-            buffer = program.differentiate(running, self.slots)
+            buffer = program.differentiate(running)
             if self._off:
                 buffer[self._off.derivatives] = 0.0
             self._derivatives = buffer, self._functions.gradients.evaluate(buffer, strict=False)
         return self._derivatives
 
     def terms(self) -> Vector:
-        return self._padded(self._functions.program.terms_of(self.slots, self._off))
+        if self._terms is None:
+            self._terms = self._padded(self._functions.program.terms_of(self.slots, self._off))
+        return self._terms
 
     def jacobian(self) -> Vector:
         return self._functions.gradients.jacobian(self._differentiate()[1])
 
     def strict_jacobian(self) -> Vector:
         gradients, buffer = self._functions.gradients, self._differentiate()[0]
-        if np.isfinite(buffer.sum()):
+        if is_finite(buffer):
             return self.jacobian()
         buffer[self._functions.find_constants().off.derivatives] = 0.0
         return gradients.jacobian(gradients.evaluate(buffer, strict=True))
@@ -92,5 +103,4 @@ class TapeEvaluation:
     def hessian(self, weights: Vector) -> Vector:
         buffer, gradients = self._differentiate()
         outputs = weights[: self._functions.program.outputs]
-        adjoints = self._functions.gradients.adjoints(buffer, outputs)
-        return self._functions.hessian.evaluate(buffer, gradients, adjoints)
+        return self._functions.hessian.evaluate(buffer, gradients, outputs)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from .code import Code
+
 Program = Callable[..., Iterator[Any]]
 
 
@@ -20,5 +22,5 @@ class Kernel:
     gradient: Sequence[int]  # the leaves of the first derivatives, in the order yielded
     hessian: Sequence[tuple[int, int]]  # then the pairs of leaves of the second derivatives
     on_arrays: Program
-    on_floats: Program | None = None  # faster for few instances; raises where undefined
+    code: Code | None = None  # behind `on_arrays`; few instances run it on floats
     selective: bool = False  # `on_arrays` is first told, by leaf and instance, which leaves vary

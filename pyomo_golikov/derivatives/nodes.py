@@ -43,10 +43,11 @@ KINDS: dict[type, str] = {int: NUMBER, float: NUMBER, bool: NUMBER}
 
 def kind_of(node: Any) -> str:
     """The kind of `node`. Its class decides, so the answer is kept in `KINDS`."""
-    cls = node.__class__
-    if cls not in KINDS:
-        KINDS[cls] = _classify(node)
-    return KINDS[cls]
+    try:
+        return KINDS[node.__class__]
+    except KeyError:
+        pass
+    return KINDS.setdefault(node.__class__, _classify(node))
 
 
 def _classify(node: Any) -> str:

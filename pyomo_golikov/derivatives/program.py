@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..problem import Indices, Mask, Vector, accumulate
+from ..vectors import Indices, Mask, Vector, add_product
+from .code import ON_ARRAYS, ON_FLOATS, Code, Operation, run, side_by_side
 from .external import CallbackFailure
 from .kernel import Kernel
 from .rules import kernel_for
@@ -19,8 +20,6 @@ from .split import split_rare_shapes
 from .tape import HEAD, LITERAL, Shape, Tape, leaves_of
 
 FEW_INSTANCES = 8  # up to here Python's floats beat NumPy's fixed cost for each operation
-
-Running = list[Iterator[Any]]  # kernels that have yielded their value
 
 
 @dataclass
@@ -48,7 +47,7 @@ class Terms:
 class Off:
     """What counts as 0, even where it is undefined."""
 
-    entries: list[Indices]  # by level
+    kept: list[Mask]  # by level, the entries that do not
     derivatives: Indices
     outputs: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
 
@@ -63,16 +62,16 @@ class _ArrayBatch:
         self.slots = slice(slot, slot + count)
         self.buffer = slice(offset, offset + count * terms.entries)
 
-    def evaluate(self, slots: Vector, varying: Mask) -> Running:
+    def evaluate(self, slots: Vector, varying: Mask) -> Any:
         kernel, leaves = self.terms.kernel, self.terms.leaves
         told = [varying[leaves]] if kernel.selective else []
         running = kernel.on_arrays(*told, *slots[leaves])
         slots[self.slots] = self._advance(running)
-        return [running]
+        return running
 
-    def differentiate(self, running: Running, slots: Vector, buffer: Vector) -> None:
+    def differentiate(self, running: Any, buffer: Vector) -> None:
         table = buffer[self.buffer].reshape(-1, self.terms.by_entry)
-        for k, derivative in enumerate(self._advance(running[0])):
+        for k, derivative in enumerate(self._advance(running)):
             table[k] = derivative
 
     def _advance(self, running: Iterator[Any]) -> Any:
@@ -84,54 +83,52 @@ class _ArrayBatch:
 
 
 class _FloatBatch:
-    """The shapes of a level that have few instances, evaluated one by one on floats."""
+    """The shapes of a level that have few instances, evaluated as one code on floats."""
 
     def __init__(self, groups: list[Terms], slot: int, offset: int) -> None:
         self.leaves = np.concatenate([terms.leaves.T.ravel() for terms in groups])
-        self.calls: list[tuple[Any, Any, slice]] = []
-        read, end = 0, offset
+        parts: list[tuple[Code, int]] = []
+        end = offset
         for terms in groups:
             terms.offset, terms.by_entry, terms.by_instance = end, 1, terms.entries
-            terms.slot = slot + len(self.calls)
-            kernel, (width, count) = terms.kernel, terms.leaves.shape
+            terms.slot, (width, count) = slot + len(parts), terms.leaves.shape
             end += count * terms.entries
-            for _ in range(count):
-                self.calls.append((kernel.on_floats, kernel.on_arrays, slice(read, read + width)))
-                read += width
-        self.slots = slice(slot, slot + len(self.calls))
-        self.buffer = slice(offset, end)
+            assert terms.kernel.code
+            parts += [(terms.kernel.code, width)] * count
+        self.code = side_by_side(parts)
+        self.slots, self.buffer = slice(slot, slot + len(parts)), slice(offset, end)
 
-    def evaluate(self, slots: Vector, varying: Mask) -> Running:
-        leaves = slots[self.leaves].tolist()
+    def evaluate(self, slots: Vector, varying: Mask) -> Any:
+        registers = slots[self.leaves].tolist() + self.code.rest
+        slots[self.slots] = self._run(self.code.for_values, registers, self.code.values)
+        return registers
+
+    def differentiate(self, registers: Any, buffer: Vector) -> None:
+        buffer[self.buffer] = self._run(self.code.for_derivatives, registers, self.code.derivatives)
+
+    @staticmethod
+    def _run(operations: list[Operation], registers: list[Any], results: list[int]) -> list[float]:
         try:
-            running = [program(*leaves[part]) for program, _, part in self.calls]
-            slots[self.slots] = list(map(next, running))
+            run(operations, registers, ON_FLOATS)
         except (ArithmeticError, ValueError):
-            return self._evaluate_without_raising(slots)
-        return running
-
-    def differentiate(self, running: Running, slots: Vector, buffer: Vector) -> None:
-        try:
-            derivatives = list(map(next, running))
-        except (ArithmeticError, ValueError):
-            derivatives = list(map(next, self._evaluate_without_raising(slots)))
-        buffer[self.buffer] = list(itertools.chain.from_iterable(derivatives))
-
-    def _evaluate_without_raising(self, slots: Vector) -> Running:
-        leaves = slots[self.leaves]
-        running = [program(*leaves[part]) for _, program, part in self.calls]
-        slots[self.slots] = list(map(next, running))
-        return running
+            registers[:] = np.array(registers, float)  # NumPy's floats give NaN instead
+            run(operations, registers, ON_ARRAYS)
+        return [registers[k] for k in results]
 
 
 @dataclass
 class _Level:
     rows: Indices
     batches: list[_ArrayBatch | _FloatBatch] = field(default_factory=list)
-    # rows[targets] += weights * slots[sources]
+    # slots[targets] += weights * slots[sources]
     targets: Indices = field(init=False)
     sources: Indices = field(init=False)
     weights: Vector = field(init=False)
+
+    def entries(self, kept: Mask | None) -> tuple[Indices, Indices, Vector]:
+        if kept is None:
+            return self.targets, self.sources, self.weights
+        return self.targets[kept], self.sources[kept], self.weights[kept]
 
 
 class Program:
@@ -139,11 +136,12 @@ class Program:
 
     def __init__(self, tape: Tape) -> None:
         split_rare_shapes(tape)
-        self.outputs = tape.outputs
+        self.outputs, self.shapes = tape.outputs, set(tape.terms)
+        self.chain_rules: dict[Any, Any] | None = None  # if programs share them; see shared.py
         self.seconds = 0.0  # spent on values and derivatives since the data were last read
         self.variable_slots = np.array(tape.variable_slots, np.intp)
         self.data_slots = np.array(tape.data_slots, np.intp)
-        linear = np.array(tape.linear, float).reshape(-1, 3)
+        linear = _floats(tape.linear).reshape(-1, 3)
         self.linear_rows, self.linear_sources = linear[:, :2].T.astype(np.intp, order="C")
         self.linear_weights = linear[:, 2].copy()
         shapes, constants = _read_terms(tape)
@@ -152,19 +150,20 @@ class Program:
         self.depth = int(self.level_of[0]) + 1
         self.terms = [part for terms in shapes for part in self._by_level(terms)]
         self.buffer_size = 1  # entry 0 is the derivative of a linear entry: 1
+        self.rows = rows
         self.levels = [_Level(rows[part]) for part in group_by(self.level_of[rows], self.depth)]
         self.slots = np.concatenate([constants, np.zeros(self._make_batches(len(constants)))])
 
-    def run(self, slots: Vector, varying: Mask, off: Off | None) -> list[Running]:
-        """Fill in the rows of `slots`, which holds the leaves and the rows' constants."""
+    def run(self, slots: Vector, varying: Mask, off: Off | None) -> list[Any]:
+        """Fill in the rows of `slots`, which holds the leaves and the rows' constants.
+
+        Returns what each batch keeps for its derivatives.
+        """
         running, began = [], time.perf_counter()
         for number, level in enumerate(self.levels):
             for batch in level.batches:
                 running.append(batch.evaluate(slots, varying))
-            products = level.weights * slots[level.sources]
-            if off:
-                products[off.entries[number]] = 0.0
-            slots[level.rows] += accumulate(level.targets, products, len(level.rows))
+            add_product(slots, *level.entries(off.kept[number] if off else None), slots)
         if off:
             slots[off.outputs] = 0.0
         self.seconds += time.perf_counter() - began
@@ -173,23 +172,21 @@ class Program:
     def terms_of(self, slots: Vector, off: Off | None) -> Vector:
         """By output, the sum of the magnitudes of its terms, for `slots` that have been run."""
         sizes = np.abs(slots)
+        sizes[self.rows] = np.abs(self.slots[self.rows])
         for number, level in enumerate(self.levels):
-            products = np.abs(level.weights) * sizes[level.sources]
-            if off:
-                products[off.entries[number]] = 0.0
-            sizes[level.rows] = np.abs(self.slots[level.rows])
-            sizes[level.rows] += accumulate(level.targets, products, len(level.rows))
+            targets, sources, weights = level.entries(off.kept[number] if off else None)
+            add_product(sizes, targets, sources, np.abs(weights), sizes)
         if off:
             sizes[off.outputs] = 0.0
         return sizes[: self.outputs]
 
-    def differentiate(self, running: list[Running], slots: Vector) -> Vector:
+    def differentiate(self, running: list[Any]) -> Vector:
         """The derivatives of each term with respect to its own leaves."""
-        buffer, began = np.empty(self.buffer_size), time.perf_counter()
+        buffer, began, kept = np.empty(self.buffer_size), time.perf_counter(), iter(running)
         buffer[0] = 1.0
-        batches = (batch for level in self.levels for batch in level.batches)
-        for batch, kernels in zip(batches, running, strict=True):
-            batch.differentiate(kernels, slots, buffer)
+        for level in self.levels:
+            for batch in level.batches:
+                batch.differentiate(next(kept), buffer)
         self.seconds += time.perf_counter() - began
         return buffer
 
@@ -229,8 +226,15 @@ class Program:
         if self.depth == 1:
             yield terms
             return
-        levels, which = np.unique(self.level_of[terms.rows], return_inverse=True)
-        for level, part in zip(levels.tolist(), group_by(which, len(levels)), strict=True):
+        levels = self.level_of[terms.rows]
+        found = sorted(set(levels.tolist()))
+        if len(found) == 1:
+            terms.level = found[0]
+            yield terms
+            return
+        for level, part in zip(
+            found, group_by(np.searchsorted(found, levels), len(found)), strict=True
+        ):
             leaves = np.ascontiguousarray(terms.leaves[:, part])
             rows, weights = terms.rows[part], terms.weights[part]
             yield Terms(terms.shape, terms.kernel, rows, weights, leaves, level)
@@ -245,7 +249,7 @@ class Program:
         for level, groups, entries in zip(self.levels, by_level, linear, strict=True):
             start, few, many = slot, [], []
             for terms in groups:
-                if terms.kernel.on_floats and len(terms.rows) <= FEW_INSTANCES:
+                if terms.kernel.code and len(terms.rows) <= FEW_INSTANCES:
                     few.append(terms)
                 else:
                     many.append(terms)
@@ -254,8 +258,9 @@ class Program:
             if few:
                 level.batches.append(_FloatBatch(few, slot, self.buffer_size))
                 slot, self.buffer_size = _ends(level.batches[-1])
-            rows = np.concatenate([self.linear_rows[entries], *(t.rows for t in many + few)])
-            level.targets = np.searchsorted(level.rows, rows)
+            level.targets = np.concatenate(
+                [self.linear_rows[entries], *(t.rows for t in many + few)]
+            )
             level.sources = np.concatenate([self.linear_sources[entries], np.arange(start, slot)])
             level.weights = np.concatenate(
                 [self.linear_weights[entries], *(t.weights for t in many + few)]
@@ -271,16 +276,20 @@ def group_by(keys: Indices, count: int) -> list[Any]:
     """For each key from 0 to count - 1, an index of its places in `keys`, in their order."""
     if count == 1:
         return [slice(None)]
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.searchsorted(keys[order], np.arange(1, count)))
+    order, ends = keys.argsort(kind="stable"), np.bincount(keys, minlength=count).cumsum().tolist()
+    return [order[start:end] for start, end in itertools.pairwise([0, *ends])]
+
+
+def _floats(numbers: list[float]) -> Vector:
+    return np.fromiter(numbers, float, len(numbers))
 
 
 def _read_terms(tape: Tape) -> tuple[list[Terms], Vector]:
     """The terms as arrays, and the slots' first values. Literals get slots of their own here."""
-    values, size, shapes = [np.array(tape.values, float)], len(tape.values), []
+    values, size, shapes = [_floats(tape.values)], len(tape.values), []
     for shape, flat in tape.terms.items():
         kinds = leaves_of(shape)
-        table = np.array(flat, float).reshape(-1, HEAD + len(kinds)).T
+        table = _floats(flat).reshape(-1, HEAD + len(kinds)).T
         count = table.shape[1]
         for k, kind in enumerate(kinds, HEAD):
             if kind == LITERAL:

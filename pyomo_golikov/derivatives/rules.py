@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..problem import Vector
+from ..vectors import Vector
+from .elementary import RULES
 from .external import ExternalCall
 from .kernel import Kernel
 from .symbolic import symbolic_kernel
-from .tape import POWERS, SMOOTH, SUMS, Shape
-
-_SYMBOLIC = {"*", "/", "**", "neg", *SMOOTH, *SUMS.values(), *POWERS.values()}
+from .tape import Shape
 
 # name: (f, the first and second derivative from the argument x and the value f)
 _UNARY: dict[str, tuple[Callable[..., Any], Callable[..., list[Any]]]] = {
@@ -44,7 +43,7 @@ NONSMOOTH = frozenset(["abs", "ceil", "floor", "max", "min", "Expr_if"])
 
 
 def has_own_rule(shape: Shape) -> bool:
-    return shape[0] not in _SYMBOLIC
+    return shape[0] not in RULES
 
 
 def kernel_for(shape: Shape) -> Kernel:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Indices, Vector, accumulate
+from ..vectors import Indices, Vector, accumulate
 from .program import Off, Program
 from .rules import has_own_rule
 from .tape import POWERS, SUMS, Shape, fold
@@ -25,7 +25,7 @@ class Constants:
 def find_constants(program: Program, free_slots: Indices) -> Constants:
     known = program.slots.copy()
     known[free_slots] = np.nan
-    entries, places = [], [np.zeros(0, np.intp)]
+    kept, places = [], [np.zeros(0, np.intp)]
     by_level = sorted(program.terms, key=lambda terms: -terms.level)
     for number, level in enumerate(program.levels):
         while by_level and by_level[-1].level == number:
@@ -35,12 +35,13 @@ def find_constants(program: Program, free_slots: Indices) -> Constants:
             first = terms.offset + terms.by_instance * np.flatnonzero(values == 0)
             places.append((first[:, None] + terms.by_entry * np.arange(terms.entries)).ravel())
         products = _times(level.weights, known[level.sources])
-        entries.append(np.flatnonzero(products == 0))
+        kept.append(products != 0)
         own, count = known[level.rows], len(level.rows)
-        infinite = own + accumulate(level.targets, np.where(np.isinf(products), products, 0), count)
-        total = own + accumulate(level.targets, products, count)
+        targets = level.rows.searchsorted(level.targets)
+        infinite = own + accumulate(targets, np.where(np.isinf(products), products, 0), count)
+        total = own + accumulate(targets, products, count)
         known[level.rows] = np.where(np.isinf(infinite), infinite, total)
-    return Constants(Off(entries, np.concatenate(places)), known[: program.outputs])
+    return Constants(Off(kept, np.concatenate(places)), known[: program.outputs])
 
 
 def _times(left: Vector, right: Vector) -> Vector:

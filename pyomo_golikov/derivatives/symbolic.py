@@ -1,136 +1,135 @@
-"""Differentiates a shape twice with Pyomo, and turns the result into NumPy operations."""
+"""Writes the code for a shape's value and derivatives, from the rules of its operations."""
 
 from __future__ import annotations
 
 import functools
-import math
-import operator
-import types
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pyomo.core.expr as pyomo_expr
-from pyomo.core.expr.calculus.derivatives import Modes, differentiate
-from pyomo.core.kernel.variable import variable
-
+from .code import Code, Operation
+from .elementary import RULES, Formula
 from .kernel import Kernel
-from .nodes import DIVISION, NEGATION, NUMBER, POWER, PRODUCT, SUM, kind_of
-from .tape import INPUT, LEAVES, POWERS, SMOOTH, SUMS, Shape, arity, leaves_of
+from .nodes import DIVISION, NEGATION, POWER, PRODUCT, SUM
+from .tape import INPUT, Shape, fold, leaves_of
 
-_BUILD: dict[str, Callable[..., Any]] = {
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": operator.pow,
-    "neg": operator.neg,
-    **{name: getattr(pyomo_expr, name) for name in SMOOTH},
-    **{token: lambda *args: sum(args) for token in SUMS.values()},
-    **{token: lambda base, k=exponent: base**k for exponent, token in POWERS.items()},
-}
-_ARC = {"asin": "arcsin", "acos": "arccos", "atan": "arctan"}
-_ON_ARRAYS = {name: getattr(np, _ARC.get(name, name)) for name in SMOOTH} | {"power": np.power}
-# math.pow raises for a negative base, where ** would give a complex number.
-_ON_FLOATS = {name: getattr(math, name) for name in SMOOTH} | {"power": math.pow}
+# A factor times a register. Signs and small numbers then cost no operation until they are needed.
+Symbol = tuple[float, int]
+ONE = -1  # in the place of a register, for a plain number
+Jet = tuple[Symbol, dict[int, Symbol], dict[tuple[int, int], Symbol]]  # value, gradient, Hessian
 
 
 @functools.lru_cache(maxsize=2048)
 def symbolic_kernel(shape: Shape) -> Kernel:
     kinds = leaves_of(shape)
-    leaves = [variable() for _ in kinds]
-    expression = _build(shape, leaves)
-    inputs = [k for k, kind in enumerate(kinds) if kind == INPUT]
-    first = _nonzero_derivatives(expression, leaves, inputs)
-    second = {
-        (a, b): derivative
-        for a, slope in first.items()
-        for b, derivative in _nonzero_derivatives(slope, leaves, inputs[inputs.index(a) :]).items()
-    }
-    source = _Source(leaves)
-    source.lines.append(f"yield {source.name(expression)}")
-    names = [source.name(node) for node in (*first.values(), *second.values())]
-    source.lines.append(f"yield [{','.join(names)}]")
-    code = source.compile()
-    return Kernel(
-        list(first),
-        list(second),
-        types.FunctionType(code, _ON_ARRAYS),
-        types.FunctionType(code, _ON_FLOATS),
-    )
+    writer = _Writer(len(kinds))
+    leaves: list[Jet] = [
+        ((1.0, k), {k: (1.0, ONE)} if kind == INPUT else {}, {}) for k, kind in enumerate(kinds)
+    ]
+    value, first, second = fold(shape, leaves, writer.chain_rule)
+    code = writer.code(value, [*first.values(), *second.values()])
+    return Kernel(list(first), list(second), code.on_arrays, code)
 
 
-def _build(shape: Shape, leaves: Sequence[Any]) -> Any:
-    stack: list[Any] = []
-    unread = list(leaves)
-    for token in reversed(shape):
-        if isinstance(token, int):
-            stack.append(leaves[token])
-        elif token in LEAVES:
-            stack.append(unread.pop())
-        else:
-            stack.append(_BUILD[token](*[stack.pop() for _ in range(arity(token))]))
-    return stack.pop()
+class _Writer:
+    """Each distinct operation is written once."""
 
+    def __init__(self, leaves: int) -> None:
+        self._leaves = leaves
+        self._registers: dict[Any, int] = {}  # by number, or by operation with its operands
 
-def _nonzero_derivatives(node: Any, leaves: Sequence[Any], wanted: list[int]) -> dict[int, Any]:
-    if kind_of(node) is NUMBER or not wanted:
-        return {}
-    found = differentiate(node, wrt_list=[leaves[k] for k in wanted], mode=Modes.reverse_symbolic)
-    return {k: d for k, d in zip(wanted, found, strict=True) if kind_of(d) is not NUMBER or d}
+    def chain_rule(self, _: int, token: str, operands: list[Jet]) -> Jet:
+        rule, values = RULES[token], [operand[0] for operand in operands]
+        times, value = self._times, self._write(rule.value, values)
+        gradient: dict[int, Symbol] = {}
+        hessian: dict[tuple[int, int], Symbol] = {}
+        for a, formula in rule.first.items():
+            if operands[a][1]:
+                slope = self._write(formula, values)
+                for i, entry in operands[a][1].items():
+                    self._add_to(gradient, i, times(slope, entry))
+                for pair, entry in operands[a][2].items():
+                    self._add_to(hessian, pair, times(slope, entry))
+        for (a, b), formula in rule.second.items():
+            if not (operands[a][1] and operands[b][1]):
+                continue
+            curvature = self._write(formula, values)
+            for i, left in operands[a][1].items():
+                left = times(curvature, left)
+                for j, right in operands[b][1].items():
+                    if a != b or i <= j:
+                        factor, register = times(left, right)
+                        twice = a != b and i == j  # it stands for the pair (b, a) too
+                        entry = 2 * factor if twice else factor, register
+                        self._add_to(hessian, (i, j) if i <= j else (j, i), entry)
+        return value, gradient, hessian
 
+    def code(self, value: Symbol, derivatives: Sequence[Symbol]) -> Code:
+        results = [self._plain(symbol) for symbol in (value, *derivatives)]
+        for_values: list[Operation] = []
+        for_derivatives: list[Operation] = []
+        early, late = {results[0]}, set(results)
+        for key, register in reversed(self._registers.items()):
+            if key.__class__ is tuple and (register in early or register in late):
+                needed, part = (early, for_values) if register in early else (late, for_derivatives)
+                needed.update(key[1:])
+                part.append((register, key[0], key[1], key[2]))
+        rest = [0.0 if key.__class__ is tuple else key for key in self._registers]
+        return Code(rest, for_values[::-1], for_derivatives[::-1], results[:1], results[1:])
 
-class _Source:
-    """Straight-line Python in which each distinct subexpression is computed once.
-
-    It holds generated names, numbers and the functions in SMOOTH: nothing from the model.
-    """
-
-    def __init__(self, leaves: Sequence[Any]) -> None:
-        self.arguments = [f"a{k}" for k in range(len(leaves))]
-        self.lines: list[str] = []
-        self._by_node = dict(zip(map(id, leaves), self.arguments, strict=True))
-        self._by_text: dict[str, str] = {}
-
-    def name(self, node: Any) -> str:
-        known = self._by_node.get(id(node))
-        if known:
-            return known
-        kind = kind_of(node)
-        if kind is NUMBER:
-            return f"({float(node)!r})"
-        args = [self.name(arg) for arg in node.args]
+    def _write(self, formula: Formula, operands: Sequence[Symbol]) -> Symbol:
+        if formula.__class__ is not tuple:
+            return operands[formula] if formula.__class__ is int else (formula, ONE)
+        kind, args = formula[0], [self._write(part, operands) for part in formula[1:]]
+        if kind is PRODUCT:
+            return self._times(*args)
         if kind is SUM:
-            name = self._assign("+".join(args))
-        elif kind is PRODUCT:
-            name = self._product(*args)
-        elif kind is DIVISION:
-            name = self._assign("/".join(args))
-        elif kind is NEGATION:
-            name = self._assign(f"-{args[0]}")
-        elif kind is POWER:
-            name = self._power(args[0], args[1], node.args[1])
-        else:
-            name = self._assign(f"{node.getname()}({args[0]})")
-        self._by_node[id(node)] = name
-        return name
+            return functools.reduce(self._plus, args)
+        if kind is NEGATION:
+            return -args[0][0], args[0][1]
+        if kind is DIVISION:
+            return self._over(*args)
+        if kind is POWER:
+            return self._power(*args)
+        argument = self._plain(args[0])
+        return 1.0, self._register((kind, argument, argument))
 
-    def _product(self, left: str, right: str) -> str:
-        return self._assign("*".join(sorted((left, right))))
+    def _add_to(self, table: dict[Any, Symbol], key: Any, symbol: Symbol) -> None:
+        table[key] = self._plus(table[key], symbol) if key in table else symbol
 
-    def _power(self, base: str, exponent_name: str, exponent: Any) -> str:
-        if kind_of(exponent) is not NUMBER or exponent != int(exponent) or not exponent:
-            return self._assign(f"power({base},{exponent_name})")
-        name = base  # a few products are far cheaper than pow
-        for _ in range(abs(int(exponent)) - 1):
-            name = self._product(name, base)
-        return name if exponent > 0 else self._assign(f"1.0/{name}")
+    def _plus(self, left: Symbol, right: Symbol) -> Symbol:
+        if left[1] == right[1] and (left[0] + right[0] or left[1] == ONE):  # inf - inf is not 0
+            return left[0] + right[0], left[1]
+        if abs(left[0]) != abs(right[0]):
+            left, right = (1.0, self._plain(left)), (1.0, self._plain(right))
+        (factor, a), (other, b) = (left, right) if left[1] > right[1] else (right, left)
+        b = self._register(1.0) if b == ONE else b
+        return factor, self._register(("+" if factor == other else "-", a, b))
 
-    def _assign(self, text: str) -> str:
-        if text not in self._by_text:
-            self._by_text[text] = f"t{len(self._by_text)}"
-            self.lines.append(f"{self._by_text[text]}={text}")
-        return self._by_text[text]
+    def _times(self, left: Symbol, right: Symbol) -> Symbol:
+        a, b = (left[1], right[1]) if left[1] < right[1] else (right[1], left[1])
+        return left[0] * right[0], b if a == ONE else self._register(("*", a, b))
 
-    def compile(self) -> types.CodeType:
-        text = f"def kernel({','.join(self.arguments)}):\n " + "\n ".join(self.lines)
-        module = compile(text, "<kernel>", "exec")
-        return next(item for item in module.co_consts if isinstance(item, types.CodeType))
+    def _over(self, above: Symbol, below: Symbol) -> Symbol:
+        factor, register = above
+        sign = -1.0 if below[0] < 0 else 1.0
+        operands = self._plain((1.0, register)), self._plain((abs(below[0]), below[1]))
+        return sign * factor, self._register(("/", *operands))
+
+    def _power(self, base: Symbol, exponent: Symbol) -> Symbol:
+        k, is_number = exponent[0], exponent[1] == ONE
+        if not (is_number and k and (2 * k).is_integer()):
+            return 1.0, self._register(("**", self._plain(base), self._plain(exponent)))
+        if not k.is_integer():
+            base, k = self._write(("sqrt", 0), [base]), 2 * k
+        power = functools.reduce(self._times, [base] * abs(int(k)))  # far cheaper than pow
+        return power if k > 0 else self._over((1.0, ONE), power)
+
+    def _plain(self, symbol: Symbol) -> int:
+        """The register that holds it, factor included."""
+        factor, register = symbol
+        if register == ONE:
+            return self._register(factor)
+        return register if factor == 1 else self._register(("*", self._register(factor), register))
+
+    def _register(self, key: Any) -> int:
+        return self._registers.setdefault(key, self._leaves + len(self._registers))

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..model.curves import choose
 from ..options import Options
-from ..problem import Indices, Problem, Solution, Status, Vector, largest, largest_at
+from ..problem import Problem, Solution, Status
 from ..strategy import driver
 from ..strategy.monitor import Monitor
 from ..strategy.runner import Request
+from ..vectors import Indices, Vector, largest, largest_at
 
 # A row or bound takes part if it pulls with this share of the strongest pull; with the second
 # share if that leaves too many.

@@ -13,8 +13,9 @@ from ..derivatives.rules import NONSMOOTH
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
 from ..model.lifting import owner_of
-from ..problem import Mask, Problem, Solution, Status, Vector, accumulate, largest, largest_at
+from ..problem import Problem, Solution, Status
 from ..structure import Matching
+from ..vectors import Mask, Vector, accumulate, largest, largest_at
 from ..verdict.feasibility import holds, violations
 from .conflict import involved, thinned
 from .scales import extreme_rows

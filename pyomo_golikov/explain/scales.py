@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem import Problem, Vector, largest_at
+from ..problem import Problem
+from ..vectors import Vector, largest_at
 
 EXTREME = 1e6  # a steepest slope beyond this, or below its inverse
 

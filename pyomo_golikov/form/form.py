@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from ..problem import EPS, Evaluation, Multipliers, Problem, Vector, accumulate
+from ..problem import Evaluation, Multipliers, Problem
+from ..vectors import EPS, Vector, accumulate, add_product, clipped, is_finite, largest
 from .layout import Layout
 from .scaling import Scales
 
@@ -23,7 +24,7 @@ class Point:
 
     def __init__(self, x: Vector, user_x: Vector, evaluation: Evaluation, f: float, g: Vector):
         self.x, self.user_x, self.evaluation, self.f, self.g = x, user_x, evaluation, f, g
-        self.defined = math.isfinite(f + np.add.reduce(g))
+        self.defined = math.isfinite(f) and is_finite(g)
 
 
 class Bounds:
@@ -35,17 +36,24 @@ class Bounds:
         self.column = np.concatenate([below.nonzero()[0], above.nonzero()[0]])
         self.at = np.concatenate([lower[below], upper[above]])
         self.count, self.lowers = len(self.at), int(np.count_nonzero(below))
-        self.sign = np.ones(self.count)
+        self.ones = np.ones(self.count)
+        self.sign = self.ones.copy()
         self.sign[self.lowers :] = -1.0
         self.damping = DAMPING * (below != above)[self.column]
         self.resolution = 4 * EPS * np.abs(self.at) + 1e-300  # x cannot show a shorter distance
+        self.coarsest = largest(self.resolution)
+        self._each, self._offset = np.arange(self.count), -self.sign * self.at
 
     def distance(self, x: Vector) -> Vector:
-        return self.sign * (x[self.column] - self.at)
+        return add_product(self._offset.copy(), self._each, self.column, self.sign, x)
+
+    def change(self, dx: Vector) -> Vector:
+        """Of the distances."""
+        return add_product(np.zeros(self.count), self._each, self.column, self.sign, dx)
 
     def force(self, z: Vector) -> Vector:
         """By variable, the lower bound's multiplier minus the upper one's."""
-        return accumulate(self.column, self.sign * z, self.n)
+        return add_product(np.zeros(self.n), self.column, self._each, self.sign, z)
 
 
 class Form:
@@ -56,7 +64,7 @@ class Form:
         self.problem, self.layout, self.scales = problem, layout, scales
         self.n, self.m, self.equalities = layout.n, layout.m, layout.equalities
         self.system = layout.system
-        self.objective_factor = problem.sense * scales.rows[0]
+        self.objective_factor = float(problem.sense * scales.rows[0])
         self.row_factor = layout.sign * scales.rows[layout.source]
         self.target = np.where(
             layout.sign > 0, problem.row_upper[layout.source], problem.row_lower[layout.source]
@@ -79,16 +87,20 @@ class Form:
         self.barriers = self.bounds.count + self.m - self.equalities
         self._gradient_factor = self.objective_factor * unit[layout.gradient_columns]
         self._jacobian_factor = self.row_factor[layout.jacobian[0]] * unit[layout.jacobian[1]]
+        if not self._plain:
+            self._hessian_factor = unit[layout.hessian[0]] * unit[layout.hessian[1]]
+        self._each = np.arange(self.m)
+        self._floor = np.where(self._each < self.equalities, -np.inf, 0.0)
 
     def at(self, x: Vector, evaluation: Evaluation | None = None) -> Point:
         user_x = x
         if not self._plain:
             problem, user_x = self.problem, self._pinned.copy()
             user_x[self.layout.columns] = x * self.unit
-            user_x = np.clip(user_x, problem.lower, problem.upper)
+            user_x = clipped(user_x, problem.lower, problem.upper)
         evaluation = evaluation or self.problem.functions.at(user_x)
         values = evaluation.values
-        f = float(self.objective_factor * values[0]) if self.objective_factor else 0.0
+        f = self.objective_factor * values.item(0) if self.objective_factor else 0.0
         g = self.row_factor * (values[self.layout.source] - self.target)
         return Point(x, user_x, evaluation, f, g)
 
@@ -102,10 +114,10 @@ class Form:
         layout, entries = self.layout, point.evaluation.jacobian()
         point.gradient = np.zeros(self.n)
         if self.objective_factor:
-            slopes = entries[layout.gradient_entries] * self._gradient_factor
-            point.gradient[layout.gradient_columns] = slopes
+            where = layout.gradient_columns, layout.gradient_entries
+            add_product(point.gradient, *where, self._gradient_factor, entries)
         point.jacobian = entries[layout.jacobian_entries] * self._jacobian_factor
-        return math.isfinite(np.add.reduce(point.gradient) + np.add.reduce(point.jacobian))
+        return is_finite(point.gradient) and is_finite(point.jacobian)
 
     def hessian(self, point: Point, y: Vector) -> Vector:
         """The entries of the paper's L: the Hessian of f + y'g."""
@@ -113,39 +125,40 @@ class Form:
         weights[0] += self.objective_factor
         entries = point.evaluation.hessian(weights)
         if not self._plain:
-            rows, columns = self.layout.hessian
-            entries = entries[self.layout.hessian_entries] * self.unit[rows] * self.unit[columns]
-        if not math.isfinite(np.add.reduce(entries)):  # as for x**1.5 at 0: go by the rest
+            entries = entries[self.layout.hessian_entries] * self._hessian_factor
+        if not is_finite(entries):  # as for x**1.5 at 0: go by the rest
             entries[~np.isfinite(entries)] = 0.0
         return entries
 
     def terms(self, point: Point) -> tuple[float, Vector]:
         """The own sizes of f and of each g: its terms, or their change if x were to double."""
         written, x = point.evaluation.terms(), np.abs(point.x)
-        rows, columns = self.layout.jacobian
-        moving = accumulate(rows, np.abs(point.jacobian) * x[columns], self.m)
+        moving = add_product(np.zeros(self.m), *self.layout.jacobian, np.abs(point.jacobian), x)
         of_g = np.abs(self.row_factor) * (written[self.layout.source] + np.abs(self.target))
         of_f = abs(self.objective_factor) * written[0] if self.objective_factor else 0.0
-        return max(of_f, float(np.abs(point.gradient) @ x)), np.fmax(of_g, moving)
+        return max(of_f, float(np.abs(point.gradient).dot(x))), np.fmax(of_g, moving)
 
     def times(self, point: Point, dx: Vector) -> Vector:
         """J dx."""
-        rows, columns = self.layout.jacobian
-        return accumulate(rows, point.jacobian * dx[columns], self.m)
+        return add_product(np.zeros(self.m), *self.layout.jacobian, point.jacobian, dx)
 
     def transposed_times(self, point: Point, y: Vector) -> Vector:
         """J'y."""
         rows, columns = self.layout.jacobian
-        return accumulate(columns, point.jacobian * y[rows], self.n)
+        return add_product(np.zeros(self.n), columns, rows, point.jacobian, y)
+
+    def lagrangian(self, point: Point, y: Vector) -> Vector:
+        """The gradient of f + y'g."""
+        rows, columns = self.layout.jacobian
+        return add_product(point.gradient.copy(), columns, rows, point.jacobian, y)
 
     def excess(self, g: Vector) -> Vector:
         """The part of g that violates its row."""
-        excess = np.maximum(g, 0.0)
-        excess[: self.equalities] = g[: self.equalities]
-        return excess
+        return np.maximum(g, self._floor)
 
     def by_problem_row(self, y: Vector) -> Vector:
-        return accumulate(self.layout.source, self.row_factor * y, len(self.scales.rows))
+        weights = np.zeros(len(self.scales.rows))
+        return add_product(weights, self.layout.source, self._each, self.row_factor, y)
 
     def to_user(self, point: Point, y: Vector, z: Vector) -> Multipliers:
         """Unscale y and z. A variable whose bounds coincide takes up what is left of its gradient."""

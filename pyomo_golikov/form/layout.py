@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.saddle import SaddleSystem
-from ..problem import Indices, Mask, Problem
+from ..problem import Problem
+from ..vectors import Indices, Mask
 
 
 class Layout:

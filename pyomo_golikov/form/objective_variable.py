@@ -9,7 +9,8 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Evaluation, Functions, OuterStep, Problem, Solution, Status, Vector
+from ..problem import Evaluation, Functions, OuterStep, Problem, Solution, Status
+from ..vectors import Vector
 
 
 class Merged:

@@ -6,7 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Evaluation, Mask, Multipliers, Problem, Vector
+from ..problem import Evaluation, Multipliers, Problem
+from ..vectors import Mask, Vector
 from .scaling import inside_bounds
 
 

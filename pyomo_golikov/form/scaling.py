@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Evaluation, Problem, Vector, largest_at
+from ..problem import Evaluation, Problem
+from ..vectors import Vector, largest_at
 
 STEEPEST = 100.0  # a row with a larger gradient at the start is scaled down to this
 FLATTEST = 0.01  # and a row with a smaller one, there and nearby, up to 1
@@ -51,7 +52,7 @@ def by_gradients(problem: Problem, x: Vector, at_x: Evaluation) -> Scales:
         return rows * largest_at(functions.jacobian_rows, np.where(weight, entries, 0), len(rows))
 
     slope = steepness(at_x)
-    factors = np.minimum(1.0, STEEPEST / slope)
+    factors = np.fmin(1.0, STEEPEST / slope)
     if (functions.nonlinear & (slope < FLATTEST)).any():
         # The gradient of x*y is small near 0 by accident, so look at a second point.
         offset = np.cos(np.arange(len(x))) * np.maximum(1 / columns, np.abs(x) / 2)
@@ -59,4 +60,4 @@ def by_gradients(problem: Problem, x: Vector, at_x: Evaluation) -> Scales:
         slope = np.maximum(slope, np.where(np.isfinite(nearby.values), steepness(nearby), np.inf))
     flat = (slope > 0) & (slope < FLATTEST)
     factors[flat] = 1 / slope[flat]
-    return Scales(rows * np.clip(np.nan_to_num(factors, nan=1.0), *FACTOR_RANGE), columns)
+    return Scales(rows * np.clip(factors, *FACTOR_RANGE), columns)

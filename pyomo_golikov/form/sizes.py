@@ -14,7 +14,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linalg.least_squares import SparseFit
-from ..problem import Evaluation, Problem, Vector, accumulate, largest, largest_at
+from ..problem import Evaluation, Problem
+from ..vectors import Vector, accumulate, largest, largest_at
 from .scaling import OBJECTIVE_SLOPE, inside_bounds, power_of_two
 
 PLAUSIBLE = 1e-2, 1e3  # sizes, in the modeller's unit, that do not contradict it

@@ -13,7 +13,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from ..problem import Vector
+from ..vectors import Vector
 
 SINGULAR = -1
 
@@ -25,7 +25,7 @@ class Factorisation(Protocol):
     def solve(self, right: Vector) -> Vector: ...
 
 
-def _columns(pattern: sp.csc_array) -> np.ndarray:
+def _columns(pattern: sp.csc_matrix) -> np.ndarray:
     return np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
 
 
@@ -48,7 +48,7 @@ class Dense:
             return SINGULAR
         # A 2x2 pivot has two negative entries in `pivots`, and one eigenvalue of each sign.
         single = self._pivots > 0
-        positive = np.count_nonzero(single & (self._factors.diagonal() > 0))
+        positive = np.count_nonzero(self._factors.diagonal()[single] > 0.0)
         return int(positive + (size - np.count_nonzero(single)) // 2)
 
     def solve(self, right: Vector) -> Vector:
@@ -58,8 +58,8 @@ class Dense:
 class Unpivoted:
     """qdldl: one ordering for good and no pivoting. It is the fastest, and may lose accuracy."""
 
-    def __init__(self, pattern: sp.csc_array) -> None:
-        self._matrix = sp.csc_matrix(pattern)
+    def __init__(self, pattern: sp.csc_matrix) -> None:
+        self._matrix = pattern
         self._solver: qdldl.Solver | None = None
         self.column_counts = np.zeros(0)  # of L
 
@@ -86,7 +86,7 @@ class Unpivoted:
 class Pivoted:
     """feral: a multifrontal factorisation with pivoting, for hard matrices and heavy fill."""
 
-    def __init__(self, pattern: sp.csc_array, dissected: bool = False) -> None:
+    def __init__(self, pattern: sp.csc_matrix, dissected: bool = False) -> None:
         size = pattern.shape[0]
         self._order = np.argsort(pattern.indices, kind="stable")  # feral wants the lower triangle
         starts = np.searchsorted(pattern.indices[self._order], np.arange(size + 1))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
-from ..problem import Indices, Vector, accumulate
+from ..vectors import Indices, Vector, accumulate
 
 DENSE_SIZE = 300
 # Beyond it conjugate gradients take over, since the normal equations may fill in.

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..problem import Indices, Vector, largest
+from ..vectors import Indices, Vector, add_product, distinct, largest
 from .factorisations import SINGULAR, Dense, Factorisation, Pivoted, Unpivoted
 
 DENSE_SIZE = 90  # up to this order LAPACK costs less than the overhead of a sparse code
@@ -34,15 +35,18 @@ class SaddleSystem:
 
     def __init__(self, n: int, m: int, hessian: Pattern, jacobian: Pattern) -> None:
         self.n, self.size = n, n + m
-        diagonal = np.arange(self.size)
-        rows = np.concatenate([hessian[1], jacobian[1], diagonal])
-        columns = np.concatenate([hessian[0], n + jacobian[0], diagonal])
-        keys, places = np.unique(columns * self.size + rows, return_inverse=True)
+        # The upper triangle of W and J', in the order in which `assemble` gets them.
+        self._given = rows, columns = (
+            np.concatenate([hessian[1], jacobian[1]]),
+            np.concatenate([hessian[0], n + jacobian[0]]),
+        )
+        diagonal = np.arange(self.size) * (self.size + 1)
+        keys, places = distinct(np.concatenate([columns * self.size + rows, diagonal]))
         self._columns, self._rows = np.divmod(keys, max(self.size, 1))
-        cut = len(hessian[0]) + len(jacobian[0])
-        self._hessian, self._jacobian = places[: len(hessian[0])], places[len(hessian[0]) : cut]
-        self._diagonal = places[cut:]
-        self._entries = np.zeros(len(keys))
+        self._places, self._diagonal_places = places[: len(rows)], places[len(rows) :]
+        (self._own_entries,) = (rows == columns).nonzero()
+        self._own_rows = rows[self._own_entries]
+        self._entries, self._own_diagonal = np.zeros(len(keys)), np.zeros(self.size)
         self._stable: Factorisation | None = None
         self._fast: Unpivoted | None = None
         if self.size <= DENSE_SIZE or len(keys) > 0.2 * self.size**2:
@@ -59,18 +63,17 @@ class SaddleSystem:
         self._spell, self._pivoted_for = PIVOTED_SPELL, 0
 
     def assemble(self, hessian: Vector, jacobian: Vector) -> None:
-        self._entries[self._diagonal] = 0.0
-        self._entries[self._hessian] = hessian
-        self._entries[self._jacobian] = jacobian
-        self._own_diagonal = self._entries[self._diagonal]
+        self._off_diagonal = given = np.concatenate([hessian, jacobian])
+        self._entries[self._places] = given
+        self._own_diagonal[self._own_rows] = given[self._own_entries]
+        given[self._own_entries] = 0.0
 
     def factor(self, upper: Vector, lower: Vector, any_inertia: bool = False) -> int:
         """Factor with `upper` added to W and -`lower` below. Returns the positive eigenvalues.
 
         `any_inertia` is for a `lower` that may be 0 or negative, which takes pivoting.
         """
-        self._entries[self._diagonal] = self._own_diagonal + np.concatenate([upper, -lower])
-        self._refreshed = False
+        self._diagonal = self._own_diagonal + np.concatenate([upper, -lower])
         if self._fast is None or self._pivoted_for or any_inertia:
             self._pivoted_for = max(0, self._pivoted_for - 1)
             return self._factor_stably()
@@ -92,10 +95,10 @@ class SaddleSystem:
         If that takes another factorisation, `positive` is updated and may have changed.
         """
         assert self._current is not None
+        if self.size <= DENSE_SIZE:
+            return self._current.solve(right)
         norm = largest(right)
         target = max(tolerance, min(GOOD_RESIDUAL * norm, on_rows))
-        if self._current is self._stable and self.size <= DENSE_SIZE:
-            return self._current.solve(right)
         solution, residual = self._refine(right, target)
         tried = 1
         while self._current is self._fast and not self._accurate(
@@ -117,19 +120,21 @@ class SaddleSystem:
     def estimate(self, right: Vector, tolerance: float) -> Vector:
         """As near to `tolerance` as the present factorisation allows."""
         assert self._current is not None
-        if tolerance == np.inf or (self._current is self._stable and self.size <= DENSE_SIZE):
+        if tolerance == np.inf or self.size <= DENSE_SIZE:
             return self._current.solve(right)
         return self._refine(right, tolerance)[0]
 
     def _accurate(
         self, solution: Vector, residual: Vector, norm: float, target: float, on_rows: float
     ) -> bool:
+        if largest(residual) <= target:
+            return True
         allowed = np.full(self.size, max(target, BAD_RESIDUAL * norm))
         allowed[self.n :] = max(target, min(BAD_RESIDUAL * norm, on_rows))
         residual = np.abs(residual)
         if (residual <= allowed).all():
             return True
-        rounding = ROUNDING_RESIDUAL * (abs(self._matrix()) @ np.abs(solution))
+        rounding = ROUNDING_RESIDUAL * self._times(np.abs(solution), sizes=True)
         rounding[: self.n] = largest(rounding[: self.n])
         return bool((residual <= np.maximum(allowed, np.minimum(rounding, norm))).all())
 
@@ -139,35 +144,37 @@ class SaddleSystem:
         Unlike the plain kind it also converges where the factors are wrong in a few directions.
         """
         assert self._current is not None
-        matrix, solve = self._matrix(), self._current.solve
+        times, solve = self._times, self._current.solve
         solution = solve(right)
-        residual = right - matrix @ solution
+        residual = right - times(solution)
         size = largest(residual)
         corrections: list[tuple[Vector, Vector]] = []
         slow = 0
         while size > target and len(corrections) < REFINEMENTS and slow < SLOW_REFINEMENTS:
             step = solve(residual)
-            image = matrix @ step
+            image = times(step)
             for old_step, old_image in corrections:
-                overlap = image @ old_image
+                overlap = image.dot(old_image)
                 step, image = step - overlap * old_step, image - overlap * old_image
-            length = np.sqrt(image @ image)
+            length = math.sqrt(image.dot(image))
             if not 0 < length < np.inf:
                 break
             step, image = step / length, image / length
             corrections.append((step, image))
-            solution = solution + (residual @ image) * step
-            residual = right - matrix @ solution
+            solution = solution + residual.dot(image) * step
+            residual = right - times(solution)
             size, before = largest(residual), size
             slow = slow + 1 if size > 0.5 * before else 0
         return solution, residual
 
     def _factor_fast(self, fast: Unpivoted) -> int:
         upper, lower = REGULARISATIONS[self._regularisation]
-        entries = self._entries.copy()
-        entries[self._diagonal[: self.n]] += upper
-        entries[self._diagonal[self.n :]] -= lower
-        self._current, self.positive = fast, fast.factor(entries)
+        diagonal = self._diagonal.copy()
+        diagonal[: self.n] += upper
+        if lower:
+            diagonal[self.n :] -= lower
+        self._entries[self._diagonal_places] = diagonal
+        self._current, self.positive = fast, fast.factor(self._entries)
         return self.positive
 
     def _factor_stably(self) -> int:
@@ -176,6 +183,7 @@ class SaddleSystem:
             self._stable = (
                 Dense(self.size, self._rows, self._columns) if small else Pivoted(self._upper)
             )
+        self._entries[self._diagonal_places] = self._diagonal
         self._current, self.positive = self._stable, self._stable.factor(self._entries)
         return self.positive
 
@@ -189,22 +197,14 @@ class SaddleSystem:
             self._stable, self._fast = Pivoted(self._upper, dissected), None
 
     @functools.cached_property
-    def _upper(self) -> sp.csc_array:
+    def _upper(self) -> sp.csc_matrix:
         starts = np.searchsorted(self._columns, np.arange(self.size + 1))
-        return sp.csc_array((self._entries, self._rows, starts), shape=(self.size, self.size))
+        return sp.csc_matrix((self._entries, self._rows, starts), shape=(self.size, self.size))
 
-    @functools.cached_property
-    def _symmetric(self) -> tuple[sp.csr_array, Indices]:
-        """The whole matrix, and for each of its entries the place in the upper triangle."""
-        upper = self._upper
-        numbered = sp.csc_array(
-            (np.arange(1, upper.nnz + 1), upper.indices, upper.indptr), upper.shape
-        )
-        whole = numbered.T.maximum(numbered.tocsr())
-        return whole.astype(float), whole.data - 1
-
-    def _matrix(self) -> sp.csr_array:
-        matrix, places = self._symmetric
-        if not self._refreshed:
-            matrix.data, self._refreshed = self._entries[places], True
-        return matrix
+    def _times(self, x: Vector, sizes: bool = False) -> Vector:
+        """K x, or with `sizes` |K| x."""
+        (rows, columns), diagonal, entries = self._given, self._diagonal, self._off_diagonal
+        if sizes:
+            diagonal, entries = np.abs(diagonal), np.abs(entries)
+        product = add_product(diagonal * x, rows, columns, entries, x)
+        return add_product(product, columns, rows, entries, x)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Vector, largest
+from ..vectors import Vector, largest
 from .linesearch import ROUNDING, trial_point
 from .newton import Direction, KKTMatrix
 from .subproblem import Iterate, Subproblem
@@ -83,7 +83,7 @@ def _curved_trial(
     form, bounds = subproblem.form, subproblem.form.bounds
     ds = form.times(it.point, dx)
     for remaining in range(CORRECTIONS if form.m else 0, -1, -1):
-        dd = bounds.sign * dx[bounds.column]
+        dd = bounds.change(dx)
         if not (it.d + dd > 0).all():
             return None
         trial = trial_point(subproblem, it, Direction(dx, ds, ds, dd, dd), 1.0, tolerance)

@@ -24,16 +24,17 @@ class GaussNewton:
         self._damping = 0.0
         self._matrix: KKTMatrix | None = None
 
+    def is_wanted(self, subproblem: Subproblem, newton: KKTMatrix) -> bool:
+        """Not where Newton's own step, on that matrix, is the better one."""
+        if not subproblem.elasticity:
+            self._steps, self._damping = 0, 0.0
+            return False
+        return self._steps < STEPS and not newton.is_convex_with(0.0)
+
     def system(
         self, subproblem: Subproblem, it: Iterate, residuals: Residuals
     ) -> NewtonSystem | None:
-        """None where Newton's own step is the better one."""
         form = subproblem.form
-        if not subproblem.elasticity:
-            self._steps, self._damping = 0, 0.0
-            return None
-        if self._steps >= STEPS or KKTMatrix(subproblem, it).is_convex_with(0.0):
-            return None
         self._steps += 1
         self._matrix = matrix = KKTMatrix(subproblem, it, flat=True)
         matrix.metric = np.maximum(1.0, np.abs(it.point.x)) ** -2.0

@@ -6,12 +6,13 @@ The filter and its constants follow Wächter and Biegler, Math. Program. 106 (20
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import EPS, Vector, largest
+from ..vectors import EPS, Vector, clipped, largest, smallest
 from .newton import Direction, NewtonSystem
 from .subproblem import Iterate, Subproblem
 
@@ -66,32 +67,30 @@ class Memory:
     undershoots: int = 0
 
 
-def theta(it: Iterate) -> float:
-    return float(np.add.reduce(np.abs(it.point.g - it.s)))
-
-
 def trial_point(
     subproblem: Subproblem, it: Iterate, direction: Direction, length: float, tolerance: float
 ) -> Iterate | None:
     """The point at this length, without multipliers; None where it is undefined."""
     form, bounds = subproblem.form, subproblem.form.bounds
-    x, d = it.point.x + length * direction.x, it.d
+    dx, ds = (
+        (direction.x, direction.s) if length == 1 else (length * direction.x, length * direction.s)
+    )
+    x, s, d = it.point.x + dx, it.s + ds, it.d
     if bounds.count:
-        x = np.minimum(np.maximum(x, bounds.lower), bounds.upper)
-        # A distance too short for x to show is carried on by itself.
-        carried = np.minimum(it.d + length * direction.d, bounds.resolution)
         d = bounds.distance(x)
-        d = np.where(d > bounds.resolution, d, carried)
+        if not smallest(d) > bounds.coarsest:
+            x = clipped(x, bounds.lower, bounds.upper)
+            # A distance too short for x to show is carried on by itself.
+            carried = np.minimum(it.d + length * direction.d, bounds.resolution)
+            d = np.where(d > bounds.resolution, d, carried)
     point = form.at(x)
     if not point.defined:
         return None
-    s = it.s + length * direction.s
     if form.equalities < form.m:
         # φ rises with s, so lowering s to g improves both criteria. A gap that the linear system's
         # `tolerance` allowed must stay, or the next step would only open it again.
-        first = form.equalities
-        g = point.g[first:]
-        s[first:] = np.where(s[first:] - g > ALLOWED_GAP * tolerance, g, s[first:])
+        own, g = s[form.equalities :], point.g[form.equalities :]
+        np.putmask(own, own - g > ALLOWED_GAP * tolerance, g)
     return subproblem.iterate(point, s, d)
 
 
@@ -99,7 +98,7 @@ def _longest(values: Vector, changes: Vector, share: float) -> float:
     """The largest step up to 1 that takes from no value more than its `share`."""
     if not len(values):
         return 1.0
-    return share / max(share, -float(np.minimum.reduce(changes / values)))
+    return share / max(share, -smallest(changes / values))
 
 
 class LineSearch:
@@ -108,12 +107,15 @@ class LineSearch:
     def __init__(self, subproblem: Subproblem, system: NewtonSystem, memory: Memory) -> None:
         self._subproblem, self._system, self._memory = subproblem, system, memory
         self._form, self._from = subproblem.form, system.base
-        self._theta, self._trials = theta(system.base), 0
+        self._theta, self._trials = system.base.theta, 0
         self._share = max(TO_BOUNDARY, 1 - max(subproblem.mu, 1e-12))
         self._predicted = self._predict(system.direction)
         self._longest = self._room(system.direction)
+        dx, x = system.direction.x, system.base.point.x
+        self._size = largest(dx)
         self._negligible = (
-            largest(system.direction.x / (ROUNDING * np.abs(system.base.point.x) + 1e-300)) < 1
+            self._size <= ROUNDING * largest(x) + 1e-300
+            and largest(dx / (ROUNDING * np.abs(x) + 1e-300)) < 1
         )
 
     def run(self, leap: bool = False) -> tuple[Iterate | None, Step]:
@@ -121,15 +123,14 @@ class LineSearch:
         leapt = self._leap() if leap else None
         it, length = leapt or self._search() or (None, 0.0)
         blocked = length > self._longest / 2
-        shift, size = self._system.shift, largest(self._system.direction.x)
         return it, Step(
             length,
             blocked,
             self._negligible,
             self._predicted,
-            shift,
+            self._system.shift,
             self._trials,
-            size,
+            self._size,
             self._longest,
             bool(leapt),
         )
@@ -141,7 +142,7 @@ class LineSearch:
             return None
         for length in self._longest / 2.0 ** np.arange(LEAP_BACKTRACKS):
             trial = self._trial(direction, length)
-            sane = trial and theta(trial) < ceiling and np.isfinite(trial.cost)
+            sane = trial and trial.theta < ceiling and np.isfinite(trial.cost)
             if trial and sane and self._complete(trial, direction, length):
                 return trial, float(length)
         return None
@@ -178,14 +179,14 @@ class LineSearch:
         memory.undershoots = memory.undershoots + 1 if short else 0
         if memory.undershoots < UNDERSHOOTS:
             return best
-        falls = direction.d / it.d, -direction.s[first:] / self._subproblem.width(it.s)
+        falls = direction.d / it.d, -direction.s[first:] / it.width
         fastest = -float(np.concatenate(falls).min(initial=0.0))
-        ceiling = max(theta(best), ROUNDING * self._form.m)
+        ceiling = max(best.theta, ROUNDING * self._form.m)
         for length in 2.0 ** np.arange(1, DOUBLINGS + 1):
             if length * fastest > TO_BOUNDARY:
                 break
             trial = self._trial(direction, length)
-            if not (trial and trial.cost < best.cost and theta(trial) <= ceiling):
+            if not (trial and trial.cost < best.cost and trial.theta <= ceiling):
                 break
             best = trial
         return best
@@ -205,12 +206,12 @@ class LineSearch:
         memory.projections -= 1
         excess = np.maximum(-direction.d - PROJECTED_SHARE * it.d, 0.0)
         ds = direction.s.copy()
-        ds[first:] = np.minimum(ds[first:], PROJECTED_SHARE * self._subproblem.width(it.s))
+        ds[first:] = np.minimum(ds[first:], PROJECTED_SHARE * it.width)
         dx = direction.x + bounds.force(excess)
-        bent = Direction(dx, ds, direction.y, bounds.sign * dx[bounds.column], direction.z)
+        bent = Direction(dx, ds, direction.y, bounds.change(dx), direction.z)
         trial = self._trial(bent, 1.0)
         ceiling = THETA_CEILING * memory.theta_scale
-        if trial and theta(trial) < ceiling and self._complete(trial, bent, 1.0):
+        if trial and trial.theta < ceiling and self._complete(trial, bent, 1.0):
             memory.filter.clear()
             return trial
         return None
@@ -223,18 +224,16 @@ class LineSearch:
             length *= TO_BOUNDARY / self._share
         if first < self._form.m:
             # τs may rise to 1 + 2 max(τs, 0), which is one width from s.
-            width = self._subproblem.width(it.s)
-            length = min(length, _longest(width, -direction.s[first:], TO_BOUNDARY))
+            length = min(length, _longest(it.width, -direction.s[first:], TO_BOUNDARY))
         return length
 
     def _predict(self, direction: Direction) -> float:
         it, system, elasticity = self._from, self._system, self._subproblem.elasticity
-        slope = (it.point.gradient + system.barrier_gradient) @ direction.x
-        slope += it.slope @ direction.s
+        slope = (it.point.gradient + system.barrier_gradient).dot(direction.x)
+        slope += it.slope.dot(direction.s)
         if elasticity:
-            slope += (
-                it.mismatch @ (self._subproblem.give * direction.y - system.mismatch) / elasticity
-            )
+            change = self._subproblem.give * direction.y - system.mismatch
+            slope += it.mismatch.dot(change) / elasticity
         return -float(slope)
 
     def _shortest(self) -> float:
@@ -249,9 +248,10 @@ class LineSearch:
 
     def _switching_length(self) -> float:
         """From this length on, the cost has more to gain than θ."""
-        return float(
-            np.float64(self._theta) ** SWITCH_THETA / np.float64(self._predicted) ** SWITCH_COST
-        )
+        try:
+            return float(self._theta**SWITCH_THETA / self._predicted**SWITCH_COST)
+        except ArithmeticError:
+            return math.inf if self._predicted < self._theta or self._predicted < 1 else 0.0
 
     def _accepts(self, trial: Iterate, length: float) -> bool:
         it, old_theta, predicted, memory = self._from, self._theta, self._predicted, self._memory
@@ -265,8 +265,8 @@ class LineSearch:
         descends = gain >= ARMIJO * length * predicted
         if self._subproblem.elasticity:
             return descends
-        new_theta = theta(trial)
-        if new_theta > THETA_CEILING * memory.theta_scale or not np.isfinite(trial.cost):
+        new_theta = trial.theta
+        if new_theta > THETA_CEILING * memory.theta_scale or not math.isfinite(trial.cost):
             return False
         if any(new_theta >= old and trial.cost >= cost for old, cost in memory.filter):
             return False
@@ -284,7 +284,7 @@ class LineSearch:
         """Correct for the curvature of g, which can spoil a good full step."""
         system, elasticity = self._system, self._subproblem.elasticity
         mismatch, direction, length = system.mismatch, system.direction, first_length
-        last_theta = theta(trial)
+        last_theta = trial.theta
         if last_theta < self._theta and not elasticity:
             return None
         if elasticity:
@@ -301,7 +301,7 @@ class LineSearch:
                 break
             if self._accepts(corrected, first_length):
                 return (corrected, length) if self._complete(corrected, direction, length) else None
-            trial, last_theta, before = corrected, theta(corrected), last_theta
+            trial, last_theta, before = corrected, corrected.theta, last_theta
             if last_theta > CORRECTION_GAIN * before:
                 break
         return None
@@ -314,11 +314,11 @@ class LineSearch:
         # Each multiplier takes its whole step unless that would take it too near 0. One length
         # for all of them would let the worst hold back the rest.
         first, kept = form.equalities, 1 - self._share
-        trial.y, trial.z = it.y + length * direction.y, it.z
+        trial.y, trial.z = it.y + (direction.y if length == 1 else length * direction.y), it.z
         if first < form.m:
             y, centre = it.y[first:], trial.slope[first:]
             if self._subproblem.goes_flat:
-                centre = np.maximum(centre, mu / self._subproblem.width(trial.s))
+                centre = np.maximum(centre, mu / trial.width)
             floor = np.maximum(kept * y, OFF_CENTRE * centre + SMALLEST_MULTIPLIER)
             trial.y[first:] = np.maximum(y + direction.y[first:], floor)
         if form.bounds.count:

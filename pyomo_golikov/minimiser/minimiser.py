@@ -7,10 +7,10 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Vector, largest
+from ..vectors import Vector, largest
 from .curvature import Saddle, find_saddle
 from .gauss_newton import GaussNewton
-from .linesearch import LineSearch, Memory, Step, theta
+from .linesearch import LineSearch, Memory, Step
 from .newton import InertiaCorrection, KKTMatrix, NewtonSystem, least_squares_multipliers
 from .subproblem import Iterate, Residuals, Subproblem
 from .watchdog import Watchdog
@@ -31,7 +31,7 @@ class Minimiser:
         self._move_to(it)
         self._shifts, self._gauss_newton = InertiaCorrection(), GaussNewton()
         self._watchdog = Watchdog()
-        self._memory = Memory(max(1.0, theta(it)), projections)
+        self._memory = Memory(max(1.0, it.theta), projections)
         self._system: NewtonSystem | None = None  # while the form still holds its factors
         self._tolerance = 0.0  # of the last system
 
@@ -64,7 +64,13 @@ class Minimiser:
         """The Newton system of the last step if it is still at hand, or else that of `it`."""
         if self._system is None:
             here = self.subproblem, self.it, self.residuals
-            self._system = self._gauss_newton.system(*here) or self._shifts.system(*here)
+            matrix = KKTMatrix(self.subproblem, self.it)
+            if not self._gauss_newton.is_wanted(self.subproblem, matrix):
+                self._system = self._shifts.system(*here, matrix)
+            else:
+                self._system = self._gauss_newton.system(*here) or self._shifts.system(
+                    *here, KKTMatrix(self.subproblem, self.it)
+                )
             self._tolerance = self._system.tolerance if self._system else self._tolerance
         return self._system
 

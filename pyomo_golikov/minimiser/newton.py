@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Vector, accumulate, largest
+from ..vectors import Vector, accumulate, largest
 from .subproblem import Iterate, Residuals, Subproblem
 
 # The shift δ of W + δM: its first value, its range, and how it moves from step to step.
@@ -56,20 +56,26 @@ class KKTMatrix:
             np.zeros(len(form.layout.hessian[0])) if flat else form.hessian(it.point, it.y)
         )
         form.system.assemble(self.hessian, it.point.jacobian)
-        self.sigma = accumulate(form.bounds.column, it.z / it.d, form.n)
-        curvature = it.curvature.copy()
+        self.pressure = it.z / it.d
+        self.sigma = accumulate(form.bounds.column, self.pressure, form.n)
+        curvature = it.curvature
         if first < form.m:
             # The primal-dual form of φ_gg, as z/d is that of mu/d². Where φ has gone flat, y/width
             # still lets the row resist before it is crossed.
-            rate = np.fmax(curvature[first:] / it.slope[first:], 1 / subproblem.width(it.s))
+            curvature = curvature.copy()
+            own = curvature[first:]
+            rate = np.fmax(own / it.slope[first:], np.reciprocal(it.width))
             dual = it.y[first:] * np.minimum(rate, 1 / SMALLEST_CURVATURE)
-            curvature[first:] = np.maximum(dual, curvature[first:] * (it.s[first:] > 0))
-        self.compliance = 1 / np.maximum(curvature, SMALLEST_CURVATURE)
+            np.maximum(dual, own * (it.s[first:] > 0.0), out=own)
+        self.compliance = np.reciprocal(np.maximum(curvature, SMALLEST_CURVATURE))
         give = subproblem.give
-        if np.ndim(give):  # τ would let a long sum's row yield to the huge y of a restoration
+        if isinstance(
+            give, np.ndarray
+        ):  # τ would let a long sum's row yield to the huge y of a restoration
             stiff = np.minimum(self.compliance, STIFF * subproblem.elasticity)
             self.compliance = np.where(give, self.compliance, stiff)
-        self._lower = self.compliance + give
+        self._lower = self.compliance + give if subproblem.elasticity else self.compliance
+        self.convex_with: float | None = None  # the shift of the last factorisation, if it served
 
     @functools.cached_property
     def metric(self) -> Vector | float:
@@ -84,7 +90,9 @@ class KKTMatrix:
 
     def is_convex_with(self, shift: float) -> bool:
         """Factors the matrix."""
-        return self.form.system.factor(self.diagonal(shift), self._lower) == self.form.n
+        convex = self.form.system.factor(self.diagonal(shift), self._lower) == self.form.n
+        self.convex_with = shift if convex else None
+        return convex
 
 
 class NewtonSystem:
@@ -100,14 +108,15 @@ class NewtonSystem:
     ) -> None:
         self.form, bounds, mu = subproblem.form, subproblem.form.bounds, subproblem.mu
         self.base, self.matrix, self.shift = base, matrix, shift
-        self.barrier_gradient = bounds.force(mu * (subproblem.damping - 1 / base.d))
+        centre = mu / base.d
+        self.barrier_gradient = bounds.force(mu * subproblem.damping - centre)
         # Under a large multiplier, a small residual of g = s is worth much.
         self.tolerance = min(FORCING * min(mu, residuals.overall), mu / max(1.0, largest(base.y)))
         self.mismatch = base.mismatch
         if subproblem.elasticity:
-            self.mismatch -= subproblem.give * base.y
+            self.mismatch = base.mismatch - subproblem.give * base.y
         self._top = -(residuals.lagrangian + self.barrier_gradient)
-        self._off_slope, self._off_centre = base.y - base.slope, mu / base.d - base.z
+        self._off_slope, self._off_centre = base.y - base.slope, centre - base.z
         self.direction = self.solve(self.mismatch)
 
     def solve(self, mismatch: Vector) -> Direction:
@@ -117,8 +126,8 @@ class NewtonSystem:
         on_rows = max(MISMATCH_LEFT * largest(mismatch), NEGLIGIBLE_MISMATCH)
         step = self.form.system.solve(right, self.tolerance, on_rows)
         dx, dy = step[:n], step[n:]
-        dd = bounds.sign * dx[bounds.column]
-        dz = self._off_centre - self.base.z * dd / self.base.d
+        dd = bounds.change(dx)
+        dz = self._off_centre - self.matrix.pressure * dd
         return Direction(dx, (self._off_slope + dy) * compliance, dy, dd, dz)
 
     def extrapolate(self, mu: float) -> None:
@@ -127,7 +136,10 @@ class NewtonSystem:
         Such pairs are aimed further, as in Mehrotra's corrector, for the price of one more solve.
         """
         it = self.base
-        products, a, b = it.z * it.d, -self.direction.d / it.d, -self.direction.z / it.z
+        products = it.z * it.d
+        if not largest(products) > ABOVE_BARRIER * mu:
+            return
+        a, b = -self.direction.d / it.d, -self.direction.z / it.z
         both = np.minimum(a, b) > BOTH_FALL
         if not largest(products * both) > max(LEADING * largest(products), ABOVE_BARRIER * mu):
             return
@@ -144,16 +156,18 @@ class NewtonSystem:
         """The chord step from `it` towards (2) itself, where no barrier is left."""
         form, bounds, base, first = self.form, self.form.bounds, self.base, self.form.equalities
         point, products = it.point, it.z * it.d
-        rest = point.gradient + form.transposed_times(point, it.y) - bounds.force(it.z)
+        rest = form.lagrangian(point, it.y) - bounds.force(it.z)
         g = point.g.copy()
-        g[first:] *= np.where(g[first:] < 0, it.y[first:] / base.y[first:], 1.0)
+        if first < form.m:
+            g[first:] *= np.where(g[first:] < 0, it.y[first:] / base.y[first:], 1.0)
         error = max(largest(rest), largest(form.excess(point.g)), largest(products))
         error = max(error, largest(it.y * point.g))
-        right = np.concatenate([-rest - bounds.force(products / base.d), -g])
+        pressures = products / base.d
+        right = -np.concatenate([rest + bounds.force(pressures), g])
         step = form.system.estimate(right, CORRECTION_FORCING * error)
         dx, dy = step[: form.n], step[form.n :]
-        dd = bounds.sign * dx[bounds.column]
-        dz = -(products + base.z * dd) / base.d
+        dd = bounds.change(dx)
+        dz = -(pressures + self.matrix.pressure * dd)
         return Direction(dx, dy * self.matrix.compliance, dy, dd, dz)
 
 
@@ -174,13 +188,15 @@ class InertiaCorrection:
         return self._in_a_row
 
     def system(
-        self, subproblem: Subproblem, it: Iterate, residuals: Residuals
+        self, subproblem: Subproblem, it: Iterate, residuals: Residuals, matrix: KKTMatrix
     ) -> NewtonSystem | None:
-        form, matrix, shift = subproblem.form, KKTMatrix(subproblem, it), self._first()
+        form, shift = subproblem.form, self._first()
         while shift < SHIFT_RANGE[1]:
-            if matrix.is_convex_with(shift):
+            if matrix.convex_with == shift or matrix.is_convex_with(shift):
                 system = NewtonSystem(subproblem, it, residuals, matrix, shift)
-                length = largest(system.direction.x / (1 + np.abs(it.point.x)))
+                length = largest(system.direction.x)
+                if length >= SINGULAR_STEP:
+                    length = largest(system.direction.x / (1 + np.abs(it.point.x)))
                 # An accurate solve may have needed a new factorisation, with a truer inertia.
                 if form.system.positive == form.n and length < SINGULAR_STEP:
                     self._in_a_row = self._in_a_row + 1 if shift else 0
@@ -221,7 +237,7 @@ def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:
     lower[:first] = LEAST_SQUARES_RIDGE
     if form.system.factor(matrix.sigma + 1.0, lower) == form.n:
         y[:first] = 0.0
-        rest = it.point.gradient + form.transposed_times(it.point, y) - form.bounds.force(it.z)
+        rest = form.lagrangian(it.point, y) - form.bounds.force(it.z)
         step = form.system.solve(np.concatenate([-rest, np.zeros(form.m)]), 1e-3)
         y[:first] = step[form.n : form.n + first]
     return y

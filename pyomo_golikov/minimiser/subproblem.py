@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from ..form.form import Form, Point
-from ..problem import Vector, largest
+from ..vectors import Vector, largest, total
 
 TYPICAL_MULTIPLIER = 100.0  # errors are relative to the mean multiplier once it is beyond this
 
@@ -24,6 +24,7 @@ class Penalty(Protocol):
 
     p: Vector
     tau: Vector
+    inverse_tau: Vector
 
     def __call__(self, g: Vector) -> tuple[float, Vector, Vector]:
         """The sum, and by row φ_g and φ_gg."""
@@ -37,20 +38,31 @@ class Penalty(Protocol):
 class Iterate:
     """x with s, the multipliers y, and for each bound its distance d and its multiplier z."""
 
-    __slots__ = ("cost", "curvature", "d", "point", "s", "slope", "y", "z")
+    __slots__ = (
+        "cost",
+        "curvature",
+        "d",
+        "mismatch",
+        "point",
+        "s",
+        "slope",
+        "theta",
+        "width",
+        "y",
+        "z",
+    )
     y: Vector
     z: Vector
+    # `Subproblem.iterate` sets these.
     cost: float  # the inner problem's objective
     slope: Vector  # φ_g(s, p)
     curvature: Vector  # φ_gg(s, p)
+    width: Vector  # on the inequalities, the length over which φ_g changes by about its own size
+    mismatch: Vector  # g - s, the primal residual of the inner problem
+    theta: float  # its 1-norm
 
     def __init__(self, point: Point, s: Vector, d: Vector) -> None:
         self.point, self.s, self.d = point, s, d
-
-    @property
-    def mismatch(self) -> Vector:
-        """The primal residual of the inner problem."""
-        return self.point.g - self.s
 
 
 @dataclass(frozen=True)
@@ -80,20 +92,17 @@ class Subproblem:
         )
 
     def iterate(self, point: Point, s: Vector, d: Vector) -> Iterate:
-        it = Iterate(point, s, d)
-        it.cost, it.slope, it.curvature = self.penalty(s)
-        it.cost += point.f
+        it, form = Iterate(point, s, d), self.form
+        cost, it.slope, it.curvature = self.penalty(s)
+        it.mismatch = mismatch = point.g - s
+        it.cost, it.theta, it.width = cost + point.f, total(mismatch), s[:0]
+        if form.equalities < form.m:
+            it.width = (self.penalty.inverse_tau + np.abs(s))[form.equalities :]
         if len(d):
-            it.cost += self.mu * float(self.damping @ d - np.add.reduce(np.log(d)))
+            it.cost += self.mu * float(self.damping.dot(d) - np.log(d).dot(form.bounds.ones))
         if self.elasticity:
-            mismatch = it.mismatch
-            it.cost += float(mismatch @ mismatch) / (2 * self.elasticity)
+            it.cost += float(mismatch.dot(mismatch)) / (2 * self.elasticity)
         return it
-
-    def width(self, s: Vector) -> Vector:
-        """On the inequalities, the length over which φ_g changes by about its own size."""
-        first = self.form.equalities
-        return 1 / self.penalty.tau[first:] + np.abs(s[first:])
 
     def adopt(
         self, old: Iterate, s: Vector, y: Vector | None = None, z: Vector | None = None
@@ -109,24 +118,18 @@ class Residuals:
 
     def __init__(self, form: Form, it: Iterate) -> None:
         point = it.point
-        self.lagrangian = point.gradient  # of f + y'g
-        self.violation = self.complementarity = 0.0
-        total = 0.0
-        if form.m:
-            self.lagrangian = self.lagrangian + form.transposed_times(point, it.y)
-            self.violation = largest(form.excess(point.g))
-            total = np.add.reduce(np.abs(it.y))
-            if form.equalities < form.m:
-                self.complementarity = largest((it.y * point.g)[form.equalities :])
-        gradient = self.lagrangian
+        self.lagrangian = gradient = form.lagrangian(point, it.y)
+        self.excess = form.excess(point.g)
+        self.violation, self.complementarity = largest(self.excess), 0.0
+        if form.equalities < form.m:
+            self.complementarity = largest((it.y * point.g)[form.equalities :])
         if form.bounds.count:
             gradient = gradient - form.bounds.force(it.z)
             self.products = it.z * it.d
-            self.complementarity = max(
-                self.complementarity, float(np.maximum.reduce(self.products))
-            )
-            total += np.add.reduce(it.z)
-        self.scale = max(1.0, float(total) / (TYPICAL_MULTIPLIER * (form.m + len(it.z)) or 1))
+            self.complementarity = max(self.complementarity, largest(self.products))
+        self.scale, typical = 1.0, TYPICAL_MULTIPLIER * (form.m + len(it.z))
+        if total(it.y) + total(it.z) > typical:  # summed again, so that a run repeats to the digit
+            self.scale = float(np.abs(it.y).sum() + it.z.sum()) / typical
         self.stationarity = largest(gradient) / self.scale
         self.overall = max(self.stationarity, self.violation, self.complementarity / self.scale)
 
@@ -137,5 +140,5 @@ class Residuals:
             error = largest(self.products - subproblem.mu)
         if form.equalities < form.m:
             off_centre = (it.y - it.slope)[form.equalities :]
-            error = max(error, largest(off_centre * subproblem.width(it.s)))
+            error = max(error, largest(off_centre * it.width))
         return error / self.scale

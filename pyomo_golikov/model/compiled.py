@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import gc
+import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,14 @@ from pyomo.core.expr.relational_expr import (
 
 from ..derivatives.chain import LARGEST_BLOCK, TooDense
 from ..derivatives.functions import TapeFunctions
-from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, kind_of
-from ..derivatives.program import Program
+from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
+from ..derivatives.shared import program_of
 from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
-from ..problem import Functions, Mask, Problem, Vector
+from ..problem import Functions, Problem
+from ..vectors import Mask, Vector
 from .components import Components
-from .data import INFINITE_BOUND, joined, number, read_variables, undefined_data
+from .data import INFINITE_BOUND, PLAIN, crossed, joined, number, read_variables, undefined_data
 from .grey_box import WithGreyBoxes
 from .lifting import HelperRow, HelperVar, Lifting, owner_of
 from .walk import Walk, Weighted
@@ -47,7 +49,7 @@ class _Unknown:
     """Stands for the expression of a row that only has a body and bounds."""
 
 
-_RELATIONS = frozenset([EqualityExpression, InequalityExpression, RangedExpression])
+_VARYING = frozenset([VARIABLE, SUM, PRODUCT])  # the commonest kinds that are no data
 
 
 def _holds_its_expression(cls: Any) -> bool:
@@ -77,15 +79,13 @@ class CompiledModel:
         self.own_rows = len(self.rows)
         self._expressions = self._current_expressions()
         self.rows += self.lifting.rows
-        sides = [self.sides(row) for row in range(len(self.rows))]
-        self._read_row_bounds(sides)
-        # The lists are used up by the walk; `sides` keeps what they point to alive until it ends.
-        outputs = [list(body) for _, body, _ in sides]
-        outputs[0] += [(1.0, box.mention) for box in components.grey_boxes]
+        lower, outputs, upper = zip(*map(self.sides, range(len(self.rows))), strict=True)
+        self._read_row_bounds(lower, upper)
+        outputs[0].extend((1.0, box.mention) for box in components.grey_boxes)
         self._walk = Walk(outputs, self.label, tick, stand_ins=self.lifting.stand_ins)
         tick()
-        self.program = Program(self._walk.tape)
-        self.shapes = set(self._walk.tape.terms)
+        self.program = program_of(self._walk.tape)
+        self.shapes = self.program.shapes
         self._limited_domain = any(not LIMITED.isdisjoint(shape) for shape in self.shapes)
         self._has_infinite_number = bool(np.isinf(self.program.slots).any())
         del self._walk.tape
@@ -124,7 +124,7 @@ class CompiledModel:
             len(rows) == self.own_rows
             and all(map(operator.is_, rows, self.rows))
             and all(map(operator.is_, self._current_expressions(), self._expressions))
-            and all(named.expr is content for named, content in self._walk.named)
+            and all(named.args[0] is content for named, content in self._walk.named)
         )
         if same:
             self.components = components
@@ -184,12 +184,12 @@ class CompiledModel:
         sums = self.functions.long_sums.tolist()
         owners = [owner_of(self.rows[self.row_of_slot(slot)]) for slot in sums]
         self.rows = self.rows[: program.outputs] + [HelperRow(owner) for owner in owners]
-        free = [var for var in self.all_variables if not var.fixed]
+        free = list(itertools.compress(self.all_variables, (~fixed).tolist()))
         self.own_columns = len(free) - (
             sum(type(v) is HelperVar for v in free) if self.lifting else 0
         )
         self.variables = free + [HelperVar(owner) for owner in owners]
-        self.fixed_variables = [var for var in self.all_variables if var.fixed]
+        self.fixed_variables = list(itertools.compress(self.all_variables, fixed.tolist()))
         self._fixed = fixed
 
     def with_factors(self, problem: Problem) -> Problem:
@@ -224,40 +224,38 @@ class CompiledModel:
 
     def sides(self, row: int) -> tuple[Any, Weighted, Any]:
         """(lower, body, upper) as Pyomo normalises them, but without building lhs - rhs."""
-        component = self.rows[row]
         if row >= self.own_rows:
-            return component.lower, component.parts, component.upper
+            helper = self.rows[row]
+            return helper.lower, helper.parts, helper.upper
         expression = self._expressions[row]
         if not row:
-            own = [] if component is None else [(1.0, expression)]
+            own = [] if self.rows[0] is None else [(1.0, expression)]
             return None, own + self.lifting.penalty(self.sense), None
-        if expression.__class__ not in _RELATIONS:
-            lower, body, upper = component.lower, component.body, component.upper
-            return lower, [] if body is None else [(1.0, body)], upper
+        equality = expression.__class__ is EqualityExpression
+        if equality or expression.__class__ is InequalityExpression:
+            left, right = expression.args
+            if KINDS.get(right.__class__) not in _VARYING and _is_data(right):
+                return right if equality else None, [(1.0, left)], right
+            if KINDS.get(left.__class__) not in _VARYING and _is_data(left):
+                return left, [(1.0, right)], left if equality else None
+            return 0 if equality else None, [(-1.0, right), (1.0, left)], 0
         if expression.__class__ is RangedExpression:
             lower, body, upper = expression.args
-            return lower, [(1.0, body)], upper
-        left, right = expression.args
-        equality = expression.__class__ is EqualityExpression
-        if _is_data(right):
-            return right if equality else None, [(1.0, left)], right
-        if _is_data(left):
-            return left, [(1.0, right)], left if equality else None
-        return 0 if equality else None, [(-1.0, right), (1.0, left)], 0
+        else:
+            lower, body, upper = self.rows[row].lower, self.rows[row].body, self.rows[row].upper
+        return lower, [] if body is None else [(1.0, body)], upper
 
-    def _read_row_bounds(self, sides: list[tuple[Any, Weighted, Any]]) -> None:
+    def _read_row_bounds(self, *sides: Sequence[Any]) -> None:
         self._mutable_bounds: list[tuple[int, int, Any]] = []
-        table = []
-        for side, absent in enumerate((-np.inf, np.inf)):
-            bounds = [triple[2 * side] for triple in sides]
-            for row, bound in enumerate(bounds):
-                if bound is None:
-                    bounds[row] = absent
-                elif (KINDS.get(bound.__class__) or kind_of(bound)) is not NUMBER or bound != bound:
-                    self._mutable_bounds.append((side, row, bound))
-                    bounds[row] = absent
-            table.append(bounds)
-        self._constant_bounds = np.array(table, float)
+        self._constant_bounds = table = np.empty((2, len(self.rows)))
+        for side, (bounds, absent) in enumerate(zip(sides, (-np.inf, np.inf), strict=True)):
+            numbers: list[Any] = [
+                absent if bound is None else bound if bound.__class__ in PLAIN else np.nan
+                for bound in bounds
+            ]
+            table[side] = numbers
+            for row in np.isnan(table[side]).nonzero()[0].tolist():
+                self._mutable_bounds.append((side, row, bounds[row]))
 
     def _row_bounds(self, faults: list[ModelError] | None) -> tuple[Vector, Vector]:
         bounds = self._constant_bounds.copy()
@@ -272,9 +270,7 @@ class CompiledModel:
                 _report(undefined_data(bound, self.label(row), self.rows[row]), faults)
                 bounds[side, row] = 0.0
         lower, upper = joined(*bounds), bounds[1]
-        for row in np.flatnonzero(
-            (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
-        ).tolist():
+        for row in crossed(lower, upper):
             raise ModelError(
                 f"The {self.label(row)} has its lower bound {lower[row]:g} above its upper bound "
                 f"{upper[row]:g}."

@@ -17,7 +17,7 @@ from ..errors import OptionError
 from ..options import Options
 from ..paper.conditions import check_curve, check_equality, check_inequality
 from ..paper.phi import CURVES, EXP_LIMIT, Choice, Curve, Phi, Phi1, Phi2, Phi3, Phi4, Phi5, Triple
-from ..problem import Vector
+from ..vectors import Vector
 from .data import loaded_program
 from .walk import Walk
 

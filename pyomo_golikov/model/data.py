@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.set import Reals
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
@@ -16,13 +18,13 @@ from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_par
 from ..derivatives.nodes import NUMBER, kind_of
 from ..derivatives.program import Program
 from ..errors import EvaluationError, ModelError
-from ..problem import EPS, Mask, Vector
+from ..vectors import EPS, Mask, Vector
 from .walk import Walk
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 ROUNDING = 16 * EPS
 _NOTHING: Mapping[int, float] = {}
-_PLAIN = {int, float, type(None), np.float64}
+PLAIN = {int, float, type(None), np.float64}  # classes of bounds that need no evaluation
 
 
 class _Evaluator(ExpressionValueVisitor):
@@ -40,6 +42,8 @@ class _Evaluator(ExpressionValueVisitor):
             return math.nan
 
     def visiting_potential_leaf(self, node: Any) -> tuple[bool, Any]:
+        if node.__class__ is float or node.__class__ is int:
+            return True, node
         if hasattr(node, "is_expression_type"):
             if node.is_expression_type():
                 return False, None
@@ -63,10 +67,16 @@ def number(item: Any, given: Mapping[int, float] = _NOTHING) -> float:
 
 def joined(lower: Vector, upper: Vector) -> Vector:
     """The lower bounds, but equal to the upper ones where only rounding has made them cross."""
-    crossed = np.flatnonzero(lower > upper)
-    crossed = crossed[lower[crossed] - upper[crossed] <= ROUNDING * np.abs(upper[crossed])]
-    lower[crossed] = np.where(np.isfinite(upper[crossed]), upper[crossed], lower[crossed])
+    (near,) = (lower > upper).nonzero()
+    if len(near):
+        near = near[lower[near] - upper[near] <= ROUNDING * np.abs(upper[near])]
+        lower[near] = np.where(np.isfinite(upper[near]), upper[near], lower[near])
     return lower
+
+
+def crossed(lower: Vector, upper: Vector) -> list[int]:
+    """The places at which no number lies between the bounds."""
+    return ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).nonzero()[0].tolist()
 
 
 def loaded_program(walk: Walk) -> Program:
@@ -103,14 +113,19 @@ class VariableData:
 
 
 def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableData:
-    fixed = np.array([var.fixed for var in variables], bool)
-    values = np.array([var.value for var in variables], float)
+    # Pyomo's properties would be half the cost of a re-solve: `bounds` asks the domain anew each time.
+    direct = all(issubclass(cls, VarData) for cls in set(map(type, variables)))
+    if direct:
+        flags, given = [var._fixed for var in variables], [var._value for var in variables]
+    else:
+        flags, given = [var.fixed for var in variables], [var.value for var in variables]
+    fixed, values = np.fromiter(flags, bool, len(flags)), np.array(given, float)
     for k in np.flatnonzero(fixed & ~np.isfinite(values)).tolist():
         var = variables[k]
         fault = "has no value" if var.value is None else f"is {var.value}"
         raise ModelError(f"Var '{var.name}' is fixed, but {fault}.")
-    free = [var for var in variables if not var.fixed] if fixed.any() else variables
-    lower, upper, continuous = _bounds(free)
+    free = list(itertools.compress(variables, (~fixed).tolist())) if any(flags) else variables
+    lower, upper, continuous = _direct_bounds(free) if direct else _bounds(free)
     relaxed = [] if continuous else [var for var in free if not var.is_continuous()]
     if relaxed and not relax_integers:
         var = relaxed[0]
@@ -121,7 +136,7 @@ def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableDa
         )
     lower = joined(lower, upper)
     lower[lower <= -INFINITE_BOUND], upper[upper >= INFINITE_BOUND] = -np.inf, np.inf
-    for k in np.flatnonzero(~(lower <= upper) | np.isposinf(lower) | np.isneginf(upper)).tolist():
+    for k in crossed(lower, upper):
         raise ModelError(
             f"Var '{free[k].name}' has its lower bound {lower[k]:g} above its upper bound "
             f"{upper[k]:g}."
@@ -131,27 +146,31 @@ def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableDa
 
 def _bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, bool]:
     """Also whether all are continuous."""
-    if not all(issubclass(cls, VarData) for cls in set(map(type, variables))):
-        continuous = all(var.is_continuous() for var in variables)
-        lower, upper = [var.lower for var in variables], [var.upper for var in variables]
-        return _side(variables, lower, -np.inf), _side(variables, upper, np.inf), continuous
-    # `var.bounds` asks the domain anew for each Var, which would be half the cost of a re-solve.
+    continuous = all(var.is_continuous() for var in variables)
+    lower, upper = [var.lower for var in variables], [var.upper for var in variables]
+    return _side(variables, lower, -np.inf), _side(variables, upper, np.inf), continuous
+
+
+def _direct_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, bool]:
     lows = _side(variables, [var._lb for var in variables], -np.inf)
     highs = _side(variables, [var._ub for var in variables], np.inf)
-    domains = [id(var.domain) for var in variables]
+    if all(var._domain is Reals for var in variables):
+        return lows, highs, True
+    domains = [id(var._domain) for var in variables]
     samples = dict(zip(domains, variables, strict=True))
-    limits = {key: var.domain.bounds() for key, var in samples.items()}
-    if any(pair != (None, None) for pair in limits.values()):
-        table = np.array([limits[key] for key in domains], float)
-        lows, highs = np.fmax(lows, table[:, 0]), np.fmin(highs, table[:, 1])
-    return lows, highs, all(var.is_continuous() for var in samples.values())
+    limits = np.array([var.domain.bounds() for var in samples.values()], float)
+    place = dict(zip(samples, range(len(samples)), strict=True))
+    table = limits[np.fromiter(map(place.__getitem__, domains), np.intp, len(domains))]
+    continuous = all(var.is_continuous() for var in samples.values())
+    return np.fmax(lows, table[:, 0]), np.fmin(highs, table[:, 1]), continuous
 
 
 def _side(variables: Sequence[Any], bounds: list[Any], absent: float) -> Vector:
-    plain = _PLAIN.issuperset(map(type, bounds))
-    side = np.array(
-        [absent if bound is None else bound if plain else number(bound) for bound in bounds], float
-    )
-    for k in np.flatnonzero(np.isnan(side)).tolist():
+    if PLAIN.issuperset(map(type, bounds)):
+        numbers = [absent if bound is None else bound for bound in bounds]
+    else:
+        numbers = [absent if bound is None else number(bound) for bound in bounds]
+    side = np.fromiter(numbers, float, len(numbers))
+    for k in np.isnan(side).nonzero()[0].tolist():
         raise undefined_data(bounds[k], f"a bound of Var '{variables[k].name}'", variables[k])
     return side

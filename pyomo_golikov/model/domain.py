@@ -26,7 +26,8 @@ from ..derivatives.nodes import (
     kind_of,
 )
 from ..errors import EvaluationError
-from ..problem import Evaluation, Problem, Vector, accumulate
+from ..problem import Evaluation, Problem
+from ..vectors import Vector, accumulate
 from .compiled import CompiledModel
 from .data import loaded_program
 from .walk import Walk

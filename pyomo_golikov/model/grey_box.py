@@ -13,7 +13,8 @@ from pyomo.core.expr.numeric_expr import MonomialTermExpression, SumExpression
 
 from ..derivatives.external import FIRST_DIFFERENCE, UNDEFINED, difference
 from ..errors import EvaluationError, ModelError
-from ..problem import Evaluation, Functions, Indices, Vector, accumulate
+from ..problem import Evaluation, Functions
+from ..vectors import Indices, Vector, accumulate
 
 # Up to so many entries a matrix counts as full, since code that builds it from a dense array drops
 # the entries that happen to be 0. A larger one must keep the pattern that it has at the start.

@@ -13,7 +13,7 @@ from pyomo.core.kernel.variable import variable
 
 from ..derivatives.functions import TapeFunctions
 from ..derivatives.nodes import NUMBER, kind_of
-from ..problem import Vector
+from ..vectors import Vector
 from .compiled import CompiledModel
 from .data import loaded_program, number
 from .walk import Walk

@@ -1,4 +1,4 @@
-"""One pass over Pyomo expression trees, without recursion, that writes a `Tape`.
+"""One pass over Pyomo expression trees, that writes a `Tape`.
 
 Constant factors are pushed through sums, and what is left is cut into small terms. Each cut is an
 intermediate row that is walked once however often it is used, which keeps the cost linear.
@@ -9,8 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import Any
-
-from pyomo.core.expr.numeric_expr import MonomialTermExpression
 
 from ..derivatives.external import ExternalCall
 from ..derivatives.nodes import (
@@ -30,11 +28,12 @@ from ..derivatives.nodes import (
     kind_of,
     special_name,
 )
-from ..derivatives.tape import INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
+from ..derivatives.tape import HEAD, INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
 from ..errors import ModelError
 
-LARGEST_SHAPE = 28  # tokens; Pyomo's second derivatives grow with about the square of this
-TICK_EVERY = 2048  # terms and rows between two looks at the clock
+LARGEST_SHAPE = 28  # tokens; the second derivatives grow with about the square of this
+DEEPEST = 40  # sums within sums that are followed at once; deeper ones wait, to spare the stack
+TICK_EVERY = 2048  # terms or outputs between two looks at the clock
 
 Weighted = list[tuple[float, Any]]
 
@@ -64,161 +63,145 @@ class Walk:
         self.first_user: dict[int, int] = {}  # slot of a datum or a cut -> output that reached it
         self._slots: dict[int, int] = {}  # id(node) -> slot
         self._expanded: set[int] = set()
-        self._pending: list[tuple[int, Weighted]] = []
+        self._pending: list[tuple[int, float, Sequence[Any]]] = []  # row, factor, nodes
         self._output = 0
         self._data_token = INPUT if data_as_inputs else PARAMETER
         self._tick, self._until_tick = tick, TICK_EVERY
         try:
             for self._output, parts in enumerate(outputs):
-                self._row(self._output, parts)
+                for weight, node in reversed(parts):
+                    self._add(self._output, weight, (node,), 0)
                 while self._pending:
-                    self._row(*self._pending.pop())
+                    self._add(*self._pending.pop(), 0)
+                if not self._output % TICK_EVERY:
+                    tick()
         except ModelError as error:
             raise ModelError(f"In {label(self._output)}: {error}.") from None
         del self._slots, self._expanded, self._tick
 
-    def _row(self, row: int, stack: Weighted) -> None:
-        """Add the weighted expressions on `stack` to `row`."""
-        kinds, slots, expanded = KINDS, self._slots, self._expanded
-        linear, pop, push = self.tape.linear, stack.pop, stack.append
-        constant = 0.0
-        self._until_tick -= 1
-        if self._until_tick < 0:
-            self._look_at_clock()
-        while stack:
-            weight, node = pop()
-            try:
-                kind = kinds[node.__class__]
-            except KeyError:
-                kind = kind_of(node)
-            if kind is VARIABLE:
-                linear += (row, slots.get(id(node)) or self._variable(node), weight)
-            elif kind is PRODUCT:
-                left, right = node.args
-                if (kinds.get(left.__class__) or kind_of(left)) is NUMBER:
-                    slot = slots.get(id(right))
-                    if slot:
-                        linear += (row, slot, weight * float(left))
+    def _add(self, row: int, factor: float, nodes: Sequence[Any], depth: int) -> None:
+        """Add `factor` times the sum of `nodes` to `row`."""
+        slots, linear = self._slots, self.tape.linear
+        for node in nodes:
+            weight = factor
+            while True:  # down through constant factors
+                try:
+                    kind = KINDS[node.__class__]
+                except KeyError:
+                    kind = kind_of(node)
+                if kind is VARIABLE:
+                    linear += (row, slots.get(id(node)) or self._variable(node), weight)
+                elif kind is PRODUCT:
+                    left, right = node.args
+                    if (KINDS.get(left.__class__) or kind_of(left)) is NUMBER:
+                        weight, node = weight * float(left), right
+                        continue
+                    if (KINDS.get(right.__class__) or kind_of(right)) is NUMBER:
+                        weight, node = weight * float(right), left
+                        continue
+                    self._term(row, weight, node)
+                elif kind is SUM or kind is NAMED:
+                    key = id(node)
+                    if key in self._expanded:  # shared: to expand it again could take for ever
+                        linear += (row, slots.get(key) or self._slot(node, kind), weight)
+                        break
+                    self._expanded.add(key)
+                    if kind is NAMED:
+                        node = self._content(node)
+                        continue
+                    if depth < DEEPEST:
+                        self._add(row, weight, node.args, depth + 1)
                     else:
-                        push((weight * float(left), right))
-                elif (kinds.get(right.__class__) or kind_of(right)) is NUMBER:
-                    push((weight * float(right), left))
+                        self._pending.append((row, weight, node.args))
+                elif kind is NUMBER:
+                    self.tape.values[row] += weight * float(node)
+                elif kind is NEGATION:
+                    weight, (node,) = -weight, node.args
+                    continue
+                elif kind is DIVISION and kind_of(node.args[1]) is NUMBER and node.args[1]:
+                    weight, node = weight / float(node.args[1]), node.args[0]
+                    continue
+                elif kind is DATA:
+                    linear += (row, self._slot(node, kind), weight)
+                elif self._stand_ins and id(node) in self._stand_ins:
+                    for share, part in reversed(self._stand_ins[id(node)]):
+                        self._pending.append((row, weight * share, (part,)))
+                elif kind is EXTERNAL:
+                    call = ExternalCall.of(node)
+                    self._special(row, weight, call, call.numeric(node.args))
+                elif kind is SPECIAL or (kind is FUNCTION and node.getname() not in SMOOTH):
+                    self._special(row, weight, special_name(node), node.args)
                 else:
                     self._term(row, weight, node)
-            elif kind is SUM or kind is NAMED:
-                key = id(node)
-                if key in expanded:  # shared: expanding it again could take exponential time
-                    linear += (row, self._slot(node, kind), weight)
-                    continue
-                expanded.add(key)
-                if kind is NAMED:
-                    push((weight, self._content(node)))
-                    continue
-                args, done = node.args, 0
-                count = len(args)
-                while done < count:  # most terms are a number times a Var, and need no stack
-                    arg = args[done]
-                    if arg.__class__ is MonomialTermExpression:
-                        factor, arg = arg.args
-                        if factor.__class__ is not float and factor.__class__ is not int:
-                            break
-                        factor *= weight
-                    elif kinds.get(arg.__class__) is VARIABLE:
-                        factor = weight
-                    else:
-                        break
-                    linear += (row, slots.get(id(arg)) or self._variable(arg), factor)
-                    done += 1
-                while done < count:
-                    count -= 1
-                    push((weight, args[count]))
-            elif kind is NUMBER:
-                constant += weight * float(node)
-            elif kind is NEGATION:
-                push((-weight, node.args[0]))
-            elif kind is DATA:
-                linear += (row, self._slot(node, kind), weight)
-            elif kind is DIVISION and kind_of(node.args[1]) is NUMBER and node.args[1]:
-                push((weight / float(node.args[1]), node.args[0]))
-            elif id(node) in self._stand_ins:
-                stack += [(weight * factor, part) for factor, part in self._stand_ins[id(node)]]
-            elif kind is EXTERNAL:
-                call = ExternalCall.of(node)
-                self._special(row, weight, call, call.numeric(node.args))
-            elif kind is SPECIAL or (kind is FUNCTION and node.getname() not in SMOOTH):
-                self._special(row, weight, special_name(node), node.args)
-            else:
-                self._term(row, weight, node)
-        self.tape.values[row] = constant
+                break
 
     def _term(self, row: int, weight: float, node: Any) -> None:
         """Add `weight * node` to `row` as one instance of a shape."""
-        kinds, slots, stand_ins = KINDS, self._slots, self._stand_ins
+        slots, stand_ins = self._slots, self._stand_ins
         shape: list[Any] = []
-        leaves: list[float] = []
+        term = [row, weight]
         inputs: dict[int, int] = {}  # slot -> its number among the leaves
-        stack = [node]
-        token, pop, push = shape.append, stack.pop, stack.append
+        stack: list[Any] = []
         size = 1  # of the shape, with the nodes on the stack
-        while stack:
-            node = pop()
+        while True:
             try:
-                kind = kinds[node.__class__]
+                kind = KINDS[node.__class__]
             except KeyError:
                 kind = kind_of(node)
-            if kind is VARIABLE:
-                slot = slots.get(id(node)) or self._variable(node)
-            elif kind is NUMBER:
-                token(LITERAL)
-                leaves.append(float(node))
-                continue
+            if kind is NUMBER:
+                shape.append(LITERAL)
+                term.append(float(node))
             else:
-                if size > LARGEST_SHAPE or (stand_ins and id(node) in stand_ins):
+                if (
+                    kind is VARIABLE
+                    or size > LARGEST_SHAPE
+                    or (stand_ins and id(node) in stand_ins)
+                ):
                     pass
                 elif kind is PRODUCT or kind is DIVISION:
-                    token(kind)
-                    left, right = node.args
-                    push(right)
-                    push(left)
+                    shape.append(kind)
+                    node, right = node.args
+                    stack.append(right)
                     size += 2
                     continue
                 elif kind is SUM:
-                    count = node.nargs()
-                    if count in SUMS:
-                        token(SUMS[count])
-                        stack += node.args[::-1]
-                        size += count
+                    if node.nargs() in SUMS:
+                        args = node.args
+                        shape.append(SUMS[len(args)])
+                        stack += args[:0:-1]
+                        node, size = args[0], size + len(args)
                         continue
                 elif kind is POWER:
-                    base, exponent = node.args
-                    plain = (kinds.get(exponent.__class__) or kind_of(exponent)) is NUMBER
+                    node, exponent = node.args
+                    plain = (KINDS.get(exponent.__class__) or kind_of(exponent)) is NUMBER
                     if plain and exponent in POWERS:
-                        token(POWERS[exponent])
-                    else:
-                        token(kind)
-                        push(exponent)
+                        shape.append(POWERS[exponent])
                         size += 1
-                    push(base)
-                    size += 1
+                    else:
+                        shape.append(kind)
+                        stack.append(exponent)
+                        size += 2
                     continue
-                elif kind is NEGATION or (kind is FUNCTION and node.getname() in SMOOTH):
-                    token(kind if kind is NEGATION else node.getname())
-                    push(node.args[0])
+                elif kind is NEGATION or (kind is FUNCTION and (name := node.getname()) in SMOOTH):
+                    shape.append(kind if kind is NEGATION else name)
+                    (node,) = node.args
                     size += 1
                     continue
                 slot = slots.get(id(node)) or self._slot(node, kind)
-            if slot in inputs:
-                token(inputs[slot])
-            else:
-                inputs[slot] = len(leaves)
-                token(self._data_token if kind is DATA else INPUT)
-                leaves.append(slot)
-        terms = self.tape.terms[tuple(shape)]
-        terms += (row, weight)
-        terms += leaves
+                if slot in inputs:
+                    shape.append(inputs[slot])
+                else:
+                    inputs[slot] = len(term) - HEAD
+                    shape.append(self._data_token if kind is DATA else INPUT)
+                    term.append(slot)
+            if not stack:
+                break
+            node = stack.pop()
+        self.tape.terms[tuple(shape)] += term
         self._until_tick -= 1
         if self._until_tick < 0:
-            self._look_at_clock()
+            self._until_tick = TICK_EVERY
+            self._tick()
 
     def _special(self, row: int, weight: float, rule: Any, args: Sequence[Any]) -> None:
         """Add a node with a derivative rule of our own. It is a shape by itself."""
@@ -245,7 +228,7 @@ class Walk:
             slot = tape.new_row()
             self._expanded.add(id(node))
             parts = node.args if kind is SUM else [self._content(node) if kind is NAMED else node]
-            self._pending.append((slot, [(1.0, part) for part in reversed(parts)]))
+            self._pending.append((slot, 1.0, parts))
         self.first_user[slot] = self._output
         self._slots[id(node)] = slot
         return slot
@@ -260,12 +243,8 @@ class Walk:
         return slot
 
     def _content(self, named: Any) -> Any:
-        content = named.expr
+        (content,) = named.args
         if content is None:
             raise ModelError(f"Expression '{named.name}' has no value")
         self.named.append((named, content))
         return content
-
-    def _look_at_clock(self) -> None:
-        self._until_tick = TICK_EVERY
-        self._tick()

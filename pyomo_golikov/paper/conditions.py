@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import OptionError
-from ..problem import Mask, Vector
+from ..vectors import Mask, Vector
 from .phi import Curve, Phi
 
 SIZES = np.array([0.01, 0.1, 0.5, 1.0, 2.0, 3.0])  # the grid: 0 and these, with either sign

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ..problem import Vector
+from ..vectors import Vector
 from .phi import Curve, Triple
 
 

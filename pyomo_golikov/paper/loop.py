@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 
-from ..problem import Vector
+from ..vectors import Vector
 from .updates import Minimum, Update
 
 

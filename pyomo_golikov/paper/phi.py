@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..problem import Vector
+from ..vectors import Indices, Vector
 
 Triple = tuple[Any, Any, Any]  # a function's value, first and second derivative
 Curve = Callable[[Vector], Triple]  # ψ and γ
@@ -83,13 +83,14 @@ class _Inequality:
     def __init__(self, psi: Curve) -> None:
         self.psi = psi
 
-    def bracket(self, g: Vector) -> Triple:
+    def bracket(self, g: Vector, violated: Indices) -> Triple:
+        """`violated` is where g > 0."""
         raise NotImplementedError
 
     def __call__(self, g: Vector, p: Vector) -> Triple:
-        value, slope, curvature = self.bracket(g)
+        (violated,) = (g > 0.0).nonzero()
+        value, slope, curvature = self.bracket(g, violated)
         value, slope, curvature = p * value, p * slope, p * curvature
-        (violated,) = (g > 0).nonzero()
         if len(violated):
             psi = self.psi(g[violated])
             value[violated] += psi[0]
@@ -98,13 +99,13 @@ class _Inequality:
         return value, slope, curvature
 
     def mixed(self, g: Vector, p: Vector) -> Any:
-        return self.bracket(g)[1]
+        return self.bracket(g, (g > 0.0).nonzero()[0])[1]
 
 
 class Phi4(_Inequality):
     """φ⁴ = ψ(g₊) + p exp(g)."""
 
-    def bracket(self, g: Vector) -> Triple:
+    def bracket(self, g: Vector, violated: Indices) -> Triple:
         return _exp(g)
 
 
@@ -115,19 +116,19 @@ class Phi5(_Inequality):
         super().__init__(psi)
         self.h = h
 
-    def bracket(self, g: Vector) -> Triple:
-        h = self.h
-        # Both branches in one expression: each part is 0 on the other side of g = 0.
-        above = np.maximum(g, 0.0)
-        below = above - g
-        gap, value = 1 + below, np.expm1(-h * np.log1p(below))
-        slope = gap ** (-h - 1)
-        rise, bend = (h + 1) * above, (h + 2) * above
-        return (
-            value / h + above * (1 + rise * (0.5 + bend / 6)),
-            slope + rise * (1 + 0.5 * bend),
-            (h + 1) * (slope / gap + bend),
-        )
+    def bracket(self, g: Vector, violated: Indices) -> Triple:
+        h, below = self.h, -g
+        below[violated] = 0.0
+        logarithm = np.log1p(below)
+        value, slope = np.expm1(-h * logarithm) / h, np.exp((-h - 1) * logarithm)
+        curvature = (h + 1) * slope / (1.0 + below)
+        if len(violated):  # there it is the cubic that continues the branch below
+            above = g[violated]
+            rise, bend = (h + 1) * above, (h + 2) * above
+            value[violated] = above * (1.0 + rise * (0.5 + bend / 6.0))
+            slope[violated] = 1.0 + rise * (1.0 + 0.5 * bend)
+            curvature[violated] = (h + 1) * (1.0 + bend)
+        return value, slope, curvature
 
 
 @dataclass(frozen=True)
@@ -148,17 +149,18 @@ class Penalty:
 
     def __init__(self, parts: Sequence[tuple[slice, Phi]], p: Vector, tau: Vector) -> None:
         self.parts = [(rows, phi) for rows, phi in parts if rows.stop > rows.start]
-        self.p, self.tau = p, tau
+        self.p, self.tau, self.inverse_tau = p, tau, 1.0 / tau
 
     def __call__(self, g: Vector) -> tuple[float, Vector, Vector]:
         """The sum, and by row φ_g and φ_gg."""
-        value, slope, curvature = np.empty((3, len(g)))
+        total, slope, curvature = 0.0, np.empty(len(g)), np.empty(len(g))
         if not self.parts:
-            return 0.0, slope, curvature
+            return total, slope, curvature
         scaled = self.tau * g
         for rows, phi in self.parts:
-            value[rows], slope[rows], curvature[rows] = phi(scaled[rows], self.p[rows])
-        return float(np.add.reduce(value / self.tau)), slope, curvature * self.tau
+            value, slope[rows], curvature[rows] = phi(scaled[rows], self.p[rows])
+            total += self.inverse_tau[rows].dot(value)
+        return float(total), slope, curvature * self.tau
 
     def with_(self, p: Vector, tau: Vector) -> Penalty:
         return Penalty(self.parts, p, tau)

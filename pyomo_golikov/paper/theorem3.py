@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..problem import Vector, largest
+from ..vectors import Vector, largest
 
 
 def a4(independent: bool, positive_on_tangents: bool) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem import Indices, Mask, Vector
+from ..vectors import Indices, Mask, Vector
 
 
 @dataclass(frozen=True)

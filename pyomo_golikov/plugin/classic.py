@@ -143,7 +143,11 @@ class GolikovSolver(OptSolver):
         limit = {"time_limit": timelimit} if timelimit else {}
         own = {k: v for k, v in self.options.items() if k != "solver"}  # the factory may add it
         settings = self._core.options(
-            self._defaults, own, limit, options or {}, parse_options(options_string or "")
+            self._defaults,
+            own,
+            limit,
+            options or {},
+            parse_options(options_string) if options_string else {},
         )
         nl = None
         if isinstance(model, (str, os.PathLike)):

@@ -12,7 +12,8 @@ from ..derivatives.external import CallbackFailure
 from ..errors import EvaluationError
 from ..model.compiled import CompiledModel
 from ..model.domain import errors_at
-from ..problem import Evaluation, Functions, Problem, Vector
+from ..problem import Evaluation, Functions, Problem
+from ..vectors import Vector
 
 
 @contextlib.contextmanager

@@ -11,7 +11,8 @@ from ..model.compiled import CompiledModel
 from ..model.data import number
 from ..model.kinks import lift
 from ..model.lifting import Lifting
-from ..problem import Problem, Vector
+from ..problem import Problem
+from ..vectors import Vector
 
 # Steps that a kink may cut short. Complementarity is the costlier cure, so it waits longer.
 PATIENCE, PATIENCE_WITH_PAIRS = 2, 12

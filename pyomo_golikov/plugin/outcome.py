@@ -12,7 +12,8 @@ from ..explain.explanation import Explanation
 from ..model.compiled import no_garbage_collection
 from ..model.grey_box import GreyRow
 from ..options import Options
-from ..problem import OuterStep, Status, Vector
+from ..problem import OuterStep, Status
+from ..vectors import Vector
 from ..verdict.feasibility import holds
 from .session import Session
 

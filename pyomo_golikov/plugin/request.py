@@ -13,10 +13,11 @@ from ..model.compiled import CompiledModel
 from ..model.domain import into_domain
 from ..options import Options
 from ..paper.phi import Choice
-from ..problem import Multipliers, Problem, Vector
+from ..problem import Multipliers, Problem
 from ..strategy.monitor import OUTER_STEPS, Monitor
 from ..strategy.runner import Request
 from ..strategy.schedule import is_to_the_letter
+from ..vectors import Vector
 from .session import Session
 
 

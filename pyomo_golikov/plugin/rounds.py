@@ -18,8 +18,9 @@ from ..model.compiled import CompiledModel
 from ..model.data import number
 from ..model.lifting import HelperVar, owners
 from ..options import Options
-from ..problem import Multipliers, Problem, Solution, Status, Vector, largest
+from ..problem import Multipliers, Problem, Solution, Status
 from ..strategy.runner import RETRIED
+from ..vectors import Vector, largest
 from ..verdict.feasibility import violations
 
 ROUNDS = 14

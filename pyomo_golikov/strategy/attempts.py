@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..form.scaling import inside_bounds
-from ..problem import Problem, Solution, Status, Stop, Vector, largest
+from ..problem import Problem, Solution, Status, Stop
 from ..structure import stages
+from ..vectors import Vector, largest
 from ..verdict.feasibility import holds, violations
 from ..verdict.roots import has_collapsed, has_lost_a_value, is_singular, supersedes
 from . import start

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..form.scaling import inside_bounds
-from ..problem import Indices, Mask, Problem, Vector
+from ..problem import Problem
 from ..structure import torn
+from ..vectors import Indices, Mask, Vector
 from .equations import Equations, Trial
 from .monitor import Monitor
 

@@ -12,7 +12,8 @@ from ..form.objective_variable import Substitution
 from ..form.presolve import Presolve
 from ..form.scaling import inside_bounds
 from ..options import Options
-from ..problem import Multipliers, Problem, Solution, Status, Stop, largest
+from ..problem import Multipliers, Problem, Solution, Status, Stop
+from ..vectors import largest
 from ..verdict.feasibility import holds, is_false, violations
 from .attempts import attempts
 from .monitor import Monitor

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..linalg.saddle import SaddleSystem
-from ..problem import Evaluation, Indices, Problem, Vector, accumulate, largest
+from ..problem import Evaluation, Problem
+from ..vectors import Indices, Vector, accumulate, largest
 from .monitor import Monitor
 
 TOL = 1e-6  # the equations only have to come near their solution

@@ -10,7 +10,8 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Multipliers, Problem, Solution, Status, Vector, accumulate
+from ..problem import Multipliers, Problem, Solution, Status
+from ..vectors import Vector, accumulate
 from ..verdict.feasibility import violations
 from .equations import Equations, Trial
 from .monitor import Monitor

@@ -17,7 +17,8 @@ from ..form.layout import Layout
 from ..minimiser.subproblem import Subproblem
 from ..paper.level import Gamma, LevelMinimum, morrison, update
 from ..paper.phi import Choice, Penalty
-from ..problem import Multipliers, Solution, Status, Stop, Vector
+from ..problem import Multipliers, Solution, Status, Stop
+from ..vectors import Vector
 from ..verdict.optimality import errors_of
 from . import start
 from .monitor import Monitor

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from ..minimiser.linesearch import Step
 from ..options import Options
-from ..problem import OuterStep, Status, Stop, Vector
+from ..problem import OuterStep, Status, Stop
+from ..vectors import Vector
 
 # The log's columns: heading, width, format.
 COLUMNS = (
@@ -92,7 +93,8 @@ class Monitor:
             step = self.restored(step)
         if self.own_size and step.x is not None and step.p is not None:
             step = replace(step, x=step.x[: self.own_size[0]], p=step.p[: self.own_size[1]])
-        self.history.append(step if options.keep_iterates else replace(step, x=None, p=None))
+        is_kept = options.keep_iterates or step.x is None
+        self.history.append(step if is_kept else replace(step, x=None, p=None))
         return options.callback is not None and bool(options.callback(step))
 
     def say(self, text: str, level: int = OUTER_STEPS) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate, Subproblem
-from ..problem import Multipliers, OuterStep, largest
+from ..problem import Multipliers, OuterStep
+from ..vectors import largest
 from ..verdict.feasibility import violations
 from .monitor import Line, Monitor
 

@@ -12,7 +12,7 @@ from ..form.scaling import OBJECTIVE_SLOPE, Scales, power_of_two
 from ..minimiser.subproblem import Iterate
 from ..options import Options
 from ..paper.phi import Choice
-from ..problem import largest, largest_at
+from ..vectors import largest, largest_at
 from ..verdict.optimality import Errors
 from ..verdict.own_sizes import OwnSizes
 from . import start

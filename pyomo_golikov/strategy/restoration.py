@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Subproblem
-from ..problem import Status, largest
+from ..problem import Status
+from ..vectors import largest
 from ..verdict.feasibility import is_certificate
 
 FIRST_PULL = 100.0  # sets the first τ: the multipliers τg start at about this size
@@ -30,8 +32,8 @@ OVERWHELMING = 1e7
 
 
 def violation(minimiser: Minimiser) -> float:
-    excess = minimiser.form.excess(minimiser.it.point.g)
-    return float(np.sqrt(excess @ excess))
+    excess = minimiser.residuals.excess
+    return math.sqrt(excess.dot(excess))
 
 
 def restore(

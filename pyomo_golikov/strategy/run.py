@@ -19,7 +19,8 @@ from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
 from ..paper import updates
 from ..paper.loop import iterates
-from ..problem import Multipliers, Solution, Status, Stop, Vector, largest
+from ..problem import Multipliers, Solution, Status, Stop
+from ..vectors import Vector, largest
 from ..verdict.dependence import dependent_rows, rows_without_multipliers
 from ..verdict.feasibility import is_certificate
 from ..verdict.judge import Judge

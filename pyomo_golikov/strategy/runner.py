@@ -14,7 +14,8 @@ from ..form.layout import Layout
 from ..form.scaling import by_gradients, inside_bounds, unscaled
 from ..form.sizes import with_sizes
 from ..paper.phi import Choice
-from ..problem import Evaluation, Multipliers, Problem, Solution, Status, Vector
+from ..problem import Evaluation, Multipliers, Problem, Solution, Status
+from ..vectors import Vector, is_finite
 from ..verdict.feasibility import is_proof, out_of_reach
 from ..verdict.optimality import errors_of
 from . import start
@@ -165,4 +166,4 @@ def settles(solution: Solution) -> bool:
 
 
 def is_smooth(at_x: Evaluation) -> bool:
-    return bool(np.isfinite(at_x.values.sum() + at_x.strict_jacobian().sum()))
+    return is_finite(at_x.values) and is_finite(at_x.strict_jacobian())

@@ -18,7 +18,7 @@ from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Residuals, Subproblem
 from ..options import POSITIVE, Options, read_value
 from ..paper.phi import Choice
-from ..problem import Vector, largest
+from ..vectors import Vector, largest
 from .tau import AdaptiveTau, FixedTau
 
 BARRIER_FALL, BARRIER_POWER = 0.2, 1.3

@@ -10,7 +10,8 @@ from ..form.form import Form, Point
 from ..minimiser.subproblem import Iterate, Residuals, Subproblem
 from ..options import Options
 from ..paper.phi import Choice
-from ..problem import Multipliers, Vector, accumulate, largest
+from ..problem import Multipliers
+from ..vectors import Vector, accumulate, largest
 from ..verdict.optimality import kuhn_tucker_errors
 from .schedule import Schedule, schedule_for
 from .tau import FIRST_BARRIER
@@ -92,7 +93,7 @@ def multipliers_at(form: Form, point: Point) -> tuple[Multipliers, bool] | None:
         right = np.concatenate([-point.gradient, it.y])
         it.y = active * form.system.estimate(right, 0.0)[form.n :]
         it.y[first:] = np.maximum(it.y[first:], 0.0)
-    rest = point.gradient + form.transposed_times(point, it.y)
+    rest = form.lagrangian(point, it.y)
     it.z = held * np.maximum(bounds.sign * rest[bounds.column], 0.0)
     if Residuals(form, it).stationarity > NEARLY_STATIONARY:
         return None

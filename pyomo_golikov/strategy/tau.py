@@ -10,7 +10,7 @@ import numpy as np
 from ..form.form import Form
 from ..minimiser.subproblem import Subproblem
 from ..paper.phi import Choice, Penalty, Phi, Phi1, Phi5, Triple
-from ..problem import Vector, largest
+from ..vectors import Vector, largest
 
 FIRST_BARRIER = 0.1
 FIRST_TAU, LARGEST_TAU = 1e9, 1e20  # on the equalities; with less, the grids crawl

@@ -13,7 +13,7 @@ from ..errors import ModelError, SensitivityError
 from ..explain.words import listing
 from ..model.data import number
 from ..model.parametric import parametric
-from ..problem import Vector, accumulate
+from ..vectors import Vector, accumulate
 from .solved import SolvedModel
 
 

@@ -16,7 +16,8 @@ from ..model.lifting import owners
 from ..options import Options
 from ..plugin.core import Core
 from ..plugin.session import Session
-from ..problem import Indices, Problem, Vector, largest, largest_at
+from ..problem import Problem
+from ..vectors import Indices, Vector, largest, largest_at
 from ..verdict.dependence import null_combination
 from ..verdict.optimality import errors_of
 

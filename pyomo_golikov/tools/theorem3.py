@@ -14,7 +14,7 @@ from ..model.curves import choose
 from ..options import make_options
 from ..paper import theorem3 as paper
 from ..paper.phi import Penalty
-from ..problem import Vector, largest
+from ..vectors import Vector, largest
 from .solved import SolvedModel
 
 ALL_ROOTS = 300  # active rows up to which every root is computed

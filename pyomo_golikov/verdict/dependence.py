@@ -7,7 +7,7 @@ import numpy as np
 from ..form.form import Form
 from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import Iterate
-from ..problem import Indices, Mask, Vector, accumulate, largest
+from ..vectors import Indices, Mask, Vector, accumulate, largest
 
 SUSPECT, DEPENDENT = 1e-3, 1e-8  # |g_x v| relative to its terms, for a combination v of rows
 INVOLVED = 1e-3  # a row's share of that combination

@@ -7,7 +7,8 @@ import numpy as np
 from ..form.form import Form
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..problem import Evaluation, Mask, Multipliers, Problem, Vector, accumulate, largest_at
+from ..problem import Evaluation, Multipliers, Problem
+from ..vectors import Mask, Vector, accumulate, is_finite, largest_at
 from .own_sizes import NOISE
 
 MARGIN = 1e-6  # relative; a linear row that misses by less is left to the iteration
@@ -20,7 +21,8 @@ PEELINGS = 50
 def violations(problem: Problem, values: Vector) -> Vector:
     """By row, how far the value lies outside its bounds."""
     excess = np.maximum(np.maximum(problem.row_lower - values, values - problem.row_upper), 0.0)
-    excess[np.isneginf(problem.row_lower) & np.isposinf(problem.row_upper)] = 0.0
+    if not is_finite(excess):
+        excess[np.isneginf(problem.row_lower) & np.isposinf(problem.row_upper)] = 0.0
     return excess
 
 

@@ -12,7 +12,8 @@ from ..minimiser.linesearch import BLURRED
 from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import Iterate, Residuals
 from ..options import Options
-from ..problem import Accuracy, Status, largest
+from ..problem import Accuracy, Status
+from ..vectors import largest
 from .optimality import kuhn_tucker_errors
 from .polish import Polished, polish, rank, value_errors
 

@@ -10,7 +10,8 @@ import numpy as np
 from ..form.form import Form, Point
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..problem import Multipliers, Vector, largest, largest_at
+from ..problem import Multipliers
+from ..vectors import Vector, largest, largest_at
 from .own_sizes import NOISE, TINY, OwnSizes
 
 # Users check residuals in their own units, so large terms earn at most this much more slack. A row
@@ -67,7 +68,7 @@ def kuhn_tucker_errors(
     own, y = OwnSizes(form, it), np.abs(it.y)
     dx = np.abs(correction[0]) if correction else np.zeros(form.n)
 
-    residual = np.abs(point.gradient + form.transposed_times(point, it.y) - bounds.force(it.z))
+    residual = np.abs(form.lagrangian(point, it.y) - bounds.force(it.z))
     residual = np.maximum(residual - NOISE * (own.gradient + own.hidden), 0.0)
     gap = np.maximum(np.abs(point.g) - NOISE * own.rows, 0.0)
     excess = gap.copy()

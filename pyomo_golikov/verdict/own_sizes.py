@@ -10,7 +10,7 @@ import numpy as np
 
 from ..form.form import Form
 from ..minimiser.subproblem import Iterate
-from ..problem import EPS, Mask, Vector, accumulate, largest, largest_at
+from ..vectors import EPS, Mask, Vector, accumulate, largest, largest_at
 
 NOISE = 10 * EPS  # of a sum, relative to its terms
 # A value may be on its way to 0 if it is SMALL and Newton's correction is an UNSETTLED share of it,
@@ -104,7 +104,7 @@ class OwnSizes:
             if (limit != point.x).any():
                 form.differentiate(point := form.at(limit))
                 terms = form.terms(point)
-            slope = point.gradient + form.transposed_times(point, y)
+            slope = form.lagrangian(point, y)
             resting = fading_x & (
                 ((slope > 0) & (limit == lower)) | ((slope < 0) & (limit == upper))
             )

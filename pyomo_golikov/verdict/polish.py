@@ -15,7 +15,7 @@ import numpy as np
 from ..minimiser.newton import Direction, NewtonSystem
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..problem import Vector, accumulate, largest
+from ..vectors import Vector, accumulate, largest
 from .optimality import Errors, kuhn_tucker_errors
 from .own_sizes import NOISE, TINY
 

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from ..problem import Problem, Solution, largest
+from ..problem import Problem, Solution
+from ..vectors import largest
 
 SINGULAR = 0.1  # share of the error √tol that a double root leaves
 VANISHED, COLLAPSED = 1e-11, 1e-8  # shares of its start

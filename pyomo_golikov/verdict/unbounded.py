@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..form.form import Form, Point
-from ..problem import Status, largest
+from ..problem import Status
+from ..vectors import largest
 from .own_sizes import NOISE
 
 # A closer look is due once f has fallen by this while x has grown by its square root, or once one of

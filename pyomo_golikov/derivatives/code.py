@@ -1,0 +1,73 @@
+"""Straight-line code: a list of operations on numbered registers, and the loop that runs it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .tape import SMOOTH
+
+# The register of the result, the operation, and those of its operands. A function ignores the last.
+Operation = tuple[int, str, int, int]
+Functions = Mapping[str, Callable[..., Any]]
+
+_ARC = {"asin": "arcsin", "acos": "arccos", "atan": "arctan"}
+ON_ARRAYS = {name: getattr(np, _ARC.get(name, name)) for name in SMOOTH} | {"**": np.power}
+# These raise where the others give NaN. On floats, ** would give a complex number.
+ON_FLOATS = {name: getattr(math, name) for name in SMOOTH} | {"**": math.pow}
+
+
+def run(operations: Sequence[Operation], r: list[Any], functions: Functions) -> None:
+    for result, name, a, b in operations:
+        if name == "*":
+            r[result] = r[a] * r[b]
+        elif name == "+":
+            r[result] = r[a] + r[b]
+        elif name == "-":
+            r[result] = r[a] - r[b]
+        elif name == "/":
+            r[result] = r[a] / r[b]
+        elif name == "**":
+            r[result] = functions[name](r[a], r[b])
+        else:
+            r[result] = functions[name](r[a])
+
+
+@dataclass(frozen=True)
+class Code:
+    """The first registers hold the leaves. `rest` has the first contents of the others."""
+
+    rest: list[float]
+    for_values: list[Operation]
+    for_derivatives: list[Operation]
+    values: list[int]  # the registers in which they end up
+    derivatives: list[int]
+
+    def on_arrays(self, *leaves: Any) -> Iterator[Any]:
+        registers = [*leaves, *self.rest]
+        run(self.for_values, registers, ON_ARRAYS)
+        yield registers[self.values[0]]
+        run(self.for_derivatives, registers, ON_ARRAYS)
+        yield [registers[k] for k in self.derivatives]
+
+
+def side_by_side(parts: Sequence[tuple[Code, int]]) -> Code:
+    """One code for all the `parts`, each a code with its number of leaves."""
+    whole, leaf = Code([], [], [], [], []), 0
+    register = sum(leaves for _, leaves in parts)
+    for code, leaves in parts:
+        at = [*range(leaf, leaf + leaves), *range(register, register + len(code.rest))]
+        leaf, register = leaf + leaves, register + len(code.rest)
+        whole.rest.extend(code.rest)
+        for joined, own in (
+            (whole.for_values, code.for_values),
+            (whole.for_derivatives, code.for_derivatives),
+        ):
+            joined += [(at[result], name, at[a], at[b]) for result, name, a, b in own]
+        whole.values.extend(map(at.__getitem__, code.values))
+        whole.derivatives.extend(map(at.__getitem__, code.derivatives))
+    return whole

@@ -1,0 +1,43 @@
+"""Small models that read alike share one program and its chain rules.
+
+A flowsheet is initialised by hundreds of solves of blocks that differ only in their values. The key
+is the whole tape, so nothing can go stale, and a tape holds no part of a model.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Hashable, Sequence
+
+from .program import Program
+from .tape import Tape
+
+LARGEST_TAPE, PROGRAMS = 5000, 64  # numbers in a tape that is shared; programs that are kept
+
+
+def program_of(tape: Tape) -> Program:
+    """Its slots are its own."""
+    lists: list[Sequence[float]] = [
+        tape.values,
+        tape.rows,
+        tape.linear,
+        tape.variable_slots,
+        *tape.terms.values(),
+    ]
+    calls_out = not all(isinstance(shape[0], str) for shape in tape.terms)  # to a user's function
+    if calls_out or sum(map(len, lists)) > LARGEST_TAPE:
+        return Program(tape)
+    found = _place_of((tape.outputs, *tape.terms, *map(tuple, lists)))
+    if not found:
+        first = Program(tape)
+        first.chain_rules = {}
+        found.append(first)
+    program = copy.copy(found[0])
+    program.slots = program.slots.copy()
+    return program
+
+
+@functools.lru_cache(PROGRAMS)
+def _place_of(tape: Hashable) -> list[Program]:
+    return []

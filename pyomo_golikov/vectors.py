@@ -1,0 +1,90 @@
+"""The operations on vectors that a step repeats most, each in its cheapest form.
+
+On a small model NumPy's fixed cost for a call outweighs the arithmetic, and that of a reduction is
+ten times BLAS's.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.blas import dasum, idamax
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+EPS = float(np.finfo(float).eps)
+
+
+def largest(values: Vector) -> float:
+    """The infinity norm; 0 for an empty vector, and NaN if an entry is."""
+    if not len(values):
+        return 0.0
+    return math.nan if math.isnan(dasum(values)) else abs(values.item(idamax(values)))
+
+
+def smallest(values: Vector) -> float:
+    """Of a vector that is not empty."""
+    return values.item(values.argmin())
+
+
+def total(values: Vector) -> float:
+    """The 1-norm. Its last digit may depend on where the vector lies in memory."""
+    return dasum(values) if len(values) else 0.0
+
+
+def clipped(values: Vector, lower: Vector, upper: Vector) -> Vector:
+    return np.minimum(np.maximum(values, lower), upper)
+
+
+def is_finite(values: Vector) -> bool:
+    """Whether the entries are, and their sum too."""
+    return not len(values) or dasum(values) < math.inf
+
+
+def accumulate(where: Indices, values: Vector, size: int) -> Vector:
+    """A vector of `size` in which `values` are summed at the places `where`."""
+    return np.bincount(where, values, size).astype(float, copy=False)
+
+
+def largest_at(where: Indices, values: Vector, size: int) -> Vector:
+    """A vector of `size` with the largest magnitude among the `values` of each place."""
+    result = np.zeros(size)
+    np.maximum.at(result, where, np.abs(values))
+    return result
+
+
+def distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """`np.unique` with its inverse. Our keys come in sorted runs, which a merge sort gains from."""
+    order = keys.argsort(kind="stable")
+    keys, is_new = keys[order], np.empty(len(keys), bool)
+    is_new[:1], is_new[1:] = True, keys[1:] != keys[:-1]
+    inverse = np.empty(len(keys), np.intp)
+    inverse[order] = is_new.cumsum() - 1
+    return keys[is_new], inverse
+
+
+def _by_numpy(
+    count: int, rows: Indices, columns: Indices, entries: Vector, x: Vector, out: Vector
+) -> None:
+    out += accumulate(rows, entries * x[columns], len(out))
+
+
+# SciPy's own loop is three times as fast, but its public wrapper costs more than a small product.
+# The loop has no public name, so we only use it if it still does what it did.
+try:
+    from scipy.sparse._sparsetools import coo_matvec as _product
+
+    _product(1, np.array([1]), np.array([0]), np.array([2.0]), np.array([3.0]), _out := np.ones(2))
+    _product = _product if _out.tolist() == [1.0, 7.0] else _by_numpy
+except (ImportError, TypeError, ValueError):
+    _product = _by_numpy
+
+
+def add_product(out: Vector, rows: Indices, columns: Indices, entries: Vector, x: Vector) -> Vector:
+    """Adds A x to `out`, and returns that. A has the `entries` at (`rows`, `columns`)."""
+    _product(len(entries), rows, columns, entries, x, out)
+    return out
