@@ -157,6 +157,8 @@ class Options:
         "The first τ on inequalities; with `fixed_tau` or the level method, τ on every row.")
     seidel_blocks: int | None = _option(None, POSITIVE_COUNT, METHOD,
         "Blocks in a Seidel sweep. By default one for each row up to 20 rows, and 4 beyond.")
+    threads: int = _option(1, POSITIVE_COUNT, METHOD,
+        "Threads of a sparse factorisation that pivots or has heavy fill. Others gain nothing by them.")
 
     fixed_tau: bool = _option(False, FLAG, LETTER,
         "Hold τ at `tau` on every row, and leave out the safeguards that would change p.")
@@ -186,7 +188,7 @@ class Options:
     warm_start_init_point: bool = _option(False, FLAG, START,
         "Start from the multipliers in the suffixes `dual`, `ipopt_zL_in` and `ipopt_zU_in`.")
     reuse: bool = _option(True, FLAG, START,
-        "Keep the compiled model and the multipliers for this solver's next solve of the model.")
+        "Keep the compiled model for its next solve, and the multipliers for this solver's.")
     halt_on_ampl_error: bool = _option(False, FLAG, START,
         "Raise an error at any undefined value, instead of moving the start or shortening the step.")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -62,18 +63,14 @@ class Problem:
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
 
-    @property
+    @functools.cached_property
     def units(self) -> Vector:
         """By variable, the size that its scaling factor stands for."""
-        given = self.column_factors
-        return np.ones(len(self.start)) if given is None else 1 / np.where(given > 0, given, 1.0)
+        return _units(self.column_factors, len(self.start))
 
     @property
     def row_units(self) -> Vector:
-        given = self.row_factors
-        return (
-            np.ones(len(self.row_lower)) if given is None else 1 / np.where(given > 0, given, 1.0)
-        )
+        return _units(self.row_factors, len(self.row_lower))
 
     def part(self, rows: Indices, columns: Indices, x: Vector) -> Problem:
         """To satisfy only these rows, from x, by moving only these variables."""
@@ -90,6 +87,10 @@ class Problem:
             row_lower=row_lower,
             row_upper=row_upper,
         )
+
+
+def _units(factors: Vector | None, count: int) -> Vector:
+    return np.ones(count) if factors is None else 1 / np.where(factors > 0, factors, 1.0)
 
 
 @dataclass(frozen=True)

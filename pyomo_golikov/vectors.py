@@ -36,7 +36,8 @@ def total(values: Vector) -> float:
     return dasum(values) if len(values) else 0.0
 
 
-def clipped(values: Vector, lower: Vector, upper: Vector) -> Vector:
+def clipped(values: Vector, lower: Vector | float, upper: Vector | float) -> Vector:
+    """`np.clip`, without its checks."""
     return np.minimum(np.maximum(values, lower), upper)
 
 

@@ -17,7 +17,7 @@ class Layout:
     equality, as (11) needs.
     """
 
-    def __init__(self, problem: Problem, level_row: bool = False) -> None:
+    def __init__(self, problem: Problem, level_row: bool = False, threads: int = 1) -> None:
         self.functions = functions = problem.functions
         self._kinds = free, equal, upper, lower = _kinds(problem, level_row)
         self.columns = free.nonzero()[0]
@@ -43,7 +43,7 @@ class Layout:
         rows, columns = functions.hessian_rows, functions.hessian_columns
         self.hessian_entries = (free[rows] & free[columns]).nonzero()[0]
         self.hessian = column[rows[self.hessian_entries]], column[columns[self.hessian_entries]]
-        self.system = SaddleSystem(self.n, self.m, self.hessian, self.jacobian)
+        self.system = SaddleSystem(self.n, self.m, self.hessian, self.jacobian, threads)
 
     def fits(self, problem: Problem) -> bool:
         return problem.functions is self.functions and all(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..problem import Evaluation, Problem
-from ..vectors import Vector, largest_at
+from ..vectors import Vector, clipped, largest_at
 
 STEEPEST = 100.0  # a row with a larger gradient at the start is scaled down to this
 FLATTEST = 0.01  # and a row with a smaller one, there and nearby, up to 1
@@ -43,8 +43,7 @@ def unscaled(problem: Problem) -> Scales:
 
 def by_gradients(problem: Problem, x: Vector, at_x: Evaluation) -> Scales:
     """The user's factors, corrected where they leave a gradient very steep or very flat."""
-    functions, columns, given = problem.functions, 1 / problem.units, problem.row_factors
-    rows = np.ones(len(problem.row_lower)) if given is None else np.where(given > 0, given, 1.0)
+    functions, columns, rows = problem.functions, 1 / problem.units, 1 / problem.row_units
     weight = ((problem.lower < problem.upper) / columns)[functions.jacobian_columns]
 
     def steepness(evaluation: Evaluation) -> Vector:
@@ -60,4 +59,4 @@ def by_gradients(problem: Problem, x: Vector, at_x: Evaluation) -> Scales:
         slope = np.maximum(slope, np.where(np.isfinite(nearby.values), steepness(nearby), np.inf))
     flat = (slope > 0) & (slope < FLATTEST)
     factors[flat] = 1 / slope[flat]
-    return Scales(rows * np.clip(factors, *FACTOR_RANGE), columns)
+    return Scales(rows * clipped(factors, *FACTOR_RANGE), columns)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..linalg.least_squares import SparseFit
 from ..problem import Evaluation, Problem
-from ..vectors import Vector, accumulate, largest, largest_at
+from ..vectors import Vector, accumulate, clipped, is_finite, largest, largest_at
 from .scaling import OBJECTIVE_SLOPE, inside_bounds, power_of_two
 
 PLAUSIBLE = 1e-2, 1e3  # sizes, in the modeller's unit, that do not contradict it
@@ -41,7 +41,7 @@ def with_sizes(problem: Problem, push: float, at: Callable[[Vector], Evaluation]
         problem = dataclasses.replace(problem, row_factors=None, column_factors=columns)
     evidence = _Evidence(problem, at)
     local, telling = evidence.local_sizes()
-    excess = local / np.clip(local, *PLAUSIBLE)
+    excess = local / clipped(local, *PLAUSIBLE)
     contradicted = np.count_nonzero(excess != 1)
     if not contradicted:
         return problem
@@ -67,7 +67,8 @@ def sizes_of(problem: Problem) -> Vector:
 
 def _finite(values: Vector) -> Vector:
     """Magnitudes, with 0 for what says nothing."""
-    return np.where(np.isfinite(values), np.abs(values), 0.0)
+    sizes = np.abs(values)
+    return sizes if is_finite(sizes) else np.where(sizes < np.inf, sizes, 0.0)
 
 
 class _Evidence:
@@ -81,7 +82,7 @@ class _Evidence:
         )
         self.n, self.m = len(problem.start), len(problem.row_lower)
         self.unit = unit = problem.units
-        self.x = x = np.clip(problem.start, problem.lower, problem.upper)
+        self.x = x = clipped(problem.start, problem.lower, problem.upper)
         self.free = problem.lower < problem.upper
         self.start = (problem.start != 0) * np.abs(x) / unit
         self.box = np.maximum(np.abs(problem.lower), np.abs(problem.upper)) / unit
@@ -90,7 +91,7 @@ class _Evidence:
         self.used = self.free[columns] & in_force[rows]
         at_x = at(x)
         self.slopes = self.used * self.slopes_of(at_x.jacobian())
-        self.gap = _finite(at_x.values - np.clip(at_x.values, problem.row_lower, problem.row_upper))
+        self.gap = _finite(at_x.values - clipped(at_x.values, problem.row_lower, problem.row_upper))
 
         # The constant of each linearised row, which its variables must balance.
         moving = np.where(self.slopes > 0, at_x.jacobian() * x[columns], 0.0)
@@ -136,10 +137,13 @@ class _Evidence:
         others = np.maximum(others, NEGLIGIBLE**2 * terms) * company[rows]
         felt = largest_at(columns, np.where(others > 0, self.slopes / others, 0.0), n)
         if self.constant[0]:
-            left, right = self.pairs
             shared = np.sqrt(self.curvature / self.constant[0])
             felt = np.maximum(felt, np.sqrt(self.diagonal / self.constant[0]))
-            felt = np.where(felt > 0, felt, largest_at(np.r_[left, right], np.tile(shared, 2), n))
+            felt = np.where(
+                felt > 0,
+                felt,
+                largest_at(np.concatenate(self.pairs), np.concatenate([shared, shared]), n),
+            )
         # A start or a bound is taken at its word, but a small start may stand for 0.
         reach = np.minimum(np.maximum(1 / np.where(felt > 0, felt, 1.0), self.start), self.box)
         found = np.where(self.start > 0, np.minimum(size, reach), reach)
@@ -192,6 +196,6 @@ class _Evidence:
             found, off = fit.solve(trust, ridge)
             trust = 1 / np.maximum(1.0, np.abs(off))
             trust[anchors:] **= np.where(off[anchors:] > 0, 2, 1)  # a term may well be too small
-        found = np.clip(found, -FARTHEST, FARTHEST)
+        found = clipped(found, -FARTHEST, FARTHEST)
         sizes = np.minimum(np.maximum(found[:n], np.log10(self.start) - 1), np.log10(self.box))
         return np.where(self.free, sizes, 0.0), found[n:]

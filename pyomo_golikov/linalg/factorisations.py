@@ -5,6 +5,9 @@ Each takes the entries of the upper triangle, in the order of a CSC pattern with
 
 from __future__ import annotations
 
+import contextlib
+import os
+from collections.abc import Iterator
 from typing import Protocol
 
 import feral
@@ -13,9 +16,10 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from ..vectors import Vector
+from ..vectors import Indices, Vector
 
 SINGULAR = -1
+POOL_SIZE = "RAYON_NUM_THREADS"
 
 
 class Factorisation(Protocol):
@@ -25,8 +29,19 @@ class Factorisation(Protocol):
     def solve(self, right: Vector) -> Vector: ...
 
 
-def _columns(pattern: sp.csc_matrix) -> np.ndarray:
-    return np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+def triangle(pattern: sp.csc_matrix) -> tuple[Indices, Indices]:
+    """The row and the column of each entry."""
+    columns = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+    return pattern.indices.astype(np.intp), columns
+
+
+def for_feral(pattern: sp.csc_matrix) -> tuple[feral.CscMatrix, Indices]:
+    """The lower triangle, and the place of each of its entries in the upper one."""
+    size, (rows, columns) = pattern.shape[0], triangle(pattern)
+    order = rows.argsort(kind="stable")
+    starts = rows[order].searchsorted(np.arange(size + 1))
+    indices = starts.astype(np.int64), columns[order].astype(np.int64)
+    return feral.CscMatrix(size, *indices, np.ones(len(order))), order
 
 
 class Dense:
@@ -34,7 +49,7 @@ class Dense:
 
     BLOCK = 64  # columns of workspace, which let LAPACK use its blocked code
 
-    def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
         self._size, self._places = size, rows * size + columns
 
     def factor(self, entries: Vector) -> int:
@@ -61,7 +76,7 @@ class Unpivoted:
     def __init__(self, pattern: sp.csc_matrix) -> None:
         self._matrix = pattern
         self._solver: qdldl.Solver | None = None
-        self.column_counts = np.zeros(0)  # of L
+        self.column_counts: Indices | None = None  # of L, once it is known
 
     def factor(self, entries: Vector) -> int:
         self._matrix.data = entries
@@ -73,8 +88,8 @@ class Unpivoted:
         else:
             self._solver.update(self._matrix, upper=True)  # at a zero pivot it stops in silence
         lower, pivots, _ = self._solver.factors()
-        if not self.column_counts.size:
-            self.column_counts = np.diff(lower.indptr).astype(float)
+        if self.column_counts is None:
+            self.column_counts = np.diff(lower.indptr)
         positive = int(np.count_nonzero(pivots > 0))
         return positive if positive + np.count_nonzero(pivots < 0) == len(pivots) else SINGULAR
 
@@ -83,25 +98,35 @@ class Unpivoted:
         return self._solver.solve(right)
 
 
+@contextlib.contextmanager
+def _pool_of(threads: int) -> Iterator[None]:
+    """feral has no argument for its threads. It asks the environment when it makes its pool."""
+    if threads == 1:
+        yield
+        return
+    before, os.environ[POOL_SIZE] = os.environ.get(POOL_SIZE), str(threads)
+    try:
+        yield
+    finally:
+        os.environ.pop(POOL_SIZE, None)
+        os.environ.update({} if before is None else {POOL_SIZE: before})
+
+
 class Pivoted:
     """feral: a multifrontal factorisation with pivoting, for hard matrices and heavy fill."""
 
-    def __init__(self, pattern: sp.csc_matrix, dissected: bool = False) -> None:
-        size = pattern.shape[0]
-        self._order = np.argsort(pattern.indices, kind="stable")  # feral wants the lower triangle
-        starts = np.searchsorted(pattern.indices[self._order], np.arange(size + 1))
-        rows = _columns(pattern)[self._order]
-        self._matrix = feral.CscMatrix(
-            size, starts.astype(np.int64), rows.astype(np.int64), np.ones(len(rows))
-        )
-        self._solver = feral.Solver(parallel=False, ordering="metis" if dissected else None)
+    def __init__(self, pattern: sp.csc_matrix, threads: int, dissected: bool = False) -> None:
+        self._matrix, self._order = for_feral(pattern)
+        self._solver = feral.Solver(parallel=threads > 1, ordering="metis" if dissected else None)
+        self._threads = threads
 
     def factor(self, entries: Vector) -> int:
         if not np.isfinite(entries).all():
             return SINGULAR
         self._matrix.set_values(entries[self._order])
         try:
-            status, inertia = self._solver.factor(self._matrix)
+            with _pool_of(self._threads):
+                status, inertia = self._solver.factor(self._matrix)
         except feral.FeralError:
             return SINGULAR
         if status != feral.FactorStatus.SUCCESS or inertia.n_zero:

@@ -2,60 +2,58 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import cg
 
-from ..vectors import Indices, Vector, accumulate
+from ..vectors import Indices, Vector, accumulate, add_product, distinct
+from .saddle import SaddleSystem
 
-DENSE_SIZE = 300
-# Beyond it conjugate gradients take over, since the normal equations may fill in.
-ITERATIONS, TOLERANCE = 200, 1e-5
-WIDTH = 3  # unknowns in an equation, at most
+Entries = tuple[Indices, Indices, Vector]  # rows, columns, values
 
 
 class SparseFit:
+    """It solves the normal equations. All equations are added before the first solve."""
+
     def __init__(self, size: int) -> None:
         self.size, self.equations = size, 0
-        self._parts: list[tuple[Indices, Vector, Vector, Vector]] = []
-        self._last = np.zeros(size)
+        self._sides: list[tuple[Vector, Vector]] = []  # the right sides, and the weights
+        self._terms: list[Entries] = []  # by equation and unknown
+        self._products: list[Entries] = []  # by equation and key of the normal matrix
 
     def add(self, right: Vector, weights: Any, *terms: tuple[Any, float]) -> None:
         """An equation for each finite entry of `right`. A term is (unknowns, coefficient)."""
-        unknowns, coefficients = (
-            np.zeros((len(right), WIDTH), np.intp),
-            np.zeros((len(right), WIDTH)),
-        )
-        for k, term in enumerate(terms):
-            unknowns[:, k], coefficients[:, k] = term
-        known = np.isfinite(right)
-        weights = (weights * known)[known]
-        self._parts.append((unknowns[known], coefficients[known], right[known], weights))
-        self.equations += len(weights)
+        (known,) = np.isfinite(right).nonzero()
+        numbers, ones = np.arange(self.equations, self.equations + len(known)), np.ones(len(known))
+        self.equations += len(known)
+        self._sides.append((right[known], weights[known] if np.ndim(weights) else weights * ones))
+        own = [(k[known] if np.ndim(k) else np.full(len(known), k), a) for k, a in terms]
+        self._terms += [(numbers, k, a * ones) for k, a in own]
+        self._products += [(numbers, k * (self.size + 1), a * a * ones) for k, a in own]
+        for (j, a), (k, b) in itertools.combinations(own, 2):
+            keys = np.maximum(j, k) * self.size + np.minimum(j, k)
+            self._products.append((numbers, keys, a * b * (ones + (j == k))))
 
     def solve(self, trust: Vector, ridge: Vector) -> tuple[Vector, Vector]:
         """The unknowns and the residuals, with the weights times `trust`."""
-        if len(self._parts) > 1:
-            self._parts = [tuple(map(np.concatenate, zip(*self._parts, strict=True)))]  # type: ignore[list-item]
-        unknowns, coefficients, right, weights = self._parts[0]
-        size, weighted = self.size, coefficients * (weights * trust)[:, None]
-        pull = accumulate(unknowns.ravel(), (weighted * right[:, None]).ravel(), size)
-        if size <= DENSE_SIZE:
-            places = unknowns[:, :, None] * size + unknowns[:, None, :]
-            entries = weighted[:, :, None] * coefficients[:, None, :]
-            normal = accumulate(places.ravel(), entries.ravel(), size * size).reshape(size, size)
-            found: Any = np.linalg.solve(normal + np.diag(ridge), pull)
-        else:
-            pattern = unknowns.ravel(), np.arange(0, unknowns.size + 1, WIDTH)
-            plain, heavy = (
-                sp.csr_array((table.ravel(), *pattern), (len(right), size))
-                for table in (coefficients, weighted)
-            )
-            matrix = (heavy.T @ plain + sp.diags(ridge)).tocsr()
-            jacobi = sp.diags(1 / matrix.diagonal()).tocsr()
-            found = self._last = cg(
-                matrix, pull, self._last, maxiter=ITERATIONS, M=jacobi, atol=TOLERANCE
-            )[0]
-        return found, (coefficients * found[unknowns]).sum(axis=1) - right
+        right, weights, (rows, unknowns, slopes), (equations, places, products), system = (
+            self._joined
+        )
+        weights, none = weights * trust, np.zeros(0)
+        normal = accumulate(places, products * weights[equations], 0)
+        pull = add_product(np.zeros(self.size), unknowns, rows, slopes, weights * right)
+        system.assemble(normal, none)
+        system.factor(ridge, none)
+        found = system.estimate(pull, np.inf)
+        return found, add_product(-right, rows, unknowns, slopes, found)
+
+    @functools.cached_property
+    def _joined(self) -> tuple[Vector, Vector, Any, Any, SaddleSystem]:
+        right, weights = map(np.concatenate, zip(*self._sides, strict=True))
+        terms = tuple(map(np.concatenate, zip(*self._terms, strict=True)))
+        equations, keys, products = map(np.concatenate, zip(*self._products, strict=True))
+        keys, places = distinct(keys)
+        system = SaddleSystem(self.size, 0, np.divmod(keys, self.size), (keys[:0], keys[:0]))
+        return right, weights, terms, (equations, places, products), system

@@ -10,17 +10,17 @@ import scipy.sparse as sp
 
 from ..vectors import Indices, Vector, add_product, distinct, largest
 from .factorisations import SINGULAR, Dense, Factorisation, Pivoted, Unpivoted
+from .fill import for_heavy_fill, foreseen_counts
 
 DENSE_SIZE = 90  # up to this order LAPACK costs less than the overhead of a sparse code
-# Multiply-adds of qdldl that take as long as one of LAPACK's, and as feral's work for one column.
-DENSE_SPEEDUP = 12.0
-SUPERNODAL_WORK_PER_COLUMN = 8000.0
-DISSECTED_WORK_PER_COLUMN = 1e5  # from here, nested dissection repays its slower analysis
 
 # qdldl factors the matrix with these added to the two diagonal blocks, so that no pivot is 0.
 # Refinement against the true matrix takes them out again. No pair suits all models, so they are
 # tried in turn before the pivoted factorisation takes over.
 REGULARISATIONS = (1e-10, 0.0), (1e-9, 1e-9), (1e-7, 1e-8)
+# A regularised row lets its multiplier move by no more than its residual over the second number. So
+# beyond this multiplier, that number shrinks in proportion.
+LARGE_MULTIPLIER = 100.0
 REFINEMENTS, SLOW_REFINEMENTS = 14, 4  # in all, and in a row without halving the residual
 GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here
 BAD_RESIDUAL = 1e-6  # beyond this the factorisation is not trusted
@@ -33,8 +33,10 @@ Pattern = tuple[Indices, Indices]
 class SaddleSystem:
     """`hessian` is the pattern of W's lower triangle (n by n), `jacobian` that of J (m by n)."""
 
-    def __init__(self, n: int, m: int, hessian: Pattern, jacobian: Pattern) -> None:
-        self.n, self.size = n, n + m
+    def __init__(
+        self, n: int, m: int, hessian: Pattern, jacobian: Pattern, threads: int = 1
+    ) -> None:
+        self.n, self.size, self.threads = n, n + m, threads
         # The upper triangle of W and J', in the order in which `assemble` gets them.
         self._given = rows, columns = (
             np.concatenate([hessian[1], jacobian[1]]),
@@ -48,11 +50,12 @@ class SaddleSystem:
         self._own_rows = rows[self._own_entries]
         self._entries, self._own_diagonal = np.zeros(len(keys)), np.zeros(self.size)
         self._stable: Factorisation | None = None
-        self._fast: Unpivoted | None = None
+        self._fast: Factorisation | None = None
         if self.size <= DENSE_SIZE or len(keys) > 0.2 * self.size**2:
             self._stable = Dense(self.size, self._rows, self._columns)
         else:
             self._fast = Unpivoted(self._upper)
+            self._weigh_fill(foreseen_counts(self._upper))
         self._current: Factorisation | None = None
         self.positive = SINGULAR  # eigenvalues, in the last factorisation
         self.restart()
@@ -62,7 +65,9 @@ class SaddleSystem:
         self._regularisation = 0
         self._spell, self._pivoted_for = PIVOTED_SPELL, 0
 
-    def assemble(self, hessian: Vector, jacobian: Vector) -> None:
+    def assemble(self, hessian: Vector, jacobian: Vector, y: Vector | None = None) -> None:
+        """`y` are the multipliers of the rows, if they are known."""
+        self._y = y
         self._off_diagonal = given = np.concatenate([hessian, jacobian])
         self._entries[self._places] = given
         self._own_diagonal[self._own_rows] = given[self._own_entries]
@@ -78,7 +83,7 @@ class SaddleSystem:
             self._pivoted_for = max(0, self._pivoted_for - 1)
             return self._factor_stably()
         self._factor_fast(self._fast)
-        if self._fast.column_counts.size and self._stable is None:
+        if not self._is_weighed and isinstance(self._fast, Unpivoted):
             self._weigh_fill(self._fast.column_counts)
         # With b > 0, more than n positive pivots is impossible: rounding has taken over.
         for _ in REGULARISATIONS[1:]:
@@ -101,11 +106,10 @@ class SaddleSystem:
         target = max(tolerance, min(GOOD_RESIDUAL * norm, on_rows))
         solution, residual = self._refine(right, target)
         tried = 1
-        while self._current is self._fast and not self._accurate(
+        while self._current is not self._stable and not self._accurate(
             solution, residual, norm, target, on_rows
         ):
-            assert self._fast is not None
-            if tried < len(REGULARISATIONS):
+            if self._fast and tried < len(REGULARISATIONS):
                 tried += 1
                 self._regularisation = (self._regularisation + 1) % len(REGULARISATIONS)
                 if self._factor_fast(self._fast) != self.n:
@@ -167,12 +171,13 @@ class SaddleSystem:
             slow = slow + 1 if size > 0.5 * before else 0
         return solution, residual
 
-    def _factor_fast(self, fast: Unpivoted) -> int:
+    def _factor_fast(self, fast: Factorisation) -> int:
         upper, lower = REGULARISATIONS[self._regularisation]
         diagonal = self._diagonal.copy()
         diagonal[: self.n] += upper
         if lower:
-            diagonal[self.n :] -= lower
+            sizes = 1.0 if self._y is None else np.maximum(1.0, np.abs(self._y) / LARGE_MULTIPLIER)
+            diagonal[self.n :] -= lower / sizes
         self._entries[self._diagonal_places] = diagonal
         self._current, self.positive = fast, fast.factor(self._entries)
         return self.positive
@@ -181,20 +186,19 @@ class SaddleSystem:
         if self._stable is None:
             small = self.size <= 4 * DENSE_SIZE
             self._stable = (
-                Dense(self.size, self._rows, self._columns) if small else Pivoted(self._upper)
+                Dense(self.size, self._rows, self._columns)
+                if small
+                else Pivoted(self._upper, self.threads)
             )
         self._entries[self._diagonal_places] = self._diagonal
         self._current, self.positive = self._stable, self._stable.factor(self._entries)
         return self.positive
 
-    def _weigh_fill(self, counts: Vector) -> None:
+    def _weigh_fill(self, counts: Indices | None) -> None:
         """Leave qdldl for good where the factor is so full that dense blocks are faster."""
-        work = float(counts @ counts) / 2
-        if DENSE_SPEEDUP * work > self.size**3 / 6:
-            self._stable, self._fast = Dense(self.size, self._rows, self._columns), None
-        elif work > SUPERNODAL_WORK_PER_COLUMN * self.size:
-            dissected = work > DISSECTED_WORK_PER_COLUMN * self.size
-            self._stable, self._fast = Pivoted(self._upper, dissected), None
+        self._is_weighed = counts is not None
+        if counts is not None and (heavy := for_heavy_fill(self._upper, counts, self.threads)):
+            self._fast, self._stable = heavy
 
     @functools.cached_property
     def _upper(self) -> sp.csc_matrix:

@@ -35,6 +35,9 @@ ROUNDING = 10 * EPS
 HIDDEN, BLURRED = 1e-6, 1e3 * EPS  # rounding in f: at most, and relative to its terms
 # z stays between these times mu/d, and y above φ_g times the first.
 OFF_CENTRE, DUAL_SPREAD = 0.1, 1e10
+# In a step that is cut short, y rises by no more than this factor and its share of the step. A huge
+# y bends W, and the shift that mends that takes many steps to fall.
+DUAL_RISE = 10.0
 SMALLEST_MULTIPLIER = 1e-100
 
 
@@ -320,7 +323,9 @@ class LineSearch:
             if self._subproblem.goes_flat:
                 centre = np.maximum(centre, mu / trial.width)
             floor = np.maximum(kept * y, OFF_CENTRE * centre + SMALLEST_MULTIPLIER)
-            trial.y[first:] = np.maximum(y + direction.y[first:], floor)
+            dy = direction.y[first:]
+            whole = np.maximum(y + dy, floor)
+            trial.y[first:] = np.minimum(whole, DUAL_RISE * y + length * np.abs(dy))
         if form.bounds.count:
             z, centre = np.maximum(it.z + direction.z, kept * it.z), mu / trial.d
             trial.z = np.minimum(np.maximum(z, OFF_CENTRE * centre), DUAL_SPREAD * centre)

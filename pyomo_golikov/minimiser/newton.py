@@ -15,8 +15,11 @@ FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3
+# After so many whole steps on which δ fell, each further one adds a power of its fall, up to this.
+EASY_FALLS, STEEPEST_FALL = 2, 5
 # After so many steps in a row that the line search cut below this share, δ rises as a damping.
 CUT_STEPS, CUT = 3, 0.02
+WHOLE = 0.9
 LEAST_METRIC = 1e-4  # the share of δ that a variable without curvature gets
 SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
 # From this barrier on, a distance and its multiplier that both fall by the first share are aimed at
@@ -55,7 +58,7 @@ class KKTMatrix:
         self.hessian = (
             np.zeros(len(form.layout.hessian[0])) if flat else form.hessian(it.point, it.y)
         )
-        form.system.assemble(self.hessian, it.point.jacobian)
+        form.system.assemble(self.hessian, it.point.jacobian, it.y)
         self.pressure = it.z / it.d
         self.sigma = accumulate(form.bounds.column, self.pressure, form.n)
         curvature = it.curvature
@@ -108,6 +111,7 @@ class NewtonSystem:
     ) -> None:
         self.form, bounds, mu = subproblem.form, subproblem.form.bounds, subproblem.mu
         self.base, self.matrix, self.shift = base, matrix, shift
+        self._corrected: tuple[Iterate, Direction] | None = None
         centre = mu / base.d
         self.barrier_gradient = bounds.force(mu * subproblem.damping - centre)
         # Under a large multiplier, a small residual of g = s is worth much.
@@ -154,6 +158,11 @@ class NewtonSystem:
 
     def correction(self, it: Iterate) -> Direction:
         """The chord step from `it` towards (2) itself, where no barrier is left."""
+        if self._corrected is None or self._corrected[0] is not it:
+            self._corrected = it, self._correction(it)
+        return self._corrected[1]
+
+    def _correction(self, it: Iterate) -> Direction:
         form, bounds, base, first = self.form, self.form.bounds, self.base, self.form.equalities
         point, products = it.point, it.z * it.d
         rest = form.lagrangian(point, it.y) - bounds.force(it.z)
@@ -176,11 +185,12 @@ class InertiaCorrection:
 
     def __init__(self) -> None:
         self._last = 0.0  # the last that was not 0
-        self._in_a_row = self._cut = 0
+        self._in_a_row = self._cut = self._falls = 0
 
     def follow(self, share: float) -> None:
         """`share` is what the line search took of the room that it had."""
         self._cut = self._cut + 1 if share < CUT else 0
+        self._falls *= share >= WHOLE
 
     @property
     def in_a_row(self) -> int:
@@ -190,7 +200,7 @@ class InertiaCorrection:
     def system(
         self, subproblem: Subproblem, it: Iterate, residuals: Residuals, matrix: KKTMatrix
     ) -> NewtonSystem | None:
-        form, shift = subproblem.form, self._first()
+        form, shift = subproblem.form, self._first(matrix)
         while shift < SHIFT_RANGE[1]:
             if matrix.convex_with == shift or matrix.is_convex_with(shift):
                 system = NewtonSystem(subproblem, it, residuals, matrix, shift)
@@ -200,6 +210,7 @@ class InertiaCorrection:
                 # An accurate solve may have needed a new factorisation, with a truer inertia.
                 if form.system.positive == form.n and length < SINGULAR_STEP:
                     self._in_a_row = self._in_a_row + 1 if shift else 0
+                    self._falls = self._falls + 1 if 0 < shift < self._last else 0
                     self._last = shift or self._last
                     late = subproblem.mu <= ENDGAME and not subproblem.elasticity
                     if late and len(it.d) and not shift:
@@ -215,18 +226,23 @@ class InertiaCorrection:
     def try_without(self) -> None:
         self._in_a_row = 0
 
-    def _first(self) -> float:
+    def _first(self, matrix: KKTMatrix) -> float:
         """0, unless the last steps all needed a shift: then 0 is only tried now and then."""
         if self._cut >= CUT_STEPS:
             return SHIFT_RISE * self._last or FIRST_SHIFT
-        if self._in_a_row < 2 or self._in_a_row % TRY_UNSHIFTED_EVERY == 0:
+        if (
+            matrix.convex_with == 0
+            or self._in_a_row < 2
+            or self._in_a_row % TRY_UNSHIFTED_EVERY == 0
+        ):
             return 0.0
         return self._next(0.0)
 
     def _next(self, shift: float) -> float:
         if not self._last:
             return FIRST_SHIFT_RISE * shift or FIRST_SHIFT
-        return SHIFT_RISE * shift or max(SHIFT_RANGE[0], SHIFT_FALL * self._last)
+        fall = SHIFT_FALL ** min(1 + max(0, self._falls - EASY_FALLS), STEEPEST_FALL)
+        return SHIFT_RISE * shift or max(SHIFT_RANGE[0], fall * self._last)
 
 
 def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:

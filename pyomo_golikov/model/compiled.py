@@ -217,10 +217,8 @@ class CompiledModel:
         """Other kinds of row have no lasting expression, so such a model is walked again."""
         objective, *rows = self.rows[: self.own_rows]
         plain: set[Any] = {cls for cls in set(map(type, rows)) if _holds_its_expression(cls)}
-        return [
-            None if objective is None else objective.expr,
-            *(row.expr if row.__class__ in plain else _Unknown() for row in rows),
-        ]
+        expressions = [row.expr if row.__class__ in plain else _Unknown() for row in rows]
+        return [None if objective is None else objective.expr, *expressions]
 
     def sides(self, row: int) -> tuple[Any, Weighted, Any]:
         """(lower, body, upper) as Pyomo normalises them, but without building lhs - rhs."""

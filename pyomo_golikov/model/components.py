@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,7 +107,7 @@ def _from_blocks(
         for component in block.component_objects(active=True, descend_into=False):
             ctype = component.ctype
             if ctype in found:
-                found[ctype].update({id(item): item for item in component.values() if item.active})
+                found[ctype].update({id(item): item for item in _members(component) if item.active})
             elif ctype is Block or ctype.__name__ == _GREY_BOX:
                 fresh = [b for b in component.values() if b.active and id(b) not in seen]
                 seen.update(map(id, fresh))
@@ -119,6 +119,12 @@ def _from_blocks(
             elif isinstance(component, ActiveComponent) or ctype.__name__ in _REMEDIES:
                 _refuse(component)
     return list(found[Objective].values()), list(found[Constraint].values()), suffixes
+
+
+def _members(component: Any) -> Iterable[Any]:
+    """`values` looks each index up again, which is a twentieth of a re-solve."""
+    data = getattr(component, "_data", None)
+    return data.values() if data.__class__ is dict else component.values()  # type: ignore[union-attr]
 
 
 def _refuse(component: Any) -> None:

@@ -1,4 +1,4 @@
-"""Reads the numbers that may change between solves: values, bounds and Params."""
+"""The numbers that may change between solves: values, bounds and Params."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
+from pyomo.core.staleflag import StaleFlagManager
 
 from ..derivatives.nodes import NUMBER, kind_of
 from ..derivatives.program import Program
@@ -142,6 +143,21 @@ def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableDa
             f"{upper[k]:g}."
         )
     return VariableData(fixed, values, lower, upper, relaxed)
+
+
+def write_values(variables: Sequence[Any], values: Vector) -> None:
+    """Every other Var goes stale."""
+    StaleFlagManager.mark_all_as_stale()
+    pairs = zip(variables, values.tolist(), strict=True)
+    classes: set[Any] = set(map(type, variables))
+    if all(cls.set_value is VarData.set_value for cls in classes):
+        fresh = StaleFlagManager.get_flag(0)
+        for var, value in pairs:
+            var._value, var._stale = value, fresh
+    else:
+        for var, value in pairs:
+            var.set_value(value, True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
 def _bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, bool]:

@@ -69,9 +69,9 @@ class Core:
     def _solve(self, model: Any, monitor: Monitor, shown: bool) -> Outcome:
         options = monitor.options
         choice = choose(options)
-        last = Session.of(model)
-        if last and not (options.reuse and last.owner is self._token):
-            last = None
+        last = Session.of(model) if options.reuse else None
+        if last and last.owner is not self._token:
+            last = last.handed_over()
         rewrite = rewrites(options)
         with no_garbage_collection():
             components = find_components(model)

@@ -127,10 +127,14 @@ class Golikov(SolverBase):
     def solve(self, model: Any, **keywords: Any) -> Results:
         began = datetime.datetime.now(datetime.timezone.utc)
         config = self.config(value=keywords, preserve_implicit=True)
-        limit = {} if config.time_limit is None else {"time_limit": config.time_limit}
+        limits = {
+            name: config[name] for name in ("time_limit", "threads") if config[name] is not None
+        }
+        if limits.get("threads") == 0:  # in Pyomo, that leaves the choice to the solver
+            del limits["threads"]
         # A ConfigDict that is given a dictionary forgets its own entries, so both are read.
         options = self._core.options(
-            self.config.solver_options.value(), limit, config.solver_options.value()
+            self.config.solver_options.value(), limits, config.solver_options.value()
         )
         StaleFlagManager.mark_all_as_stale()
         log = io.StringIO()

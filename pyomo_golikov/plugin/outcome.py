@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pyomo.core.staleflag import StaleFlagManager
 
 from ..explain.explanation import Explanation
 from ..model.compiled import no_garbage_collection
+from ..model.data import write_values
 from ..model.grey_box import GreyRow
 from ..options import Options
 from ..problem import OuterStep, Status
@@ -117,14 +119,14 @@ class Outcome:
             "ipopt_zU_out": lambda _: 0.0 - sense * multipliers.upper,
         }[name](self.solution.x)[:count]
 
-    def pairs(self, name: str) -> list[tuple[Any, float]]:
+    def pairs(self, name: str) -> Iterator[tuple[Any, float]]:
         """(component, number). As with Ipopt, a bound that does not exist has no entry."""
         assert self.problem is not None
         items = self.details.constraints if name == "dual" else self.details.variables
-        pairs = list(zip(items, self.column(name).tolist(), strict=True))
+        pairs = zip(items, self.column(name).tolist(), strict=True)
         if name.startswith("ipopt_"):
             side = self.problem.lower if name == "ipopt_zL_out" else self.problem.upper
-            return [pairs[k] for k in np.flatnonzero(np.isfinite(side[: len(pairs)])).tolist()]
+            return itertools.compress(pairs, np.isfinite(side).tolist())
         return pairs
 
     def load(self) -> None:
@@ -132,10 +134,7 @@ class Outcome:
         if self.solution is None:
             return
         with no_garbage_collection():
-            StaleFlagManager.mark_all_as_stale()
-            for var, value in self.pairs("value"):
-                var.set_value(value, True)
-            StaleFlagManager.mark_all_as_stale(delayed=True)
+            write_values(self.details.variables, self.column("value"))
             self.load_suffixes()
 
     def load_suffixes(self, late: bool = False) -> None:
@@ -153,5 +152,7 @@ class Outcome:
                 for row, value in pairs:
                     if isinstance(row, GreyRow):
                         suffix.setdefault(row.block, {})[row.name] = value
-                pairs = [pair for pair in pairs if not isinstance(pair[0], GreyRow)]
-            suffix.update(pairs)
+                    else:
+                        suffix[row] = value
+            else:
+                suffix.update(pairs)

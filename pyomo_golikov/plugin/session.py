@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class Session:
     problem: Problem
     solution: Solution
     layout: Layout | None
+    warms: bool = True  # whether its multipliers may start the next solve
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
@@ -37,6 +38,10 @@ class Session:
 
     def keep(self, model: Any) -> None:
         vars(model)[_ATTRIBUTE] = self
+
+    def handed_over(self) -> Session:
+        """For another solver object, whose answer must not depend on this one's."""
+        return replace(self, compiled=self.written, warms=False)
 
     @staticmethod
     def of(model: Any) -> Session | None:
@@ -48,7 +53,7 @@ class Session:
         A user who has set other values wants a start from those, as Ipopt would make it.
         """
         solution, last = self.solution, self.solution.multipliers
-        if not solution.status.solved or problem.sense != self.problem.sense:
+        if not (self.warms and solution.status.solved) or problem.sense != self.problem.sense:
             return None
         columns = _places(self.variables, compiled.variables)
         known = columns >= 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -56,6 +57,8 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
         if root := _cut_off_root(runner):
             yield functools.partial(despite_the_root, root)
             return
+        if runner.results and _is_small_and_square(runner):
+            yield blocks_first
         yield cold
         if not runner.request.brief:
             yield from _further_attempts(runner) if runner.layout.m else [in_own_units]
@@ -139,6 +142,13 @@ def from_a_good_start(runner: Runner) -> Iterator[Solution]:
     yield other if better or overrides else kept
 
 
+def blocks_first(runner: Runner) -> Iterator[Solution]:
+    """Where Newton's method has failed on a few equations, a barrier seldom does better than this."""
+    for found in itertools.islice(_through_blocks(runner), 1):
+        if found.status not in (*RETRIED, Status.ACCEPTABLE) and not _is_doubtful(runner, found):
+            yield found
+
+
 def cold(runner: Runner) -> Iterator[Solution]:
     solution, layout = _from_the_start(runner), runner.layout
     if layout.n <= layout.equalities:
@@ -168,10 +178,7 @@ def _in_own_units(runner: Runner) -> Iterator[Solution]:
 def _or_a_better_root(runner: Runner, solution: Solution, *others: Attempt) -> Solution:
     """Equations that can only nearly be met may be on a branch that has no solution."""
     layout, nearly = runner.layout, solution.status is Status.ACCEPTABLE
-    doubtful = layout.n + layout.m <= SMALL_PROBLEM and (
-        is_singular(solution, runner.options.tol)
-        or (solution.status.solved and has_lost_a_value(runner.problem, solution))
-    )
+    doubtful = layout.n + layout.m <= SMALL_PROBLEM and _is_doubtful(runner, solution)
     if layout.n > layout.equalities or not (nearly or doubtful):
         return solution
     with contextlib.suppress(Stop):
@@ -239,6 +246,16 @@ def from_nearby(runner: Runner) -> Iterator[Solution]:
         x = problem.start + spread * size * random.standard_normal(len(size))
         if _is_defined(problem, x := inside_bounds(problem, x, push)):
             yield runner.cold(x, push, Plan())
+
+
+def _is_doubtful(runner: Runner, root: Solution) -> bool:
+    lost = root.status.solved and has_lost_a_value(runner.problem, root)
+    return lost or is_singular(root, runner.options.tol)
+
+
+def _is_small_and_square(runner: Runner) -> bool:
+    layout = runner.layout
+    return layout.n == layout.equalities == layout.m and layout.n + layout.m <= SMALL_PROBLEM
 
 
 def _is_nearly_square(runner: Runner) -> bool:

@@ -53,8 +53,8 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
     options = monitor.options
     presolve = Presolve(problem, guards=problem.limited_domain and not options.fixed_tau)
     reduced, layout = presolve.problem, request.layout
-    if layout is None or not layout.fits(reduced):
-        layout = Layout(reduced)
+    if layout is None or not layout.fits(reduced) or layout.system.threads != options.threads:
+        layout = Layout(reduced, threads=options.threads)
     constants = presolve.constant_rows
     false = constants and constants[0] & is_false(problem, constants[1], options)
     if false is not None and false.any():

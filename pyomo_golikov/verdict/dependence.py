@@ -21,7 +21,7 @@ def rows_without_multipliers(system: NewtonSystem, it: Iterate) -> Indices:
     huge = np.abs(it.y) > max(HUGE * largest(it.point.gradient), INVOLVED * largest(it.y), 1.0)
     if huge.any():
         huge &= system.correction(it).y / it.y > RISING
-    return np.unique(system.form.layout.source[huge])
+    return _of_problem(system.form, huge)
 
 
 def dependent_rows(form: Form, it: Iterate) -> Indices:
@@ -30,7 +30,12 @@ def dependent_rows(form: Form, it: Iterate) -> Indices:
     active[: form.equalities] = True
     movable = np.ones(form.n, bool)
     movable[form.bounds.column[it.z > it.d]] = False
-    return np.unique(form.layout.source[null_combination(form, it.point.jacobian, active, movable)])
+    return _of_problem(form, null_combination(form, it.point.jacobian, active, movable))
+
+
+def _of_problem(form: Form, rows: Indices | Mask) -> Indices:
+    found = form.layout.source[rows]
+    return np.unique(found) if len(found) else found
 
 
 def null_combination(form: Form, jacobian: Vector, active: Mask, movable: Mask) -> Indices:

@@ -7,15 +7,17 @@ Nonlinear Problems", 2004). Taking it gains the last digits for the price of one
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ..form.form import Form
 from ..minimiser.newton import Direction, NewtonSystem
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..vectors import Vector, accumulate, largest
+from ..vectors import Vector, accumulate, clipped, largest
 from .optimality import Errors, kuhn_tucker_errors
 from .own_sizes import NOISE, TINY
 
@@ -39,28 +41,50 @@ class Polished:
 def polish(system: NewtonSystem, it: Iterate, options: Options) -> Polished:
     """The best of the corrected iterates, or `it` itself if no correction helps."""
     form, first = system.form, system.correction(it)
-    best, step, trial = None, first, it
-    for _ in range(CORRECTIONS):
-        corrected = _corrected(system, trial, step)
-        if corrected is None:
+    trials = _corrections(system, it, first)
+    skipped = []
+    for trial in trials:
+        # A judgement costs more than a correction, so it waits while those plainly gain.
+        size = np.maximum(1.0, np.abs(trial.it.point.x))
+        skipped.append(trial)
+        if trial.contraction > CONTRACTION or not largest(trial.step.x / size) > options.tol:
             break
-        trial, before = corrected, largest(step.x)
-        step = system.correction(trial)
-        found = Polished(
-            trial,
-            kuhn_tucker_errors(form, trial, (step.x, step.y)),
-            largest(step.x) / (before + TINY),
-        )
-        if best and rank(best.errors, options) <= rank(found.errors, options):
+    best = _judged(form, skipped.pop()) if skipped else None
+    if best and not best.errors.optimal(options):
+        earlier = [_judged(form, trial) for trial in skipped]
+        best = min([*earlier, best], key=lambda found: rank(found.errors, options))
+    while best and not (best.errors.optimal(options) and best.errors.values <= options.tol):
+        found = next((_judged(form, trial) for trial in trials), None)
+        if not found or rank(best.errors, options) <= rank(found.errors, options):
             break
         best = found
-        done = found.errors.optimal(options) and found.errors.values <= options.tol
-        if done or largest(step.x) > CONTRACTION * before:
-            break
     if best and (best.errors.optimal(options) or best.errors.lenient < HELPFUL):
         return best
     plain = Polished(it, kuhn_tucker_errors(form, it, (first.x, first.y)))
     return best if best and rank(best.errors, options) < rank(plain.errors, options) else plain
+
+
+class _Trial(NamedTuple):
+    it: Iterate
+    step: Direction  # the correction at that point
+    contraction: float
+
+
+def _corrections(system: NewtonSystem, it: Iterate, step: Direction) -> Iterator[_Trial]:
+    for _ in range(CORRECTIONS):
+        corrected = _corrected(system, it, step)
+        if corrected is None:
+            return
+        it, before = corrected, largest(step.x)
+        step = system.correction(it)
+        yield _Trial(it, step, largest(step.x) / (before + TINY))
+        if largest(step.x) > CONTRACTION * before:
+            return
+
+
+def _judged(form: Form, trial: _Trial) -> Polished:
+    errors = kuhn_tucker_errors(form, trial.it, (trial.step.x, trial.step.y))
+    return Polished(trial.it, errors, trial.contraction)
 
 
 class Rank(NamedTuple):
@@ -80,7 +104,7 @@ def rank(errors: Errors, options: Options) -> Rank:
 def _corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | None:
     form, bounds = system.form, system.form.bounds
     held_back = np.maximum(KEPT * it.d - (it.d + step.d), 0.0)
-    x = np.clip(it.point.x + step.x + bounds.force(held_back), bounds.lower, bounds.upper)
+    x = clipped(it.point.x + step.x + bounds.force(held_back), bounds.lower, bounds.upper)
     point = form.at(x)
     if not (point.defined and form.differentiate(point)):
         return None
