@@ -11,9 +11,9 @@ from ..vectors import Vector, is_finite
 from .factorisations import SINGULAR
 
 SYMMETRIC_INDEFINITE = -2
-# By their numbers in Intel's manual: our own settings, nested dissection, a pivot below 1e-16 is
-# replaced, scaling, matching, and 2x2 pivots within a supernode.
-SETTINGS = {1: 1, 2: 2, 10: 16, 11: 1, 13: 1, 21: 1}
+# By their numbers in Intel's manual: our own settings, nested dissection, only a pivot below
+# 1e-30 is replaced, and 2x2 pivots within a supernode. Its matching would quadruple the time.
+SETTINGS = {1: 1, 2: 2, 10: 30, 21: 1}
 REPLACED, POSITIVE = 14, 22  # counts of pivots
 
 
