@@ -113,11 +113,18 @@ def _pool_of(threads: int) -> Iterator[None]:
 
 
 class Pivoted:
-    """feral: a multifrontal factorisation with pivoting, for hard matrices and heavy fill."""
+    """feral: a multifrontal factorisation with pivoting, for hard matrices and heavy fill.
 
-    def __init__(self, pattern: sp.csc_matrix, threads: int, dissected: bool = False) -> None:
+    Without `delays` it only pivots within a front, and may lose accuracy as qdldl does.
+    """
+
+    def __init__(
+        self, pattern: sp.csc_matrix, threads: int, ordering: str | None = None, delays: bool = True
+    ) -> None:
         self._matrix, self._order = for_feral(pattern)
-        self._solver = feral.Solver(parallel=threads > 1, ordering="metis" if dissected else None)
+        self._solver = feral.Solver(
+            parallel=threads > 1, ordering=ordering, static_pivoting=not delays
+        )
         self._threads = threads
 
     def factor(self, entries: Vector) -> int:

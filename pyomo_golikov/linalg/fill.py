@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-
 import feral
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +9,6 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from ..vectors import Indices
 from .factorisations import Dense, Factorisation, Pivoted, for_feral, triangle
-from .pardiso import Pardiso
 
 # Multiply-adds of qdldl that take as long as one of LAPACK's, and as feral's work for one column.
 DENSE_SPEEDUP = 12.0
@@ -46,7 +43,8 @@ def for_heavy_fill(
         return None, Dense(size, *triangle(pattern))
     if work <= SUPERNODAL_WORK_PER_COLUMN * size:
         return None
-    fast = None
-    with contextlib.suppress(ImportError):
-        fast = Pardiso(pattern, threads)
-    return fast, Pivoted(pattern, threads, dissected=work > DISSECTED_WORK_PER_COLUMN * size)
+    if work <= DISSECTED_WORK_PER_COLUMN * size:
+        return None, Pivoted(pattern, threads)
+    # Pivots that are put off fill the fronts. feral's "metis" foresees them, at thrice the work.
+    fast = Pivoted(pattern, threads, "scotch", delays=False)
+    return fast, Pivoted(pattern, threads, "metis")
