@@ -2,46 +2,40 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..form.scaling import inside_bounds
-from ..problem import Problem, Solution, Status, Stop
+from ..problem import Problem, Solution, Status
 from ..structure import stages
 from ..vectors import Vector, largest
-from ..verdict.feasibility import holds, violations
-from ..verdict.roots import has_collapsed, has_lost_a_value, is_singular, supersedes
+from ..verdict.feasibility import violations
 from . import start
+from .better_root import Attempt, is_doubtful, or_a_better_branch, or_a_better_root
 from .blocks import by_blocks
 from .excluded_root import excluded_root
 from .level import LevelMethod
 from .run import Plan
-from .runner import RETRIED, Runner, is_smooth, settles
+from .runner import NO_PUSH, RETRIED, Runner, is_smooth, settles
 from .schedule import is_to_the_letter
+from .traits import is_initialised, is_nearly_square, is_small
 
-NO_PUSH = 1e-14
 WARM_STEPS = 40  # a warm start that needs more has gone badly
 PROJECTIONS = 6  # of its steps may be projected onto the bounds
 # A good start gets so many steps, with these barriers if the model is square and if it is not.
 NEWTON_STEPS, NEWTON_BARRIER, KEPT_BARRIER = 30, 1e-20, 1e-12
 PLAINLY_INFEASIBLE, DETERMINED = 1e-3, 1e-3
 LOW_TAU_GOAL = 1e-3  # share of the violation, until which H itself is minimised
-SMALL_PROBLEM, NEARBY_STARTS = 1000, 3  # in rows and columns; such a one gets further starts
-# Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
-FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
+NEARBY_STARTS = 3
 PATIENCE, PATIENCE_WITH_FREEDOM = 100, 300  # steps to become feasible: square, and nearly so
+HASTY_STEPS = 50
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
-# An initialised flowsheet has so many equalities or more, of which this share hold to this.
-FLOWSHEET, INITIALISED, HELD = 30, 0.7, 1e-4
 DESPITE_STEPS = 30  # for finding another root, where the nearest is cut off
 UNCONVERGED = 0.01  # a row that holds this share of the largest violation
-
-Attempt = Callable[[Runner], Iterator[Solution]]
 
 
 def attempts(runner: Runner) -> Iterator[Attempt]:
@@ -57,8 +51,9 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
         if root := _cut_off_root(runner):
             yield functools.partial(despite_the_root, root)
             return
-        if runner.results and _is_small_and_square(runner):
-            yield blocks_first
+        layout = runner.layout
+        if runner.results and is_small(layout) and layout.n == layout.equalities == layout.m:
+            yield hastily
         yield cold
         if not runner.request.brief:
             yield from _further_attempts(runner) if runner.layout.m else [in_own_units]
@@ -69,7 +64,7 @@ def _further_attempts(runner: Runner) -> Iterator[Attempt]:
         yield attempt
         # The others are for poor starts. From a good one they end in the same place.
         infeasible = any(found.status is Status.INFEASIBLE for found in runner.results)
-        if infeasible and _is_initialised(runner):
+        if infeasible and is_initialised(runner):
             return
 
 
@@ -142,19 +137,24 @@ def from_a_good_start(runner: Runner) -> Iterator[Solution]:
     yield other if better or overrides else kept
 
 
-def blocks_first(runner: Runner) -> Iterator[Solution]:
-    """Where Newton's method has failed on a few equations, a barrier seldom does better than this."""
+def hastily(runner: Runner) -> Iterator[Solution]:
+    """Cold, but where that would need a restoration, the blocks are tried first."""
+    plan = Plan(infeasible_steps=HASTY_STEPS, hasty=True)
+    found = runner.cold(runner.problem.start, runner.options.bound_push, plan)
+    if settles(found):
+        yield or_a_better_root(runner, found, _in_own_units, _through_blocks)
     for found in itertools.islice(_through_blocks(runner), 1):
-        if found.status not in (*RETRIED, Status.ACCEPTABLE) and not _is_doubtful(runner, found):
+        if found.status not in (*RETRIED, Status.ACCEPTABLE) and not is_doubtful(runner, found):
             yield found
+    runner.monitor.say("Starting cold again.")
 
 
 def cold(runner: Runner) -> Iterator[Solution]:
     solution, layout = _from_the_start(runner), runner.layout
     if layout.n <= layout.equalities:
-        yield _or_a_better_root(runner, solution, _in_own_units, _through_blocks)
+        yield or_a_better_root(runner, solution, _in_own_units, _through_blocks)
     else:
-        yield _or_a_better_branch(runner, solution)
+        yield or_a_better_branch(runner, solution, _through_blocks)
 
 
 def despite_the_root(root: Solution, runner: Runner) -> Iterator[Solution]:
@@ -166,7 +166,7 @@ def despite_the_root(root: Solution, runner: Runner) -> Iterator[Solution]:
 
 def in_own_units(runner: Runner) -> Iterator[Solution]:
     for solution in _in_own_units(runner):
-        yield _or_a_better_root(runner, solution, _through_blocks)
+        yield or_a_better_root(runner, solution, _through_blocks)
 
 
 def _in_own_units(runner: Runner) -> Iterator[Solution]:
@@ -175,44 +175,8 @@ def _in_own_units(runner: Runner) -> Iterator[Solution]:
         yield _from_the_start(runner.in_own_units())
 
 
-def _or_a_better_root(runner: Runner, solution: Solution, *others: Attempt) -> Solution:
-    """Equations that can only nearly be met may be on a branch that has no solution."""
-    layout, nearly = runner.layout, solution.status is Status.ACCEPTABLE
-    doubtful = layout.n + layout.m <= SMALL_PROBLEM and _is_doubtful(runner, solution)
-    if layout.n > layout.equalities or not (nearly or doubtful):
-        return solution
-    with contextlib.suppress(Stop):
-        for attempt in others[-1:] if nearly else others:
-            for found in attempt(runner):
-                better = nearly or supersedes(runner.problem, found, solution, runner.options.tol)
-                if found.status is Status.INTERRUPTED or (
-                    found.status is Status.OPTIMAL and better
-                ):
-                    return found
-                if not nearly:
-                    break
-    return solution
-
-
-def _or_a_better_branch(runner: Runner, solution: Solution) -> Solution:
-    """Where a flow has vanished, solve the equalities with it held, and optimise from there."""
-    problem, layout = runner.problem, runner.layout
-    if layout.n + layout.m > SMALL_PROBLEM or layout.n - layout.equalities > FEW_FREEDOMS:
-        return solution
-    if not len(solution.dependent_rows):
-        return solution
-    if not has_collapsed(problem, solution, runner.at(problem.start).values[0]):
-        return solution
-    with contextlib.suppress(Stop):
-        found = next(_through_blocks(runner), solution)
-        gain = problem.sense * (solution.values[0] - found.values[0])
-        if found.status is Status.INTERRUPTED or (found.status.solved and gain > 0):
-            return found
-    return solution
-
-
 def from_blocks(runner: Runner) -> Iterator[Solution]:
-    if _is_nearly_square(runner):
+    if is_nearly_square(runner.layout):
         yield from _through_blocks(runner)
 
 
@@ -235,7 +199,7 @@ def with_low_tau(runner: Runner) -> Iterator[Solution]:
 
 
 def from_nearby(runner: Runner) -> Iterator[Solution]:
-    if runner.layout.n + runner.layout.m > SMALL_PROBLEM:
+    if not is_small(runner.layout):
         return
     problem, push, random = runner.problem, runner.options.bound_push, np.random.default_rng(0)
     size = np.minimum(
@@ -248,32 +212,9 @@ def from_nearby(runner: Runner) -> Iterator[Solution]:
             yield runner.cold(x, push, Plan())
 
 
-def _is_doubtful(runner: Runner, root: Solution) -> bool:
-    lost = root.status.solved and has_lost_a_value(runner.problem, root)
-    return lost or is_singular(root, runner.options.tol)
-
-
-def _is_small_and_square(runner: Runner) -> bool:
-    layout = runner.layout
-    return layout.n == layout.equalities == layout.m and layout.n + layout.m <= SMALL_PROBLEM
-
-
-def _is_nearly_square(runner: Runner) -> bool:
-    n, equalities = runner.layout.n, runner.layout.equalities
-    return abs(n - equalities) <= max(min(FEW_FREEDOMS, n / 10), NEARLY_SQUARE * n)
-
-
-def _is_initialised(runner: Runner) -> bool:
-    problem = runner.problem
-    if runner.layout.equalities < FLOWSHEET or not _is_nearly_square(runner):
-        return False
-    held = holds(problem, runner.at(inside_bounds(problem, problem.start, NO_PUSH)), HELD)
-    return bool(held[problem.row_lower == problem.row_upper].mean() >= INITIALISED)
-
-
 def _cut_off_root(runner: Runner) -> Solution | None:
     problem = runner.problem
-    if runner.layout.n != runner.layout.equalities or not _is_initialised(runner):
+    if runner.layout.n != runner.layout.equalities or not is_initialised(runner):
         return None
     return excluded_root(problem, inside_bounds(problem, problem.start, NO_PUSH), runner.monitor)
 
@@ -281,7 +222,7 @@ def _cut_off_root(runner: Runner) -> Solution | None:
 def _from_the_start(runner: Runner) -> Solution:
     hurried = runner.request.brief or runner.layout.n <= runner.layout.equalities
     patience = PATIENCE if hurried else PATIENCE_WITH_FREEDOM
-    plan = Plan(infeasible_steps=patience if _is_nearly_square(runner) else math.inf)
+    plan = Plan(infeasible_steps=patience if is_nearly_square(runner.layout) else math.inf)
     return runner.cold(runner.problem.start, runner.options.bound_push, plan)
 
 

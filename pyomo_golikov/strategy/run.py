@@ -60,6 +60,7 @@ class Plan:
     steps: float = math.inf  # a start that is only worth a try gives up after so many
     infeasible_steps: float = math.inf  # or after so many, if it is still far from feasible
     tentative: bool = False  # it only tries whether the start is near a solution
+    hasty: bool = False  # it gives up where it would restore
     projections: int = 0
     may_rescale: bool = False
     recorded: bool = True  # whether the outer steps go into the history
@@ -313,6 +314,7 @@ class Run:
         now = self.minimiser.residuals.violation
         return Situation(
             tentative=self._plan.tentative,
+            hasty=self._plan.hasty,
             may_change_p=self._schedule.tau.adapts,
             may_rescale=self._plan.may_rescale,
             violated=now > self._options.tol,

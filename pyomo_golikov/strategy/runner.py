@@ -23,6 +23,7 @@ from .monitor import Monitor
 from .run import Plan, Run
 from .schedule import is_to_the_letter
 
+NO_PUSH = 1e-14  # off the bounds, for a start that is to be kept
 RESCALINGS, RESCALED_STEPS = 12, 100
 ACCEPTED_RESCALINGS = 2  # of them may start from a point that is already acceptable
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
@@ -38,9 +39,7 @@ class Request:
     warm: Multipliers | None = None
     p0: Vector | None = None
     retry: bool = True  # whether to try other starts after a failure
-    brief: bool = (
-        False  # another form of the problem is waiting, so only the first attempts are made
-    )
+    brief: bool = False  # another form is waiting, so only the first attempts are made
     layout: Layout | None = None  # of an earlier solve, if there was one
 
 

@@ -16,6 +16,7 @@ NOISE = 10 * EPS  # of a sum, relative to its terms
 # A value may be on its way to 0 if it is SMALL and Newton's correction is an UNSETTLED share of it,
 # or if it is as good as ZERO already.
 SMALL, UNSETTLED, ZERO = 1e-3, 0.01, 1e-8
+CARRIED = 0.1  # share of a lasting row, from which a value is on no such way
 TINY = 1e-300  # keeps 0/0 at 0
 
 
@@ -75,6 +76,11 @@ class OwnSizes:
             self.objective = self.whole
         floors = np.maximum(form.row_floors, largest_at(rows, self.slopes * guess[columns], form.m))
         vanishing = rows_left <= np.minimum(nothing * form.row_floors, SMALL * self.rows)
+        if vanishing.any():  # x >= 0 has a size where x*y = -1 rests on x = -1e-9
+            carries = (self.slopes * x[columns] > CARRIED * self.rows[rows]) & ~vanishing[rows]
+            needed = np.zeros(form.n, bool)
+            needed[columns[carries]] = True
+            vanishing[rows[(needed & fading_x)[columns]]] = False
         self.rows = np.maximum(self.rows, vanishing * floors) + TINY
         floors = self.whole / self.extent
         vanishing = forces_left <= np.minimum(nothing * floors, SMALL * self.gradient)
