@@ -19,6 +19,7 @@ from .better_root import Attempt, is_doubtful, or_a_better_branch, or_a_better_r
 from .blocks import by_blocks
 from .excluded_root import excluded_root
 from .level import LevelMethod
+from .rescaling import GROWN
 from .run import Plan
 from .runner import NO_PUSH, RETRIED, Runner, is_smooth, settles
 from .schedule import is_to_the_letter
@@ -31,6 +32,7 @@ NEWTON_STEPS, NEWTON_BARRIER, KEPT_BARRIER = 30, 1e-20, 1e-12
 PLAINLY_INFEASIBLE, DETERMINED = 1e-3, 1e-3
 LOW_TAU_GOAL = 1e-3  # share of the violation, until which H itself is minimised
 NEARBY_STARTS = 3
+FARTHEST_GROWN = 1e10  # beyond this a variable has only run away
 PATIENCE, PATIENCE_WITH_FREEDOM = 100, 300  # steps to become feasible: square, and nearly so
 HASTY_STEPS = 50
 BLOCK_PASSES, BLOCKS_BARRIER, BLOCKS_PUSH = 2, 1e-4, 1e-6
@@ -60,7 +62,15 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
 
 
 def _further_attempts(runner: Runner) -> Iterator[Attempt]:
-    for attempt in from_blocks, with_room, softly, in_own_units, with_low_tau, from_nearby:
+    for attempt in (
+        from_blocks,
+        with_room,
+        softly,
+        in_own_units,
+        in_grown_sizes,
+        with_low_tau,
+        from_nearby,
+    ):
         yield attempt
         # The others are for poor starts. From a good one they end in the same place.
         infeasible = any(found.status is Status.INFEASIBLE for found in runner.results)
@@ -196,6 +206,16 @@ def with_low_tau(runner: Runner) -> Iterator[Solution]:
     runner.monitor.say("Starting again, with a low tau.")
     plan = Plan(restore_to=LOW_TAU_GOAL)
     yield runner.in_own_units().cold(runner.problem.start, runner.options.bound_push, plan)
+
+
+def in_grown_sizes(runner: Runner) -> Iterator[Solution]:
+    """A run that has carried variables far beyond their units has found their sizes, if no more."""
+    problem = runner.given
+    best = min(runner.results, key=lambda found: largest(violations(problem, found.values)))
+    sizes = np.maximum(np.abs(best.x), problem.units)
+    if GROWN < largest(sizes / runner.problem.units) < FARTHEST_GROWN:
+        runner.monitor.say("Starting again, in the sizes of the least violated point.")
+        yield runner.in_sizes(sizes).cold(problem.start, runner.options.bound_push, Plan())
 
 
 def from_nearby(runner: Runner) -> Iterator[Solution]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..form.form import Form, Point
 from ..form.layout import Layout
-from ..form.scaling import by_gradients, inside_bounds, unscaled
+from ..form.scaling import by_gradients, inside_bounds, power_of_two, unscaled
 from ..form.sizes import with_sizes
 from ..paper.phi import Choice
 from ..problem import Evaluation, Multipliers, Problem, Solution, Status
@@ -68,6 +68,11 @@ class Runner:
     def in_own_units(self) -> Runner:
         other = copy.copy(self)
         other.problem = self.given
+        return other
+
+    def in_sizes(self, sizes: Vector) -> Runner:
+        other = copy.copy(self)
+        other.problem = dataclasses.replace(self.given, column_factors=power_of_two(1 / sizes))
         return other
 
     def form_at(self, x: Vector, push: float) -> tuple[Form, Point]:
