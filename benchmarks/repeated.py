@@ -1,9 +1,12 @@
-"""Re-solves beside Ipopt, cold and with its own warm start; and a sweep on two Dask workers."""
+"""Re-solves beside Ipopt, cold and with its own warm start; IDAES's column; a sweep on Dask."""
 
 import argparse
+import contextlib
 import functools
+import logging
 import statistics
 import time
+from unittest import mock
 
 import one_thread  # noqa: F401  (before NumPy)
 
@@ -12,7 +15,7 @@ import families
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_golikov import sweep
+from pyomo_golikov import as_ipopt, sweep
 
 IPOPT_WARM = {
     "warm_start_init_point": "yes",
@@ -59,6 +62,34 @@ def resolves(build, parameters, count: int) -> None:
         )
 
 
+def column() -> None:
+    """The time inside `solve` while IDAES initialises a column of ten trays."""
+    from idaes.models_extra.column_models.tests.test_tray_column import build_model_btx_ftpz
+
+    logging.disable(logging.INFO)
+    totals = []
+    for name, switch in ("ipopt", contextlib.nullcontext()), ("golikov", as_ipopt()):
+        times = []
+        with switch, timing(type(pyo.SolverFactory(name)), times):
+            build_model_btx_ftpz().fs.unit.initialize()
+        totals.append(sum(times))
+        print(
+            f"{name:8}{len(times)} solves {totals[-1]:6.2f} s {totals[-1] / totals[0]:5.2f} of Ipopt"
+        )
+
+
+def timing(solver: type, times: list[float]):
+    own = solver.solve
+
+    def solve(*args, **keywords):
+        began = time.perf_counter()
+        results = own(*args, **keywords)
+        times.append(time.perf_counter() - began)
+        return results
+
+    return mock.patch.object(solver, "solve", solve)
+
+
 def on_two_workers(count: int) -> None:
     from distributed import Client, LocalCluster
 
@@ -76,11 +107,13 @@ def on_two_workers(count: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["resolves", "sweep"])
+    parser.add_argument("what", choices=["resolves", "column", "sweep"])
     parser.add_argument("--count", type=int, help="of re-solves (20) or cases (2000)")
     args = parser.parse_args()
     if args.what == "sweep":
         on_two_workers(args.count or 2000)
+    elif args.what == "column":
+        column()
     else:
         resolves(lambda: families.reactor(200), lambda m: [m.conc0], args.count or 20)
         resolves(

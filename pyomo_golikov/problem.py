@@ -176,5 +176,6 @@ class Solution:
     rows_without_duals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     accuracy: Accuracy | None = None
     before_limit: Status | None = None  # how its attempt ended, if a limit cut a later one short
+    is_last: bool = False  # x is where the run ended, and not the best point that it saw
     holds_as_written: bool = True  # False if it only meets the rows of a rewritten form
     notes: list[str] = field(default_factory=list)

@@ -169,8 +169,7 @@ def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) ->
 
 def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
     status = solution.status
-    chosen = status in (Status.CALLBACK, Status.INTERRUPTED, Status.OUTER_LIMIT)
-    point = "the last point" if chosen else "the best point seen"
+    point = "the last point" if solution.is_last else "the best point seen"
     found = Explanation("unknown", [f"{status.value}. The result is {point}."])
     if solution.before_limit is Status.INFEASIBLE:
         found.lines.append("No point near it is feasible. Other starts were still being tried.")

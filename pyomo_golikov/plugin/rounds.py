@@ -45,6 +45,7 @@ class Rounds:
         unit = min(1.0, own) or 1.0
 
         self._pairs = np.array([[column[id(p.first)], column[id(p.second)]] for p in lifting.pairs])
+        self._weights = np.zeros(0)
         if lifting.pairs:
             self._sizes = np.maximum(start[self._pairs], unit)
             terms = np.nan_to_num(self.problem.functions.at(start).terms()[0], posinf=0.0)
@@ -90,7 +91,8 @@ class Rounds:
 
     def solve(self, solve: Solve) -> Solution:
         lifting, options = self._lifting, self._options
-        start, warm, near = self._start, None, None
+        start, warm = self._start, None
+        near: tuple[Solution, Vector] | None = None  # within `acceptable_tol`, with its prices
         for count in range(ROUNDS):
             if lifting.pairs or lifting.norms:
                 self.problem = self._compiled.problem()
@@ -98,8 +100,12 @@ class Rounds:
             solution, self.layout = solve(self.problem, warm, self.layout)
             status, apart, blur = solution.status, self._apart(solution.x), self._blur(solution.x)
             is_open, is_blurred = largest(apart) > options.tol, blur > options.tol
-            if status.solved and max(largest(apart), blur) <= options.acceptable_tol:
-                near = solution
+            is_near = status.solved and max(largest(apart), blur) <= options.acceptable_tol
+            # A huge price blurs the objective, so a later round that only settles may be worse.
+            if is_near and not (
+                near and status is Status.ACCEPTABLE and self._is_worse(solution, near[0])
+            ):
+                near = solution, self._weights
             if status.solved:
                 start, warm = solution.x, solution.multipliers
             # A low price can make a bounded model run away, and smoothing can close a narrow gap.
@@ -112,8 +118,9 @@ class Rounds:
                 lifting.smoothing.value *= max(SMOOTHING_FALL, options.tol / blur / 2)
         else:
             solution = dataclasses.replace(solution, status=Status.STALLED, proved=False)
-        if near and solution.status in RETRIED:
-            solution = dataclasses.replace(near, status=Status.ACCEPTABLE)
+        if near and solution.status in (*RETRIED, Status.ACCEPTABLE):
+            solution = dataclasses.replace(near[0], status=Status.ACCEPTABLE)
+            self._price(near[1])
         elif solution.status is Status.STALLED and is_open:
             named = owners(lifting.pairs[k].first for k in np.flatnonzero(apart > options.tol))
             solution.holds_as_written = False
@@ -121,6 +128,9 @@ class Rounds:
                 f"No point was found at which {listing(named)} holds as it is written."
             )
         return self._as_written(solution)
+
+    def _is_worse(self, solution: Solution, other: Solution) -> bool:
+        return bool(self.problem.sense * (solution.values[0] - other.values[0]) > 0)
 
     def _apart(self, x: Vector) -> Vector:
         """By pair, how far both are from 0."""

@@ -89,7 +89,10 @@ def _best(runner: Runner) -> Solution:
     if not settles(solution):
         return best
     before = best.status if best.status in RETRIED else None
-    return dataclasses.replace(best, status=solution.status, before_limit=before, proved=False)
+    is_last = best is solution and solution.is_last
+    return dataclasses.replace(
+        best, status=solution.status, before_limit=before, proved=False, is_last=is_last
+    )
 
 
 def _rank(runner: Runner, solution: Solution) -> tuple[bool, bool, float]:

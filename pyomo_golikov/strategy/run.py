@@ -388,11 +388,12 @@ class Run:
         if not (best and status.solved):
             if status is Status.INFEASIBLE and self._incumbent.is_feasible:
                 status = Status.STALLED
-            if status in UNFINISHED and not self._schedule.is_exact:
-                it = self._incumbent.it
+            is_last = status not in UNFINISHED or self._schedule.is_exact
+            it = it if is_last else self._incumbent.it
             y = self._p if status is Status.OUTER_LIMIT else it.y
             multipliers = form.to_user(it.point, y, it.z)
-            return Solution(status, it.point.user_x, it.point.evaluation.values, multipliers)
+            values = it.point.evaluation.values
+            return Solution(status, it.point.user_x, values, multipliers, is_last=is_last)
         it, system = best.it, self.minimiser.factored()
         if self._steps_here and not self._schedule.is_exact:
             self._keep(it)

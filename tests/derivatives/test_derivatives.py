@@ -122,6 +122,19 @@ def test_deep_nesting():
     assert [part.item() for part in at(x)] == near([2**0.5, 2**-0.5, 2**-1.5])
 
 
+def test_deeply_nested_sums():
+    def recurrence(*x):
+        e = x[0] ** 2
+        for var in x[1:]:
+            e = 0.999 * e + var + 1
+        return e
+
+    compiled, x, _, at = derivatives(m := make([1.0] * 3000, recurrence))
+    ages = np.array([2999 - var.index() for var in compiled.variables])
+    value, jacobian, _ = at(x)
+    assert value == near([m.f()]) and jacobian[0] == near(0.999**ages * (1 + (ages == 2999)))
+
+
 def test_long_sum():
     m = make([0.0] * 100_000, lambda *x: pyo.quicksum((v - 1) ** 2 for v in x))
     solve(m)

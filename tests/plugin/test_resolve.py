@@ -1,4 +1,4 @@
-"""Solving again with the same solver object."""
+"""Solving again: what is reused, and that nothing goes stale."""
 
 import gc
 import pickle
@@ -8,7 +8,9 @@ import weakref
 import pyomo.environ as pyo
 from hypothesis import given
 from hypothesis import strategies as st
-from models import make, near, solve, values
+from models import make, near, run, solve, values
+
+from pyomo_golikov.plugin.session import Session
 
 
 def model():
@@ -43,14 +45,17 @@ EDITS = [
 ]  # fmt: skip
 
 
-@given(st.lists(st.tuples(st.sampled_from(EDITS), st.floats(0.2, 1)), min_size=1, max_size=6))
-def test_every_edit_is_seen(edits):
+@given(
+    st.lists(st.tuples(st.sampled_from(EDITS), st.floats(0.2, 1)), min_size=1, max_size=6),
+    st.booleans(),
+)
+def test_every_edit_is_seen(edits, new_solvers):
     m, solver = model(), pyo.SolverFactory("golikov")
     solver.solve(m)
     for edit, value in edits:
         edit(m, value)
         solve(fresh := m.clone())
-        pyo.assert_optimal_termination(solver.solve(m))
+        pyo.assert_optimal_termination(run(m) if new_solvers else solver.solve(m))
         assert m.f() == near(fresh.f()) and values(m) == near(values(fresh), 1e-3)
 
 
@@ -105,3 +110,25 @@ def test_a_warm_start_meets_many_new_bounds_at_once():
     m.shift = 0.05
     assert solver.solve(m).solver.iterations <= 8
     assert values(m) == near([min(1, (k + 0.5) / 200 + 0.05) for k in m.x], 1e-5)
+
+
+def test_another_solver_reuses_the_walk_but_not_the_multipliers():
+    m = model()
+    run(m)
+    m.p = 1.01
+    fresh = m.clone()
+    again, expected = run(m).golikov, run(fresh).golikov
+    assert again.reused and not again.warm and not expected.reused
+    assert values(m) == values(fresh) and again.newton_steps == expected.newton_steps
+
+
+def test_models_that_read_alike_share_a_program_but_no_values():
+    first, second = model(), model()
+    second.p, solver = 0.5, pyo.SolverFactory("golikov")
+    solver.solve(first)
+    solve(second)
+    one, other = (Session.of(m).problem.functions for m in (first, second))
+    assert one.hessian is other.hessian
+    for m, functions in (first, one), (second, other):
+        assert functions.at(Session.of(m).solution.x).values[0] == near(m.f(), 1e-12)
+    assert abs(first.f() - second.f()) > 0.1

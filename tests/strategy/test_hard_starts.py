@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import make, near, run, solve, values
+from models import hs71, make, near, run, solve, values
 from pyomo import dae
 from scipy import optimize
 
@@ -132,3 +132,14 @@ def test_an_attempt_with_room_is_judged_without_it(monkeypatch, limit, ending):
     assert results.solver.termination_condition == ending
     assert min(values(m)) >= 0 and values(m) == near([0, 0])
     assert ("acceptable_tol" in results.solver.message) == (ending == "optimal")
+
+
+def test_a_tiny_value_that_a_row_rests_on_is_no_zero():
+    """x y = -1 holds at (2e8, -5e-9), where y >= 0 is violated by all that y is."""
+    m = make([2e8, -5e-9], None, lambda x, y: [x * y == -1, x >= 0, y >= 0])
+    assert run(m, max_iter=100).solver.termination_condition != "optimal"
+
+
+def test_a_limit_says_which_point_it_returns():
+    assert "the last point" in run(hs71(), max_iter=2, fixed_tau=True).solver.message
+    assert "the best point seen" in run(hs71(), max_iter=2).solver.message
