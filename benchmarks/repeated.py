@@ -69,9 +69,9 @@ def column() -> None:
     logging.disable(logging.INFO)
     totals = []
     for name, switch in ("ipopt", contextlib.nullcontext()), ("golikov", as_ipopt()):
-        times = []
+        model, times = build_model_btx_ftpz(), []
         with switch, timing(type(pyo.SolverFactory(name)), times):
-            build_model_btx_ftpz().fs.unit.initialize()
+            model.fs.unit.initialize()
         totals.append(sum(times))
         print(
             f"{name:8}{len(times)} solves {totals[-1]:6.2f} s {totals[-1] / totals[0]:5.2f} of Ipopt"
