@@ -93,7 +93,7 @@ def _entries(program: Program) -> tuple[_Entries, _Entries]:
     def of_instances(own: list[tuple[int, ...]]) -> _Entries:
         table = np.array(own, np.intp).reshape(-1, 6).T
         counts = table[0]
-        instance = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+        instance = _runs(np.zeros_like(counts), counts)[1]
         places, strides, terms, a, b = table[1:].repeat(counts, axis=1)
         terms += instance
         second = np.where(a == b, -1, leaves[b + instance])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,6 @@ from .tape import SMOOTH
 
 # The register of the result, the operation, and those of its operands. A function ignores the last.
 Operation = tuple[int, str, int, int]
-Functions = Mapping[str, Callable[..., Any]]
 
 _ARC = {"asin": "arcsin", "acos": "arccos", "atan": "arctan"}
 ON_ARRAYS = {name: getattr(np, _ARC.get(name, name)) for name in SMOOTH} | {"**": np.power}
@@ -21,7 +20,7 @@ ON_ARRAYS = {name: getattr(np, _ARC.get(name, name)) for name in SMOOTH} | {"**"
 ON_FLOATS = {name: getattr(math, name) for name in SMOOTH} | {"**": math.pow}
 
 
-def run(operations: Sequence[Operation], r: list[Any], functions: Functions) -> None:
+def run(operations: Sequence[Operation], r: list[Any], functions: Mapping[str, Any]) -> None:
     for result, name, a, b in operations:
         if name == "*":
             r[result] = r[a] * r[b]

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from .rules import has_own_rule
 from .tape import HEAD, INPUT, LITERAL, SUMS, Shape, Tape, fold, leaves_of
 
-# In tokens visited by Pyomo's differentiation, which take about 15 microseconds each.
+# In tokens, with one pass over a shape for its value and one for each of its inputs.
 RARE_SHAPES_BUDGET = 1500
-# Splitting an instance costs about a quarter of one of Pyomo's passes over its shape.
+# A shape is rare if it has fewer instances than this for each such pass.
 INSTANCES_PER_PASS = 4
 
 Operand = tuple[str, float]  # a leaf token, and the slot or number

@@ -72,9 +72,8 @@ class KKTMatrix:
             np.maximum(dual, own * (it.s[first:] > 0.0), out=own)
         self.compliance = np.reciprocal(np.maximum(curvature, SMALLEST_CURVATURE))
         give = subproblem.give
-        if isinstance(
-            give, np.ndarray
-        ):  # τ would let a long sum's row yield to the huge y of a restoration
+        # τ would let a long sum's row yield to the huge y of a restoration.
+        if isinstance(give, np.ndarray):
             stiff = np.minimum(self.compliance, STIFF * subproblem.elasticity)
             self.compliance = np.where(give, self.compliance, stiff)
         self._lower = self.compliance + give if subproblem.elasticity else self.compliance

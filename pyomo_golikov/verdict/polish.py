@@ -77,8 +77,9 @@ def _corrections(system: NewtonSystem, it: Iterate, step: Direction) -> Iterator
             return
         it, before = corrected, largest(step.x)
         step = system.correction(it)
-        yield _Trial(it, step, largest(step.x) / (before + TINY))
-        if largest(step.x) > CONTRACTION * before:
+        after = largest(step.x)
+        yield _Trial(it, step, after / (before + TINY))
+        if after > CONTRACTION * before:
             return
 
 
