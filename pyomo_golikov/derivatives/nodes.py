@@ -38,6 +38,16 @@ _OPERATORS = (
     (numeric.MinExpression, SPECIAL),
 )
 
+# Whether operands are fields of a node. `args` is then a Python call that builds a tuple of them.
+HAS_FIELDS = all(
+    hasattr(cls, field)
+    for cls, field in (
+        (numeric.ProductExpression, "_l_arg"),
+        (numeric.NegationExpression, "_arg"),
+        (numeric.SumExpression, "_args"),
+    )
+)
+
 KINDS: dict[type, str] = {int: NUMBER, float: NUMBER, bool: NUMBER}
 
 

@@ -141,7 +141,7 @@ class Program:
         self.seconds = 0.0  # spent on values and derivatives since the data were last read
         self.variable_slots = np.array(tape.variable_slots, np.intp)
         self.data_slots = np.array(tape.data_slots, np.intp)
-        linear = _floats(tape.linear).reshape(-1, 3)
+        linear = np.array(tape.linear).reshape(-1, 3)
         self.linear_rows, self.linear_sources = linear[:, :2].T.astype(np.intp, order="C")
         self.linear_weights = linear[:, 2].copy()
         shapes, constants = _read_terms(tape)
@@ -197,29 +197,19 @@ class Program:
         if len(rows) == self.outputs:
             return level
         users = np.concatenate(
-            [self.linear_rows, *(np.tile(t.rows, len(t.leaves)) for t in shapes)]
+            [self.linear_rows, *(t.rows for t in shapes for _ in range(len(t.leaves)))]
         )
         used = np.concatenate([self.linear_sources, *(t.leaves.ravel() for t in shapes)])
         between_rows = level[used] == 0
-        needs: dict[int, list[int]] = {}
-        for user, row in zip(
-            users[between_rows].tolist(), used[between_rows].tolist(), strict=True
-        ):
-            needs.setdefault(user, []).append(row)
-        waiting = np.bincount(used[between_rows], minlength=size).tolist()
-        front, height = [row for row in rows.tolist() if not waiting[row]], 0
-        while front:
-            level[front] = height
-            ready = []
-            for user in front:
-                for row in needs.get(user, ()):
-                    waiting[row] -= 1
-                    if not waiting[row]:
-                        ready.append(row)
-            front, height = ready, height + 1
-        if any(waiting):
-            raise ModelError("A named Expression contains itself.")
-        level[rows] = height - 1 - level[rows]
+        users, used, height = users[between_rows], used[between_rows], 0
+        while len(used):  # the edges left are those whose user lies at least so deep
+            height += 1
+            level[used] = height
+            deeper = level[users] == height
+            if deeper.all():
+                raise ModelError("A named Expression contains itself.")
+            users, used = users[deeper], used[deeper]
+        level[rows] = height - level[rows]
         return level
 
     def _by_level(self, terms: Terms) -> Iterator[Terms]:
@@ -280,16 +270,12 @@ def group_by(keys: Indices, count: int) -> list[Any]:
     return [order[start:end] for start, end in itertools.pairwise([0, *ends])]
 
 
-def _floats(numbers: list[float]) -> Vector:
-    return np.fromiter(numbers, float, len(numbers))
-
-
 def _read_terms(tape: Tape) -> tuple[list[Terms], Vector]:
     """The terms as arrays, and the slots' first values. Literals get slots of their own here."""
-    values, size, shapes = [_floats(tape.values)], len(tape.values), []
+    values, size, shapes = [np.array(tape.values)], len(tape.values), []
     for shape, flat in tape.terms.items():
         kinds = leaves_of(shape)
-        table = _floats(flat).reshape(-1, HEAD + len(kinds)).T
+        table = np.array(flat).reshape(-1, HEAD + len(kinds)).T
         count = table.shape[1]
         for k, kind in enumerate(kinds, HEAD):
             if kind == LITERAL:

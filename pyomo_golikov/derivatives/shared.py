@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 from .program import Program
 from .tape import Tape
@@ -18,17 +18,12 @@ LARGEST_TAPE, PROGRAMS = 5000, 64  # numbers in a tape that is shared; programs 
 
 def program_of(tape: Tape) -> Program:
     """Its slots are its own."""
-    lists: list[Sequence[float]] = [
-        tape.values,
-        tape.rows,
-        tape.linear,
-        tape.variable_slots,
-        *tape.terms.values(),
-    ]
+    numbers = [tape.values, tape.linear, *tape.terms.values()]
     calls_out = not all(isinstance(shape[0], str) for shape in tape.terms)  # to a user's function
-    if calls_out or sum(map(len, lists)) > LARGEST_TAPE:
+    if calls_out or sum(map(len, numbers)) > LARGEST_TAPE:
         return Program(tape)
-    found = _place_of((tape.outputs, *tape.terms, *map(tuple, lists)))
+    slots = tape.outputs, tuple(tape.rows), tuple(tape.variable_slots)
+    found = _place_of((slots, *tape.terms, *map(bytes, numbers)))
     if not found:
         first = Program(tape)
         first.chain_rules = {}

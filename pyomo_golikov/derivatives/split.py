@@ -56,10 +56,10 @@ def _add_operation(
         weight = -weight
     elif token not in SUMS.values():
         kinds, leaves = zip(*operands, strict=True)
-        tape.terms[(token, *kinds)] += (row, weight, *leaves)
+        tape.terms[(token, *kinds)].fromlist([row, weight, *leaves])
         return
     for kind, leaf in operands:
         if kind == LITERAL:
             tape.values[row] += weight * leaf
         else:
-            tape.linear += (row, leaf, weight)
+            tape.linear.fromlist([row, leaf, weight])

@@ -8,10 +8,14 @@ intermediate values.
 
 from __future__ import annotations
 
+from array import array
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+
+from ..vectors import Indices, Vector
 
 # Leaf tokens. An int is a leaf too: it repeats the earlier leaf with that number.
 INPUT = "x"  # a slot that may depend on the variables
@@ -54,15 +58,25 @@ def fold(shape: Shape, leaves: Any, apply: Callable[[int, str, list[Any]], Any])
     return stack[0]
 
 
-@dataclass
 class Tape:
-    outputs: int
-    values: list[float]  # by slot; in a row, its constant
-    rows: list[int]
-    linear: list[float] = field(default_factory=list)  # row, slot, coefficient, row, ...
-    terms: defaultdict[Shape, list[float]] = field(default_factory=lambda: defaultdict(list))
-    variable_slots: list[int] = field(default_factory=list)
-    data_slots: list[int] = field(default_factory=list)
+    """Slots and rows are stored as floats too, beside their coefficients."""
+
+    def __init__(self, outputs: int) -> None:
+        self.outputs, self.rows = outputs, list(range(outputs))
+        self.values = array("d", [0.0]) * outputs  # by slot; in a row, its constant
+        self.linear = array("d")  # row, slot, coefficient, row, ...
+        self.terms: defaultdict[Shape, array[float]] = defaultdict(lambda: array("d"))
+        self.variable_slots: list[int] = []
+        self.data_slots: list[int] = []
+
+    def add_constants(self, rows: Indices, constants: Vector) -> None:
+        np.add.at(np.frombuffer(self.values), rows, constants)
+
+    def add_linear(self, rows: Indices, slots: Indices, weights: Vector) -> None:
+        self.linear.frombytes(_interleaved(rows, slots, weights))
+
+    def add_terms(self, shape: Shape, rows: Indices, weights: Vector, *leaves: Any) -> None:
+        self.terms[shape].frombytes(_interleaved(rows, weights, *leaves))
 
     def new_slot(self, value: float = 0.0) -> int:
         self.values.append(value)
@@ -71,3 +85,7 @@ class Tape:
     def new_row(self) -> int:
         self.rows.append(self.new_slot())
         return self.rows[-1]
+
+
+def _interleaved(*columns: Any) -> bytes:
+    return np.array(columns, float).T.tobytes()

@@ -7,30 +7,24 @@ import dataclasses
 import gc
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.constraint import ConstraintData, ScalarConstraint
-from pyomo.core.expr.relational_expr import (
-    EqualityExpression,
-    InequalityExpression,
-    RangedExpression,
-)
 
 from ..derivatives.chain import LARGEST_BLOCK, TooDense
 from ..derivatives.functions import TapeFunctions
-from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
 from ..derivatives.shared import program_of
 from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
 from ..problem import Functions, Problem
 from ..vectors import Mask, Vector
 from .components import Components
-from .data import INFINITE_BOUND, PLAIN, crossed, joined, number, read_variables, undefined_data
+from .data import number, read_variables, undefined_data
 from .grey_box import WithGreyBoxes
 from .lifting import HelperRow, HelperVar, Lifting, owner_of
-from .walk import Walk, Weighted
+from .rows import RowBounds, Sides, expressions_of, sides_of
+from .walk import Walk
 
 
 @contextlib.contextmanager
@@ -43,20 +37,6 @@ def no_garbage_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-class _Unknown:
-    """Stands for the expression of a row that only has a body and bounds."""
-
-
-_VARYING = frozenset([VARIABLE, SUM, PRODUCT])  # the commonest kinds that are no data
-
-
-def _holds_its_expression(cls: Any) -> bool:
-    """Not so the rows of a matrix, of pyomo.kernel or of a grey box."""
-    if issubclass(cls, ScalarConstraint):
-        return True
-    return getattr(cls, "body", None) is ConstraintData.body
 
 
 class CompiledModel:
@@ -79,8 +59,8 @@ class CompiledModel:
         self.own_rows = len(self.rows)
         self._expressions = self._current_expressions()
         self.rows += self.lifting.rows
-        lower, outputs, upper = zip(*map(self.sides, range(len(self.rows))), strict=True)
-        self._read_row_bounds(lower, upper)
+        lower, outputs, upper = zip(*self.sides(), strict=True)
+        self._row_bounds = RowBounds(lower, upper)
         outputs[0].extend((1.0, box.mention) for box in components.grey_boxes)
         self._walk = Walk(outputs, self.label, tick, stand_ins=self.lifting.stand_ins)
         tick()
@@ -115,7 +95,7 @@ class CompiledModel:
 
     def row_of_slot(self, slot: int) -> int:
         """A row of the problem that uses this slot of the tape."""
-        return self._walk.first_user.get(slot, slot)
+        return self._walk.output_of(slot)
 
     def adopt(self, components: Components) -> bool:
         """Take over `components` if they are the very expressions that were walked."""
@@ -152,7 +132,9 @@ class CompiledModel:
 
         start = padded(np.where(np.isfinite(start), start, 0.0), 0.0)
         lower, upper = padded(data.lower, -np.inf), padded(data.upper, np.inf)
-        row_lower, row_upper = self._row_bounds(faults)
+        row_lower, row_upper = self._row_bounds.read(
+            self.label, lambda bound, row: _report(self._undefined(bound, row), faults)
+        )
         if self._has_infinite_number or not np.isfinite(values).all():
             self._excuse(values, row_lower, row_upper, faults)
         functions: Functions = self.functions
@@ -214,69 +196,19 @@ class CompiledModel:
         return None if np.isnan(values).all() else values
 
     def _current_expressions(self) -> list[Any]:
-        """Other kinds of row have no lasting expression, so such a model is walked again."""
         objective, *rows = self.rows[: self.own_rows]
-        plain: set[Any] = {cls for cls in set(map(type, rows)) if _holds_its_expression(cls)}
-        expressions = [row.expr if row.__class__ in plain else _Unknown() for row in rows]
-        return [None if objective is None else objective.expr, *expressions]
+        return [None if objective is None else objective.expr, *expressions_of(rows)]
 
-    def sides(self, row: int) -> tuple[Any, Weighted, Any]:
-        """(lower, body, upper) as Pyomo normalises them, but without building lhs - rhs."""
-        if row >= self.own_rows:
-            helper = self.rows[row]
-            return helper.lower, helper.parts, helper.upper
-        expression = self._expressions[row]
-        if not row:
-            own = [] if self.rows[0] is None else [(1.0, expression)]
-            return None, own + self.lifting.penalty(self.sense), None
-        equality = expression.__class__ is EqualityExpression
-        if equality or expression.__class__ is InequalityExpression:
-            left, right = expression.args
-            if KINDS.get(right.__class__) not in _VARYING and _is_data(right):
-                return right if equality else None, [(1.0, left)], right
-            if KINDS.get(left.__class__) not in _VARYING and _is_data(left):
-                return left, [(1.0, right)], left if equality else None
-            return 0 if equality else None, [(-1.0, right), (1.0, left)], 0
-        if expression.__class__ is RangedExpression:
-            lower, body, upper = expression.args
-        else:
-            lower, body, upper = self.rows[row].lower, self.rows[row].body, self.rows[row].upper
-        return lower, [] if body is None else [(1.0, body)], upper
+    def sides(self) -> list[Sides]:
+        objective = [] if self.rows[0] is None else [(1.0, self._expressions[0])]
+        return [
+            (None, objective + self.lifting.penalty(self.sense), None),
+            *map(sides_of, self.rows[1 : self.own_rows], self._expressions[1:]),
+            *((row.lower, row.parts, row.upper) for row in self.rows[self.own_rows :]),
+        ]
 
-    def _read_row_bounds(self, *sides: Sequence[Any]) -> None:
-        self._mutable_bounds: list[tuple[int, int, Any]] = []
-        self._constant_bounds = table = np.empty((2, len(self.rows)))
-        for side, (bounds, absent) in enumerate(zip(sides, (-np.inf, np.inf), strict=True)):
-            numbers: list[Any] = [
-                absent if bound is None else bound if bound.__class__ in PLAIN else np.nan
-                for bound in bounds
-            ]
-            table[side] = numbers
-            for row in np.isnan(table[side]).nonzero()[0].tolist():
-                self._mutable_bounds.append((side, row, bounds[row]))
-
-    def _row_bounds(self, faults: list[ModelError] | None) -> tuple[Vector, Vector]:
-        bounds = self._constant_bounds.copy()
-        for side, row, bound in self._mutable_bounds:
-            if not _is_data(bound) and not bound.is_fixed():
-                raise ModelError(
-                    f"A bound of the ranged {self.label(row)} holds a Var that is not fixed. "
-                    "Write it as two constraints."
-                )
-            value = bounds[side, row] = number(bound)
-            if value != value or value == (np.inf, -np.inf)[side]:
-                _report(undefined_data(bound, self.label(row), self.rows[row]), faults)
-                bounds[side, row] = 0.0
-        lower, upper = joined(*bounds), bounds[1]
-        for row in crossed(lower, upper):
-            raise ModelError(
-                f"The {self.label(row)} has its lower bound {lower[row]:g} above its upper bound "
-                f"{upper[row]:g}."
-            )
-        ranged = lower < upper
-        lower[ranged & (lower <= -INFINITE_BOUND)] = -np.inf
-        upper[ranged & (upper >= INFINITE_BOUND)] = np.inf
-        return lower, upper
+    def _undefined(self, item: Any, row: int) -> ModelError:
+        return undefined_data(item, self.label(row), self.rows[row])
 
     def _excuse(
         self, values: Vector, lower: Vector, upper: Vector, faults: list[ModelError] | None
@@ -295,7 +227,7 @@ class CompiledModel:
         hidden = branching or len(constants.off.derivatives) or freed.any()
         for k in np.flatnonzero(~np.isfinite(values)):
             row = self.row_of_slot(int(self.program.data_slots[k]))
-            error = undefined_data(self._walk.data[k], self.label(row), self.rows[row])
+            error = self._undefined(self._walk.data[k], row)
             if not (hidden and isinstance(error, EvaluationError)):
                 _report(error, faults)
 
@@ -304,8 +236,3 @@ def _report(error: ModelError, faults: list[ModelError] | None) -> None:
     if faults is None:
         raise error
     faults.append(error)
-
-
-def _is_data(node: Any) -> bool:
-    kind = KINDS.get(node.__class__) or kind_of(node)
-    return kind is NUMBER or kind is DATA or (kind is NAMED and not node.is_potentially_variable())

@@ -107,7 +107,9 @@ def _from_blocks(
         for component in block.component_objects(active=True, descend_into=False):
             ctype = component.ctype
             if ctype in found:
-                found[ctype].update({id(item): item for item in _members(component) if item.active})
+                found[ctype].update(
+                    {id(item): item for item in _members(component) if item._active}
+                )
             elif ctype is Block or ctype.__name__ == _GREY_BOX:
                 fresh = [b for b in component.values() if b.active and id(b) not in seen]
                 seen.update(map(id, fresh))

@@ -85,7 +85,8 @@ class Probe:
 
     def __init__(self, compiled: CompiledModel, problem: Problem, rows: Sequence[int]) -> None:
         self._compiled = compiled
-        self._roots = [(row, node) for row in rows for _, node in compiled.sides(row)[1]]
+        sides = compiled.sides()
+        self._roots = [(row, node) for row in rows for _, node in sides[row][1]]
         self.nodes = nodes_below([node for _, node in self._roots])
         self._place = {id(node): k for k, node in enumerate(self.nodes, 1)}
         walk = Walk([[], *([(1.0, node)] for node in self.nodes)], str)

@@ -56,8 +56,8 @@ def lift(compiled: CompiledModel, x: Iterable[float]) -> Lifting:
         condition = item if isinstance(item, Complement) else Complement.of(item)
         condition.lift(scan.lifting)
         scan.visit(condition.owner, [(condition.body, EITHER), (condition.other, EITHER)])
-    for row, component in enumerate(compiled.rows[: compiled.own_rows]):
-        lower, parts, upper = compiled.sides(row)
+    for row, (lower, parts, upper) in enumerate(compiled.sides()[: compiled.own_rows]):
+        component = compiled.rows[row]
         way = (lower is None) - (upper is None) if row else int(compiled.sense)
         scan.visit(component, [(node, way if weight > 0 else -way) for weight, node in parts])
     for owner, node in scan.kinks:

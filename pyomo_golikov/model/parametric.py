@@ -34,7 +34,7 @@ class Parametric:
 def parametric(
     compiled: CompiledModel, parameters: Sequence[Any], x: Vector, weights: Vector
 ) -> Parametric:
-    sides = [compiled.sides(row) for row in range(len(compiled.rows))]
+    sides = compiled.sides()
     outputs = [list(body) for _, body, _ in sides]
     walk = Walk(outputs, compiled.label, data_as_inputs=True, stand_ins=compiled.lifting.stand_ins)
     program = loaded_program(walk)

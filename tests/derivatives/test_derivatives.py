@@ -1,5 +1,7 @@
 """Values and derivatives against Pyomo's own evaluation and its finite differences."""
 
+from unittest import mock
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -10,6 +12,7 @@ from models import make, near, solve, values
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_golikov import ModelError
+from pyomo_golikov.model import abreast, walk, writer
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.components import find_components
 
@@ -94,6 +97,31 @@ def random_model(seed, rows, copies):
 @given(st.integers(0, 10**6), st.sampled_from([(2, 1), (1, 12), (20, 1)]))
 def test_random_expressions(seed, size):
     check(random_model(seed, *size))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([(1, 12), (4, 4)]), st.sampled_from([1, 3]))
+def test_random_expressions_walked_abreast(seed, size, few):
+    m = random_model(seed, *size)
+    shared = m.x[0] + m.x[1] * m.x[2]
+    for k in range(4):
+        m.c.add(
+            k * shared + pyo.sin(shared) * m.x[k] - m.x[3] * m.x[k] / (k + 1) + m.p <= m.x[k] * 2
+        )
+    with (
+        mock.patch.object(walk, "MANY_OUTPUTS", 2),
+        mock.patch.object(abreast, "FEW", few),
+        mock.patch.object(writer, "LONG_SUM", 5),
+    ):
+        check(m)
+
+
+def test_an_error_among_many_like_rows_names_its_own():
+    m = make([1.0] * 1000)
+    m.e = pyo.Expression(range(1000), rule=lambda m, k: m.x[k] + 1)
+    m.rows = pyo.Constraint(range(1000), rule=lambda m, k: pyo.exp(m.e[k]) * m.x[k] <= 3)
+    m.e[617].set_value(None)
+    with pytest.raises(ModelError, match=r"In constraint 'rows\[617\]'.*'e\[617\]' has no value"):
+        solve(m)
 
 
 def test_many_different_shapes_become_few():

@@ -1,0 +1,101 @@
+"""Reads a constraint as Pyomo normalises it: a lower bound, a body and an upper bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.constraint import ConstraintData, ScalarConstraint
+from pyomo.core.expr.relational_expr import (
+    EqualityExpression,
+    InequalityExpression,
+    RangedExpression,
+)
+
+from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
+from ..errors import ModelError
+from ..vectors import Vector
+from .data import INFINITE_BOUND, PLAIN, crossed, joined, number
+from .writer import Weighted
+
+Sides = tuple[Any, Weighted, Any]
+_VARYING = frozenset([VARIABLE, SUM, PRODUCT])  # the commonest kinds that are no data
+
+
+def expressions_of(constraints: Sequence[Any]) -> list[Any]:
+    """A row of a matrix, of pyomo.kernel or of a grey box holds none, and gets a new object."""
+    classes: set[Any] = set(map(type, constraints))
+    if classes == {ConstraintData}:
+        return [row._expr for row in constraints]
+    plain = {
+        cls
+        for cls in classes
+        if issubclass(cls, ScalarConstraint) or getattr(cls, "body", None) is ConstraintData.body
+    }
+    return [row.expr if row.__class__ in plain else object() for row in constraints]
+
+
+def sides_of(constraint: Any, expression: Any) -> Sides:
+    """The body is a list of parts, which saves building lhs - rhs."""
+    equality = expression.__class__ is EqualityExpression
+    if equality or expression.__class__ is InequalityExpression:
+        left, right = expression.args
+        kind = KINDS.get(right.__class__)
+        if kind is NUMBER or (kind not in _VARYING and _is_data(right)):
+            return right if equality else None, [(1.0, left)], right
+        if KINDS.get(left.__class__) not in _VARYING and _is_data(left):
+            return left, [(1.0, right)], left if equality else None
+        return 0 if equality else None, [(-1.0, right), (1.0, left)], 0
+    if expression.__class__ is RangedExpression:
+        lower, body, upper = expression.args
+    else:
+        lower, body, upper = constraint.lower, constraint.body, constraint.upper
+    return lower, [] if body is None else [(1.0, body)], upper
+
+
+class RowBounds:
+    """Numbers are read once, and the other bounds for each solve."""
+
+    def __init__(self, lower: Sequence[Any], upper: Sequence[Any]) -> None:
+        self._mutable: list[tuple[int, int, Any]] = []
+        self._constant = table = np.empty((2, len(lower)))
+        for side, (bounds, absent) in enumerate(((lower, -np.inf), (upper, np.inf))):
+            numbers: list[Any] = [
+                absent if bound is None else bound if bound.__class__ in PLAIN else np.nan
+                for bound in bounds
+            ]
+            table[side] = numbers
+            for row in np.isnan(table[side]).nonzero()[0].tolist():
+                self._mutable.append((side, row, bounds[row]))
+
+    def read(
+        self, label: Callable[[int], str], undefined: Callable[[Any, int], None]
+    ) -> tuple[Vector, Vector]:
+        """`undefined` is told of a bound without a usable value, and its row."""
+        bounds = self._constant.copy()
+        for side, row, bound in self._mutable:
+            if not _is_data(bound) and not bound.is_fixed():
+                raise ModelError(
+                    f"A bound of the ranged {label(row)} holds a Var that is not fixed. "
+                    "Write it as two constraints."
+                )
+            value = bounds[side, row] = number(bound)
+            if value != value or value == (np.inf, -np.inf)[side]:
+                undefined(bound, row)
+                bounds[side, row] = 0.0
+        lower, upper = joined(*bounds), bounds[1]
+        for row in crossed(lower, upper):
+            raise ModelError(
+                f"The {label(row)} has its lower bound {lower[row]:g} above its upper bound "
+                f"{upper[row]:g}."
+            )
+        ranged = lower < upper
+        lower[ranged & (lower <= -INFINITE_BOUND)] = -np.inf
+        upper[ranged & (upper >= INFINITE_BOUND)] = np.inf
+        return lower, upper
+
+
+def _is_data(node: Any) -> bool:
+    kind = KINDS.get(node.__class__) or kind_of(node)
+    return kind is NUMBER or kind is DATA or (kind is NAMED and not node.is_potentially_variable())
