@@ -7,8 +7,7 @@ import dataclasses
 import numpy as np
 
 from ..problem import Evaluation, Multipliers, Problem
-from ..vectors import Mask, Vector
-from .scaling import inside_bounds
+from ..vectors import Vector, clipped
 
 
 class Presolve:
@@ -20,25 +19,27 @@ class Presolve:
 
     def __init__(self, given: Problem, guards: bool) -> None:
         self.problem = given
-        self.constant_rows: tuple[Mask, Evaluation] | None = None  # with their values
+        self.evaluated: tuple[Vector, Evaluation] | None = None  # if there are rows to take out
         self._guards: list[tuple[int, int, float, int]] = []  # row, column, coefficient, side
         functions = given.functions
         free = (given.lower < given.upper)[functions.jacobian_columns]
         count = np.bincount(functions.jacobian_rows[free], minlength=len(given.row_lower))
-        constant = count == 0
+        self.constant_rows = constant = count == 0
         single = (count == 1) & ~functions.nonlinear & (given.row_lower < given.row_upper) & guards
         constant[0] = single[0] = False
         if not (constant.any() or single.any()):
             return
-        x = inside_bounds(given, np.zeros(len(given.start)), 0.0)
+        entries, x = np.flatnonzero(single[functions.jacobian_rows] & free), given.start.copy()
+        x[functions.jacobian_columns[entries]] = 0.0  # a large start would blur the row's constant
+        x = clipped(x, given.lower, given.upper)
         at_x = functions.at(x)
         values = at_x.values
         constant &= np.isfinite(values)  # an undefined one stays, to be reported
-        self.constant_rows = constant, at_x
+        self.evaluated = x, at_x
         bounds = np.array([given.lower, given.upper])
         dropped, slopes = constant.copy(), at_x.jacobian()
         owner: dict[tuple[int, int], tuple[int, int, float, int]] = {}
-        for entry in np.flatnonzero(single[functions.jacobian_rows] & free).tolist():
+        for entry in entries.tolist():
             row, column = functions.jacobian_rows[entry], functions.jacobian_columns[entry]
             slope = slopes[entry]
             offset = values[row] - slope * x[column]

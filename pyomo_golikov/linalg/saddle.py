@@ -60,9 +60,9 @@ class SaddleSystem:
         self.positive = SINGULAR  # eigenvalues, in the last factorisation
         self.restart()
 
-    def restart(self) -> None:
-        """Forget what the last problem taught about accuracy."""
-        self._regularisation = 0
+    def restart(self, alike: bool = False) -> None:
+        """Forget what the last run taught about accuracy, but for the regularisation if `alike`."""
+        self._regularisation: int = self._regularisation if alike else 0
         self._spell, self._pivoted_for = PIVOTED_SPELL, 0
 
     def assemble(self, hessian: Vector, jacobian: Vector, y: Vector | None = None) -> None:

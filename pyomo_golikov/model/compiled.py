@@ -7,7 +7,7 @@ import dataclasses
 import gc
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..derivatives.functions import TapeFunctions
 from ..derivatives.shared import program_of
 from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
+from ..form.layout import Layout
 from ..problem import Functions, Problem
 from ..vectors import Mask, Vector
 from .components import Components
@@ -72,6 +73,7 @@ class CompiledModel:
         self.all_variables = self._walk.variables
         self.variables: list[Any] = []  # the free ones
         self._fixed: Mask | None = None
+        self.layout: Layout | None = None  # of the last solve, for its symbolic factorisation
 
     def lifted(self, lifting: Lifting, tick: Callable[[], None]) -> CompiledModel:
         """Its first columns are those of this one."""
@@ -173,6 +175,11 @@ class CompiledModel:
         self.variables = free + [HelperVar(owner) for owner in owners]
         self.fixed_variables = list(itertools.compress(self.all_variables, fixed.tolist()))
         self._fixed = fixed
+
+    def values_of(self, nodes: Sequence[Any], x: Vector) -> Vector:
+        """Of some subexpressions, without touching the model."""
+        given = dict(zip(map(id, self.variables), x.tolist(), strict=True))
+        return np.array([number(node, given) for node in nodes])
 
     def with_factors(self, problem: Problem) -> Problem:
         """The problem with the user's `scaling_factor`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -39,22 +40,20 @@ class Components:
     objective: Any | None
     constraints: list[Any]
     suffixes: list[Any]  # those of outer blocks first
-    model: Any
+    block: weakref.ref[Any]  # what is solved; a cache must not keep it alive
     grey_boxes: list[GreyBox]  # their rows are the last of the constraints
     complementarities: list[Any]
 
     def is_outermost(self, suffix: Any) -> bool:
-        kernel = isinstance(self.model, IBlock)
-        return (suffix.parent if kernel else suffix.parent_block()) is self.model
+        block = self.block()
+        return (suffix.parent if isinstance(block, IBlock) else suffix.parent_block()) is block
 
     def imported(self, look_again: bool = False) -> dict[str, Any]:
         """The suffixes that take results, by name. The outermost of a name counts."""
-        suffixes = self.suffixes
-        if look_again and isinstance(self.model, BlockData):
-            suffixes = [
-                *self.model.component_objects(Suffix, active=True, descend_into=False),
-                *suffixes,
-            ]
+        suffixes, block = self.suffixes, self.block()
+        if look_again and isinstance(block, BlockData):
+            own = block.component_objects(Suffix, active=True, descend_into=False)
+            suffixes = [*own, *suffixes]
         return {s.local_name: s for s in reversed(suffixes) if _flag(s.import_enabled)}
 
     def exported(self, name: str) -> Iterator[tuple[Any, Any]]:
@@ -86,7 +85,7 @@ def find_components(model: Any) -> Components:
     constraints += [row for box in boxes for row in box.rows]
     objectives += [GreyObjective(box.block.name) for box in boxes if box.has_objective]
     objective = objectives[0] if objectives else None
-    return Components(objective, constraints, suffixes, model, boxes, conditions)
+    return Components(objective, constraints, suffixes, weakref.ref(model), boxes, conditions)
 
 
 def _from_blocks(

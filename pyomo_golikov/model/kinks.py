@@ -77,7 +77,7 @@ def _lift_norm(lifting: Lifting, owner: Any, node: Any, way: int) -> None:
     t = HelperVar(owner, 0.0)
     # This form of the cone is convex, and Newton's steps on it do not jump across the apex.
     lifting.rows.append(HelperRow(owner, None, [(1.0, padded / t), (-1.0, t)], 0.0))
-    lifting.radii.append((t, node))
+    lifting.radii.append((t, len(lifting.norms) - 1))
     lifting.stand_ins[id(node)] = [(1.0, t)]
 
 

@@ -66,7 +66,7 @@ class Lifting:
         self.stand_ins: dict[int, Weighted] = {}  # by the id of a node
         self.pairs: list[Pair] = []
         self.norms: list[Any] = []
-        self.radii: list[tuple[HelperVar, Any]] = []  # with the norm that each stands for
+        self.radii: list[tuple[HelperVar, int]] = []  # with the place of each one's norm
         self.smoothing = parameter(0.0)  # ε of sqrt(norm² + ε²)
         self.speaks_for: dict[int, int] = {}  # id of a user's row -> the row that has its dual
         self.complementarities = 0

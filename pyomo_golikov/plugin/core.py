@@ -12,13 +12,14 @@ from ..explain.conflict import part_solver
 from ..explain.explanation import Explanation, explain
 from ..explain.words import listing
 from ..model.compiled import CompiledModel, no_garbage_collection
-from ..model.components import find_components
+from ..model.components import Components, find_components
 from ..model.curves import choose
 from ..options import Options
 from ..problem import Stop
 from ..strategy.driver import rewrites
 from ..strategy.monitor import Monitor
 from . import log
+from .cache import Cache
 from .evaluation_errors import naming_failures
 from .ipopt_log import IpoptMonitor
 from .ipopt_options import read_options
@@ -72,32 +73,47 @@ class Core:
         last = Session.of(model) if options.reuse else None
         if last and last.owner is not self._token:
             last = last.handed_over()
-        rewrite = rewrites(options)
         with no_garbage_collection():
-            components = find_components(model)
-            if last and last.written.split_sums == rewrite and last.written.adopt(components):
-                compiled = last.written
-            else:
-                compiled = CompiledModel(components, monitor.check_time, rewrite)
+            compiled, reused = _compiled(find_components(model), last, monitor)
             compiled.relax_integers = options.relax_integers
             problem = compiled.problem()
         log.introduce(compiled, problem, monitor, shown)
-        reused = last is not None and compiled is last.written
         result = Stages(compiled, problem, choice, last, monitor).solve()
+        solved = result.compiled
         session = Session(
             self._token,
             compiled,
-            result.compiled,
-            result.compiled.variables,
+            solved,
+            solved.rows,
+            solved.variables,
             result.problem,
             result.solution,
-            result.layout,
         )
         solution, request = result.solution, result.request
-        with naming_failures(result.compiled):
+        with naming_failures(solved):
             parts = part_solver(solution, request, monitor)
-            explanation = explain(result.compiled, result.problem, solution, parts)
+            explanation = explain(solved, result.problem, solution, parts)
         if options.reuse:
             session.keep(model)
         details = Details.of(session, explanation, reused, warm=request.warm is not None)
         return Outcome(solution.status, details, monitor.seconds, session)
+
+
+def _compiled(
+    components: Components, last: Session | None, monitor: Monitor
+) -> tuple[CompiledModel, bool]:
+    """Also whether it is from an earlier solve."""
+    rewrite = rewrites(monitor.options)
+
+    def fits(compiled: CompiledModel) -> bool:
+        return compiled.split_sums == rewrite and compiled.adopt(components)
+
+    if last and fits(last.written):
+        return last.written, True
+    cache = Cache.of(components) if monitor.options.reuse else Cache()
+    kept = cache.take(components)
+    compiled = (
+        kept if kept and fits(kept) else CompiledModel(components, monitor.check_time, rewrite)
+    )
+    cache.put(compiled)
+    return compiled, compiled is kept

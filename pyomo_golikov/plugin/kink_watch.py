@@ -8,7 +8,6 @@ import numpy as np
 
 from ..derivatives.program import Terms
 from ..model.compiled import CompiledModel
-from ..model.data import number
 from ..model.kinks import lift
 from ..model.lifting import Lifting
 from ..problem import Problem
@@ -103,5 +102,4 @@ class KinkWatch:
         return self._norms(self._problem.start)
 
     def _norms(self, x: Vector) -> Vector:
-        values = dict(zip(map(id, self._compiled.variables), x.tolist(), strict=True))
-        return np.array([number(norm, values) for norm in self.lifting.norms])
+        return self._compiled.values_of(self.lifting.norms, x)

@@ -81,8 +81,10 @@ class Outcome:
         self.seconds = seconds
         self.problem = session.problem if session else None
         self.solution = session.solution if session else None
-        self.objective = session.compiled.components.objective if session else None
-        self.suffixes = session.compiled.components.imported() if session else {}
+        # A later solve of the same rows gives the compiled model other components.
+        self._components = components = session.compiled.components if session else None
+        self.objective = components.objective if components else None
+        self.suffixes = components.imported() if components else {}
         self.fixed_variables = session.compiled.fixed_variables if session else []
 
     @property
@@ -139,9 +141,9 @@ class Outcome:
 
     def load_suffixes(self, late: bool = False) -> None:
         """Fill those that a solve has results for. If `late`, some may have been declared since."""
-        if self.session is None:
+        components = self._components
+        if components is None:
             return
-        components = self.session.compiled.components
         for name, suffix in components.imported(late).items():
             if name != "dual" and name not in VARIABLE_SUFFIXES:
                 continue

@@ -33,8 +33,8 @@ def request_for(
     # A run to the letter starts from p0, whatever came before.
     if last and warm is None and options.p0 is None and not is_to_the_letter(options):
         warm = last.multipliers_for(compiled, problem)
-    layout = last.layout if last else None
-    return Request(choice, _mender(compiled, monitor), warm, _p0(compiled, options), layout=layout)
+    mend, p0 = _mender(compiled, monitor), _p0(compiled, options)
+    return Request(choice, mend, warm, p0, layout=compiled.layout)
 
 
 def _from_suffixes(compiled: CompiledModel, problem: Problem) -> Multipliers | None:

@@ -13,9 +13,7 @@ import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
 from ..explain.words import listing
-from ..form.layout import Layout
 from ..model.compiled import CompiledModel
-from ..model.data import number
 from ..model.lifting import HelperVar, owners
 from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
@@ -28,17 +26,16 @@ PRICE_RISE = 10.0
 FIRST_SMOOTHING, SMOOTHING_FALL, LAST_SMOOTHING = 0.1, 0.05, 0.1  # the last is a share of `tol`
 NESTING = 50  # passes that give the helpers their starts
 
-Solve = Callable[[Problem, Multipliers | None, Layout | None], tuple[Solution, Layout]]
+Solve = Callable[[Problem, Multipliers | None], Solution]
 
 
 class Rounds:
-    """`problem` and `layout` are those of the last round."""
+    """`problem` is that of the last round."""
 
     def __init__(self, compiled: CompiledModel, written: Problem, options: Options) -> None:
         self._compiled, self._written, self._options = compiled, written, options
         self._lifting = lifting = compiled.lifting
         self.problem = compiled.problem()
-        self.layout: Layout | None = None
         column = {id(var): k for k, var in enumerate(compiled.variables)}
         self._start = start = self._helpers_defined(column)
         own = largest(start[: compiled.own_columns])
@@ -54,14 +51,12 @@ class Rounds:
         inside = (var for norm in lifting.norms for var in identify_variables(norm, False))
         self._in_norms = np.array([column[id(var)] for var in inside], np.intp)
         if lifting.norms:
-            values = dict(zip(column, start.tolist(), strict=True))
-            first = largest(np.nan_to_num([number(norm, values) for norm in lifting.norms]))
+            norms = np.nan_to_num(compiled.values_of(lifting.norms, start))
+            first = largest(norms)
             self._norm_unit = min(1.0, first) or 1.0
             lifting.smoothing.value = FIRST_SMOOTHING * (first or 1.0)
-            for var, norm in lifting.radii:
-                start[column[id(var)]] = (
-                    np.nan_to_num(number(norm, values)) + lifting.smoothing.value
-                )
+            for var, k in lifting.radii:
+                start[column[id(var)]] = norms[k] + lifting.smoothing.value
 
     def _helpers_defined(self, column: dict[int, int]) -> Vector:
         """The start, with each helper at the value that it stands for."""
@@ -97,7 +92,7 @@ class Rounds:
             if lifting.pairs or lifting.norms:
                 self.problem = self._compiled.problem()
             self.problem = dataclasses.replace(self.problem, start=start)
-            solution, self.layout = solve(self.problem, warm, self.layout)
+            solution = solve(self.problem, warm)
             status, apart, blur = solution.status, self._apart(solution.x), self._blur(solution.x)
             is_open, is_blurred = largest(apart) > options.tol, blur > options.tol
             is_near = status.solved and max(largest(apart), blur) <= options.acceptable_tol

@@ -1,4 +1,4 @@
-"""What a solve leaves for the next one: the compiled model, its factorisation and multipliers."""
+"""What a solve leaves for the next one: the compiled model and its multipliers."""
 
 from __future__ import annotations
 
@@ -7,34 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from ..form.layout import Layout
 from ..model.compiled import CompiledModel
 from ..problem import Multipliers, Problem, Solution
+from .cache import Attachment
 
 _ATTRIBUTE = "_golikov_session"
 
 
 @dataclass
-class Session:
-    """It hangs on the model, since it refers to the model's components and must die with them.
-
-    A clone or a pickle of the model gets None in its place.
-    """
-
+class Session(Attachment):
     owner: object  # a token of the solver object that made it
     written: CompiledModel
     compiled: CompiledModel  # what was solved: the same, or a lifted form of it
-    variables: list[Any]  # the free ones, at that solve
+    rows: list[Any]  # at that solve
+    variables: list[Any]  # the free ones, likewise
     problem: Problem
     solution: Solution
-    layout: Layout | None
     warms: bool = True  # whether its multipliers may start the next solve
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(None), ()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> None:
-        return None
 
     def keep(self, model: Any) -> None:
         vars(model)[_ATTRIBUTE] = self
@@ -59,7 +48,7 @@ class Session:
         known = columns >= 0
         if not known.any() or (solution.x[columns[known]] != problem.start[known]).any():
             return None
-        rows = _places(self.compiled.rows, compiled.rows)
+        rows = _places(self.rows, compiled.rows)
         if rows[0] < 0:  # another objective
             return None
         lower, upper = (np.where(known, side[columns], 0.0) for side in (last.lower, last.upper))

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import ModelError
-from ..form.layout import Layout
 from ..model.compiled import CompiledModel, no_garbage_collection
 from ..model.lifting import Lifting
 from ..paper.phi import Choice
@@ -30,11 +29,6 @@ class Result:
     problem: Problem
     request: Request
     solution: Solution
-    layout: Layout | None
-
-    @property
-    def settles(self) -> bool:
-        return settles(self.solution)
 
 
 class Stages:
@@ -50,7 +44,7 @@ class Stages:
         self._last, self._monitor = last, monitor
 
     def solve(self) -> Result:
-        conditions, last = self._compiled.components.complementarities, self._last
+        conditions = self._compiled.components.complementarities
         if not driver.rewrites(self._monitor.options):
             for item in conditions:
                 raise ModelError(
@@ -63,34 +57,46 @@ class Stages:
             return self._lifted(watch.lifting)
         if not watch:
             return self._as_written()
-        first = None
-        is_known = bool(last and last.compiled.lifting and watch.lifting)
+        first = None if self._needs_lifting(watch) else self._watched(watch)
+        return self._then_lifted(first, watch) if first else self._lifted_first(watch.lifting)
+
+    def _needs_lifting(self, watch: KinkWatch) -> bool:
+        if self._last and self._last.compiled.lifting and watch.lifting:
+            return True
         with naming_failures(self._compiled):
-            is_known = is_known or watch.is_foregone()
-        if not is_known:
-            try:
-                self._monitor.watch = watch
-                first = self._as_written()
-            except AtKink:
-                pass
-            finally:
-                self._monitor.watch = None
-            if first and first.solution.status.solved and watch.is_on_a_ridge(first.solution.x):
-                return self._better(first, self._lifted(watch.lifting))
-            if first and (first.settles or not watch.lifting):
-                return first
-        second = self._lifted(watch.lifting)
-        if first and second.solution.status.is_limit:
-            ended = first.solution
-            ended.before_limit, ended.status = ended.status, second.solution.status
-            ended.newton_steps = self._monitor.steps
+            return watch.is_foregone()
+
+    def _watched(self, watch: KinkWatch) -> Result | None:
+        """As it is written, unless a kink holds the run up."""
+        self._monitor.watch = watch
+        try:
+            return self._as_written()
+        except AtKink:
+            return None
+        finally:
+            self._monitor.watch = None
+
+    def _then_lifted(self, first: Result, watch: KinkWatch) -> Result:
+        """`first`, unless the kinks may be to blame for it and the lifted form does better."""
+        ended = first.solution
+        if ended.status.solved and watch.is_on_a_ridge(ended.x):
+            return self._better(first, self._lifted(watch.lifting))
+        if settles(ended) or not watch.lifting:
             return first
-        if second.settles:
+        second = self._lifted(watch.lifting)
+        if not second.solution.status.is_limit:
             return second
-        if first is None:
-            self._monitor.say("Starting again, on the model as it is written.")
-            first = self._as_written()
-        return first if first.settles else second
+        ended.before_limit, ended.status = ended.status, second.solution.status
+        ended.newton_steps = self._monitor.steps
+        return first
+
+    def _lifted_first(self, lifting: Lifting) -> Result:
+        first = self._lifted(lifting)
+        if settles(first.solution):
+            return first
+        self._monitor.say("Starting again, on the model as it is written.")
+        second = self._as_written()
+        return second if settles(second.solution) else first
 
     def _better(self, solved: Result, other: Result) -> Result:
         """A lower feasible point refutes the first result, even if it is no solution itself."""
@@ -110,9 +116,8 @@ class Stages:
         request = request_for(compiled, problem, self._choice, last, self._monitor)
         self._announce(compiled, problem)
         with naming_failures(compiled):
-            return Result(
-                compiled, problem, request, *driver.solve(problem, request, self._monitor)
-            )
+            solution, compiled.layout = driver.solve(problem, request, self._monitor)
+        return Result(compiled, problem, request, solution)
 
     def _lifted(self, lifting: Lifting) -> Result:
         monitor = self._monitor
@@ -124,15 +129,16 @@ class Stages:
             request.warm = None  # the helpers have no multipliers yet
             self._announce(compiled, rounds.problem)
 
-            def solve(
-                problem: Problem, warm: Multipliers | None, layout: Layout | None
-            ) -> tuple[Solution, Layout]:
-                own = dataclasses.replace(request, warm=warm, layout=layout)
-                return driver.solve(self._prepared(compiled, problem), own, monitor)
+            def solve(problem: Problem, warm: Multipliers | None) -> Solution:
+                own = dataclasses.replace(request, warm=warm, layout=compiled.layout)
+                found, compiled.layout = driver.solve(
+                    self._prepared(compiled, problem), own, monitor
+                )
+                return found
 
             solution = rounds.solve(solve)
         solution.newton_steps = monitor.steps
-        return Result(compiled, rounds.problem, request, solution, rounds.layout)
+        return Result(compiled, rounds.problem, request, solution)
 
     def _prepared(self, compiled: CompiledModel, problem: Problem) -> Problem:
         options = self._monitor.options

@@ -96,7 +96,8 @@ def warm(runner: Runner) -> Iterator[Solution]:
         return
     exact = is_to_the_letter(runner.options)
     plan = Plan() if exact else Plan(steps=WARM_STEPS, projections=PROJECTIONS)
-    form, point = runner.form_at(runner.problem.start, NO_PUSH)
+    resumed = not runner.options.warm_start_init_point
+    form, point = runner.form_at(runner.problem.start, NO_PUSH, resumed)
     solution = runner.warm(form, point, runner.request.warm, plan)
     if solution.status not in (*RETRIED, Status.UNBOUNDED):
         yield solution

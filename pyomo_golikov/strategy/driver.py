@@ -55,14 +55,15 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
     reduced, layout = presolve.problem, request.layout
     if layout is None or not layout.fits(reduced) or layout.system.threads != options.threads:
         layout = Layout(reduced, threads=options.threads)
-    constants = presolve.constant_rows
-    false = constants and constants[0] & is_false(problem, constants[1], options)
+    known = presolve.evaluated
+    false = known and presolve.constant_rows & is_false(problem, known[1], options)
     if false is not None and false.any():
         solution = _at_start(problem, Status.INFEASIBLE)
         solution.multipliers.rows[false], solution.proved = 1.0, True
     else:
         warm = request.warm and presolve.reduced(request.warm)
-        solution = _best(Runner(reduced, layout, dataclasses.replace(request, warm=warm), monitor))
+        own = dataclasses.replace(request, warm=warm)
+        solution = _best(Runner(reduced, layout, own, monitor, known))
         if solution.status is Status.UNBOUNDED and layout.m:
             solution = _if_feasible(solution, reduced, layout, request, monitor)
         solution.multipliers = presolve.restored(solution.multipliers)

@@ -46,7 +46,14 @@ class Request:
 class Runner:
     """`given` is the problem in the modeller's units, and `problem` in those of the runs."""
 
-    def __init__(self, given: Problem, layout: Layout, request: Request, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        given: Problem,
+        layout: Layout,
+        request: Request,
+        monitor: Monitor,
+        known: tuple[Vector, Evaluation] | None = None,
+    ) -> None:
         self.layout, self.request, self.monitor = layout, request, monitor
         options = monitor.options
         self.options = options
@@ -55,7 +62,7 @@ class Runner:
         self._sizing = options.scaling == "gradient" and not options.fixed_tau
         self.given = self.problem = given
         self.results: list[Solution] = []  # of every run, those that were only tries included
-        self._last: tuple[Vector, Evaluation] | None = None
+        self._last = known  # a point with its evaluation
         if self._sizing and layout.n:
             self.problem = with_sizes(given, options.bound_push, self.at)
 
@@ -75,7 +82,8 @@ class Runner:
         other.problem = dataclasses.replace(self.given, column_factors=power_of_two(1 / sizes))
         return other
 
-    def form_at(self, x: Vector, push: float) -> tuple[Form, Point]:
+    def form_at(self, x: Vector, push: float, resumed: bool = False) -> tuple[Form, Point]:
+        """`resumed`: the last run on this layout ended at x."""
         problem = self.problem
         x = inside_bounds(problem, x, push)
         at_x = self.at(x)
@@ -85,7 +93,7 @@ class Runner:
         scaled = self.options.scaling == "gradient"
         scales = by_gradients(problem, x, at_x) if scaled else unscaled(problem)
         form = Form(problem, self.layout, scales)
-        form.system.restart()
+        form.system.restart(alike=resumed)
         return form, form.from_user(x, at_x)
 
     def cold(self, x: Vector, push: float, plan: Plan, barrier: float | None = None) -> Solution:

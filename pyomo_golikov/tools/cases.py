@@ -72,6 +72,7 @@ class Runner:
         self._inputs = {name: find(model, name) for name in job.inputs}
         self._defaults = {name: item(exception=False) for name, item in self._inputs.items()}
         self._outputs = {name: find(model, name) for name in job.outputs}
+        self._rows = {k for k, item in self._outputs.items() if item.ctype.__name__ == "Constraint"}
         variables = (model.model() or model).component_data_objects(Var)
         self._start = [(var, var.value) for var in variables if not var.fixed]
         self._has_moved = False  # from that start
@@ -99,10 +100,9 @@ class Runner:
         if outcome.status.solved:
             outcome.load()
             self._has_moved = True
-            duals = dict(outcome.pairs("dual"))
+            duals = dict(outcome.pairs("dual")) if self._rows else {}
             for name, item in self._outputs.items():
-                is_row = item.ctype.__name__ == "Constraint"
-                row[name] = duals.get(item, float("nan")) if is_row else number(item)
+                row[name] = duals.get(item, float("nan")) if name in self._rows else number(item)
         return row
 
 

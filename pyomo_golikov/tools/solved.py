@@ -152,4 +152,5 @@ def _still_holds(problem: Problem, session: Session) -> bool:
 
 
 def _layout(session: Session, problem: Problem) -> Layout:
-    return session.layout if session.layout and session.layout.fits(problem) else Layout(problem)
+    layout = session.compiled.layout
+    return layout if layout and layout.fits(problem) else Layout(problem)

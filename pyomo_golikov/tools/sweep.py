@@ -20,6 +20,7 @@ from .table import Table, name_of
 
 # A batch is one task. Several for each worker even out the load, and bound what a death can cost.
 BATCHES, LARGEST_BATCH = 32, 50
+LAST_BATCHES = 4  # a batch is no more than one in so many of the cases that are left
 LONGEST_TOUR = 5000  # cases; beyond, they are sorted instead of chained by nearest neighbour
 OWN_COLUMNS = ("case", "status", "message")
 
@@ -110,8 +111,7 @@ def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[R
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     sent = job if isinstance(executor, futures.ThreadPoolExecutor) else _pickled(job)
-    size = max(1, min(LARGEST_BATCH, -(-len(cases) // BATCHES)))
-    waiting = [cases[k : k + size] for k in range(0, len(cases), size)]
+    waiting = list(_batches(cases))
     pending: dict[futures.Future[list[Row]], list[Case]] = {}
     try:
         while waiting or pending:
@@ -135,6 +135,15 @@ def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[R
     finally:
         for future in pending:
             future.cancel()
+
+
+def _batches(cases: list[Case]) -> Iterator[list[Case]]:
+    """They shrink towards the end, so that the workers finish together."""
+    size, done = min(LARGEST_BATCH, -(-len(cases) // BATCHES)), 0
+    while left := len(cases) - done:
+        size = min(size, -(-left // LAST_BATCHES))
+        yield cases[done : done + size]
+        done += size
 
 
 def _pickled(job: Job) -> bytes:

@@ -122,6 +122,63 @@ def test_another_solver_reuses_the_walk_but_not_the_multipliers():
     assert values(m) == values(fresh) and again.newton_steps == expected.newton_steps
 
 
+def view_of(*rows):
+    """A model that is made for one solve, as IDAES makes them."""
+    view = pyo.ConcreteModel()
+    view.rows, view.dual = pyo.Reference(list(rows)), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return view
+
+
+def test_rows_that_return_are_not_walked_again():
+    m = model()
+    run(m)
+    m.c[1].deactivate()
+    assert not run(m).golikov.reused
+    m.c[1].activate()
+    assert run(m).golikov.reused
+    m.c[1].deactivate()
+    m.e.set_value(m.x[2] + 1)
+    assert not run(m).golikov.reused and values(m)[2] == near(0.5)
+
+
+def test_views_of_the_same_rows_share_the_walk_and_still_die():
+    m = make([1.0, 1.0])
+    m.p = pyo.Param(initialize=4.0, mutable=True)
+    m.c.add(m.x[0] ** 2 + m.x[1] == m.p)
+    m.x[1].fix(0)
+    run(first := view_of(m.c[0]))
+    m.x[1].unfix()
+    m.x[0].fix(3)
+    m.p = 10
+    assert run(second := view_of(m.c[0])).golikov.reused and values(m) == near([3, 1])
+    assert m.c[0] in second.dual and values(m.clone()) == values(pickle.loads(pickle.dumps(m)))
+    alive = [weakref.ref(first), weakref.ref(second)]
+    del first, second
+    gc.collect()
+    assert [view() for view in alive] == [None, None]
+
+
+def test_rows_that_never_return_are_let_go():
+    m, rows = make([1.0]), []
+    for k in range(150):
+        m.row = pyo.Constraint(expr=m.x[0] == k)
+        run(m)
+        rows.append(weakref.ref(m.row))
+        del m.row
+    gc.collect()
+    assert rows[0]() is None
+
+
+def test_a_warm_start_survives_a_sum_that_becomes_long():
+    m, solver = make([0.0] * 300), pyo.SolverFactory("golikov")
+    m.f = pyo.Objective(expr=(sum(m.x.values()) - 301) ** 2 + sum(x * x for x in m.x.values()))
+    for k in range(200):
+        m.x[k].fix()
+    solver.solve(m)
+    m.x.unfix()
+    assert solver.solve(m).golikov.warm and values(m) == near([1.0] * 300)
+
+
 def test_models_that_read_alike_share_a_program_but_no_values():
     first, second = model(), model()
     second.p, solver = 0.5, pyo.SolverFactory("golikov")
