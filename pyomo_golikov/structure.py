@@ -128,18 +128,19 @@ def torn(
     """
     functions = problem.functions
     kept = np.isin(functions.jacobian_rows, rows) & np.isin(functions.jacobian_columns, columns)
-    ends = -functions.jacobian_rows[kept], functions.jacobian_columns[kept], explicit[kept]
-    graph = nx.Graph()  # in which rows are < 0
-    graph.add_weighted_edges_from(zip(*(end.tolist() for end in ends), strict=True), "explicit")
+    rows, columns = functions.jacobian_rows[kept], functions.jacobian_columns[kept]
+    explicit, unknown = explicit[kept], np.bincount(columns, minlength=len(preferred)) > 0
     order: list[tuple[Indices, Indices]] = []
-    while graph.number_of_edges() and len(order) < MOST_STAGES:
-        lone = (row for row, unknowns in graph.degree if row < 0 and unknowns == 1)
-        ready = {k: row for row in lone for k, edge in graph[row].items() if edge["explicit"]}
-        if ready:
-            order.append((-np.array(list(ready.values())), np.array(list(ready))))
-            graph.remove_nodes_from([*ready, *ready.values()])
-            continue
-        # Many at once in a large block, which would otherwise take quadratic time.
-        unknowns = sorted((preferred[k], count, -k) for k, count in graph.degree if k >= 0)
-        graph.remove_nodes_from(-k for *_, k in unknowns[-1 - len(unknowns) // MOST_STAGES :])
+    while len(rows) and len(order) < MOST_STAGES:
+        (ready,) = (explicit & (np.bincount(rows)[rows] == 1)).nonzero()
+        if len(ready):
+            row_of = dict(zip(columns[ready].tolist(), rows[ready].tolist(), strict=True))
+            order.append((np.array(list(row_of.values())), settled := np.array(list(row_of))))
+        else:  # many at once in a large block, which would otherwise take quadratic time
+            (left,), counts = unknown.nonzero(), np.bincount(columns, minlength=len(unknown))
+            left = left[np.lexsort((-left, counts[left], preferred[left]))]
+            settled = left[-1 - len(left) // MOST_STAGES :]
+        unknown[settled] = False
+        kept = unknown[columns]
+        rows, columns, explicit = rows[kept], columns[kept], explicit[kept]
     return order

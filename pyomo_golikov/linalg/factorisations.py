@@ -122,8 +122,9 @@ class Pivoted:
         self, pattern: sp.csc_matrix, threads: int, ordering: str | None = None, delays: bool = True
     ) -> None:
         self._matrix, self._order = for_feral(pattern)
+        # In the scaling of an earlier matrix so many pivots may be put off that it never ends.
         self._solver = feral.Solver(
-            parallel=threads > 1, ordering=ordering, static_pivoting=not delays
+            parallel=threads > 1, ordering=ordering, static_pivoting=not delays, mc64_cache=False
         )
         self._threads = threads
 
