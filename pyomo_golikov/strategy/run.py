@@ -314,7 +314,7 @@ class Run:
         now = self.minimiser.residuals.violation
         return Situation(
             tentative=self._plan.tentative,
-            hasty=self._plan.hasty,
+            hasty=self._plan.hasty or self._judge.best is not None,
             may_change_p=self._schedule.tau.adapts,
             may_rescale=self._plan.may_rescale,
             violated=now > self._options.tol,
@@ -365,8 +365,6 @@ class Run:
 
     def _restore(self, share: float) -> None:
         minimiser, schedule = self.minimiser, self._schedule
-        if self._judge.best:  # a restoration would lead far from it
-            raise Stop(Status.STALLED)
         barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
         strong = self._plan.restore_to or self._form.m > self._form.equalities
         schedule.follow(min(barrier, STRONG_BARRIER if strong else WEAK_BARRIER))

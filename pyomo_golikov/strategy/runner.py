@@ -150,6 +150,7 @@ class Runner:
                 steps=RESCALED_STEPS,
                 infeasible_steps=plan.infeasible_steps,
                 tentative=plan.tentative and not solution.status.solved,
+                hasty=solution.status.solved,
                 may_rescale=count < RESCALINGS,
             )
             rescaled = handover.start(self.request.choice, self.options)

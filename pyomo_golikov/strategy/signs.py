@@ -9,8 +9,8 @@ from ..minimiser.minimiser import Minimiser
 
 # Crawling: this many steps in a row below this length, or many more of any length, have not
 # lowered |g - s| by this share.
-CRAWL_STEPS, CRAWL_LENGTH = 10, 0.02
-WANDER_STEPS, CRAWL_GAIN = 40, 0.1
+CRAWL_STEPS, CRAWL_LENGTH = 7, 0.05
+WANDER_STEPS, CRAWL_GAIN = 40, 0.2
 NO_MISMATCH = 1e-8
 # Diverging multipliers: this many short steps away from g = s have needed a shift beyond this.
 DIVERGING_STEPS, DIVERGING_SHIFT, DIVERGING_MISMATCH = 3, 1e6, 1e-6
