@@ -8,7 +8,7 @@ from typing import Any
 
 from .code import Code
 
-Program = Callable[..., Iterator[Any]]
+Evaluator = Callable[..., Iterator[Any]]
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,6 @@ class Kernel:
 
     gradient: Sequence[int]  # the leaves of the first derivatives, in the order yielded
     hessian: Sequence[tuple[int, int]]  # then the pairs of leaves of the second derivatives
-    on_arrays: Program
+    on_arrays: Evaluator
     code: Code | None = None  # behind `on_arrays`; few instances run it on floats
     selective: bool = False  # `on_arrays` is first told, by leaf and instance, which leaves vary

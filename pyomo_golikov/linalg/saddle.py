@@ -24,6 +24,9 @@ LARGE_MULTIPLIER = 100.0
 REFINEMENTS, SLOW_REFINEMENTS = 14, 4  # in all, and in a row without halving the residual
 GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here
 BAD_RESIDUAL = 1e-6  # beyond this the factorisation is not trusted
+# A larger diagonal entry takes up its own right side, which then counts for less in those two. Else one
+# variable pressed against its bound excuses any error, and the regularisation damps every step.
+HEAVY_DIAGONAL = 1e6
 ROUNDING_RESIDUAL = 1e-13  # relative to |K||x|: no factorisation does better
 PIVOTED_SPELL = 4  # factorisations after a fallback before qdldl gets another chance; doubles
 
@@ -102,12 +105,12 @@ class SaddleSystem:
         assert self._current is not None
         if self.size <= DENSE_SIZE:
             return self._current.solve(right)
-        norm = largest(right)
+        norm = largest(right / np.maximum(1.0, np.abs(self._diagonal) / HEAVY_DIAGONAL))
         target = max(tolerance, min(GOOD_RESIDUAL * norm, on_rows))
         solution, residual = self._refine(right, target)
         tried = 1
         while self._current is not self._stable and not self._accurate(
-            solution, residual, norm, target, on_rows
+            right, solution, residual, norm, target, on_rows
         ):
             if self._fast and tried < len(REGULARISATIONS):
                 tried += 1
@@ -129,7 +132,13 @@ class SaddleSystem:
         return self._refine(right, tolerance)[0]
 
     def _accurate(
-        self, solution: Vector, residual: Vector, norm: float, target: float, on_rows: float
+        self,
+        right: Vector,
+        solution: Vector,
+        residual: Vector,
+        norm: float,
+        target: float,
+        on_rows: float,
     ) -> bool:
         if largest(residual) <= target:
             return True
@@ -140,7 +149,7 @@ class SaddleSystem:
             return True
         rounding = ROUNDING_RESIDUAL * self._times(np.abs(solution), sizes=True)
         rounding[: self.n] = largest(rounding[: self.n])
-        return bool((residual <= np.maximum(allowed, np.minimum(rounding, norm))).all())
+        return bool((residual <= np.maximum(allowed, np.minimum(rounding, largest(right)))).all())
 
     def _refine(self, right: Vector, target: float) -> tuple[Vector, Vector]:
         """Iterative refinement that minimises the residual over all its corrections (GCR).

@@ -32,7 +32,7 @@ from ..derivatives.nodes import (
 )
 from ..derivatives.tape import INPUT, LITERAL, POWERS, SMOOTH, SUMS, Shape, arity
 from ..vectors import Indices, Vector
-from .writer import LARGEST_SHAPE, LONG_SUM, Sum, Weighted, Writer
+from .writer import LARGEST_SHAPE, MANY_TERMS, Sum, Weighted, Writer
 
 FEW = 48  # nodes, below which the fixed cost of a step for all of them does not pay
 STAND_IN = "stand-in"  # the kind of a node that another is walked for
@@ -272,9 +272,7 @@ def _tokens(kind: str, nodes: Nodes) -> list[str | None]:
         return [name if name in SMOOTH else None for name in map(_name, nodes.tolist())]
     if kind is POWER:
         exponents = _children(kind, nodes, 2)[1].tolist()
-        return [
-            POWERS.get(k, kind) if KINDS.get(k.__class__) is NUMBER else kind for k in exponents
-        ]
+        return [POWERS.get(k, kind) if kind_of(k) is NUMBER else kind for k in exponents]
     return [kind if kind in (PRODUCT, DIVISION, NEGATION) else None]
 
 
@@ -318,7 +316,7 @@ def _summands(sums: Parts) -> Iterator[Parts]:
     counts = np.fromiter(map(_count, nodes.tolist()), np.intp, len(nodes))
     is_odd = np.ones(len(nodes), bool)
     for count in (
-        (np.bincount(np.minimum(counts, LONG_SUM))[:LONG_SUM] >= FEW).nonzero()[0].tolist()
+        (np.bincount(np.minimum(counts, MANY_TERMS))[:MANY_TERMS] >= FEW).nonzero()[0].tolist()
     ):
         group = counts == count
         is_odd[group] = False

@@ -34,7 +34,7 @@ from ..errors import ModelError
 
 LARGEST_SHAPE = 28  # tokens; the second derivatives grow with about the square of this
 DEEPEST = 40  # sums within sums that are followed at once; deeper ones wait, to spare the stack
-LONG_SUM = 32  # terms, from which a sum is left to be walked with others
+MANY_TERMS = 32  # terms, from which a sum is left to be walked with others
 TICK_EVERY = 2048  # terms between two looks at the clock
 
 Weighted = list[tuple[float, Any]]
@@ -102,7 +102,7 @@ class Writer:
                         node = self.content(node)
                         continue
                     args = node.args
-                    if len(args) >= LONG_SUM:
+                    if len(args) >= MANY_TERMS:
                         self.long_sums.append((row, weight, args))
                     elif depth < DEEPEST:
                         self.add(row, weight, args, depth + 1)
@@ -223,7 +223,7 @@ class Writer:
             slot = tape.new_row()
             self.expanded.add(id(node))
             parts = node.args if kind is SUM else [self.content(node) if kind is NAMED else node]
-            (self.pending if len(parts) < LONG_SUM else self.long_sums).append((slot, 1.0, parts))
+            (self.pending if len(parts) < MANY_TERMS else self.long_sums).append((slot, 1.0, parts))
         self.first_user[slot] = self.row
         self.slots[id(node)] = slot
         return slot

@@ -59,9 +59,8 @@ class Judge:
     def is_masked(self, found: Polished, mu: float) -> bool:
         """Whether the barrier is still too strong for the inertia to mean anything."""
         form = self._form
-        barriers = form.bounds.count + form.m - form.equalities
         strong = mu > MASKING * max(1.0, found.errors.sizes.whole)
-        return bool(barriers and form.has_objective and self._polishes and strong)
+        return bool(form.barriers and form.has_objective and self._polishes and strong)
 
     def qualifies(self, found: Polished) -> bool:
         """Whether it is optimal or acceptable, if it is no saddle."""

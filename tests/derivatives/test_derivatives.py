@@ -110,7 +110,7 @@ def test_random_expressions_walked_abreast(seed, size, few):
     with (
         mock.patch.object(walk, "MANY_OUTPUTS", 2),
         mock.patch.object(abreast, "FEW", few),
-        mock.patch.object(writer, "LONG_SUM", 5),
+        mock.patch.object(writer, "MANY_TERMS", 5),
     ):
         check(m)
 

@@ -57,6 +57,16 @@ def test_a_regularised_row_lets_a_large_multiplier_move(monkeypatch):
     assert unrefined[100:] == pytest.approx(-1e6, rel=0.02)
 
 
+def test_a_variable_against_its_bound_excuses_no_error_in_the_others(monkeypatch):
+    """1e-9 x = 1e-8 gives 10. The regularised factors alone give 0.1, with a residual of 1e-8."""
+    monkeypatch.setattr(saddle, "REGULARISATIONS", [(1e-7, 1e-8)])
+    none = np.zeros(0, int)
+    system = SaddleSystem(100, 0, (none, none), (none, none))
+    system.assemble(np.zeros(0), np.zeros(0))
+    system.factor(np.array([1e18] + [1e-9] * 99), np.zeros(0))
+    assert system.solve(np.array([100.0] + [1e-8] * 99))[1:] == near([10] * 99)
+
+
 @given(st.integers(0, 10**6), st.sampled_from([8, 200]))
 def test_a_sparse_fit_is_least_squares(seed, size):
     random = np.random.default_rng(seed)
