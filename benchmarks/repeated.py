@@ -4,8 +4,10 @@ import argparse
 import contextlib
 import functools
 import logging
+import multiprocessing
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import one_thread  # noqa: F401  (before NumPy)
@@ -17,6 +19,7 @@ import pyomo.environ as pyo
 
 from pyomo_golikov import as_ipopt, sweep
 
+TURNS = 3
 IPOPT_WARM = {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-9,
@@ -91,27 +94,35 @@ def timing(solver: type, times: list[float]):
 
 
 def on_two_workers(count: int) -> None:
+    """In turns, since a machine's speed drifts. Plain processes show what its two cores can give."""
     from distributed import Client, LocalCluster
 
     cases = {"conc0": np.linspace(0.10, 0.15, count).tolist()}
     build = functools.partial(families.reactor, 200)
     run = functools.partial(sweep, build, cases, ["cost"], progress=False)
-    alone = timed(run)
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        shared = timed(functools.partial(run, executor=client))
-    print(
-        f"{count} cases: {alone:.1f} s alone, {shared:.1f} s on two workers, {alone / shared:.2f} times"
-    )
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+        LocalCluster(n_workers=2, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        executors = {"alone": None, "two Dask workers": client, "two processes": pool}
+        seconds = dict.fromkeys(executors, 0.0)
+        for _ in range(TURNS):
+            for label, executor in executors.items():
+                seconds[label] += timed(functools.partial(run, executor=executor))
+    for label, total in seconds.items():
+        gain = seconds["alone"] / total
+        print(f"{label:18}{TURNS} sweeps of {count} cases {total:6.1f} s {gain:5.2f} times")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["resolves", "column", "sweep"])
-    parser.add_argument("--count", type=int, help="of re-solves (20) or cases (2000)")
+    parser.add_argument("--count", type=int, help="of re-solves (20) or cases (1000)")
     args = parser.parse_args()
     if args.what == "sweep":
-        on_two_workers(args.count or 2000)
+        on_two_workers(args.count or 1000)
     elif args.what == "column":
         column()
     else:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .._version import __version__
 from ..errors import ModelError, OptionError
-from ..model.compiled import no_garbage_collection
+from ..model.collector import no_garbage_collection
 from ..nl.reader import NlFile, read_nl
 from ..options import COUNT, DECLARED, read_value
 from ..plugin.core import Core

@@ -14,6 +14,7 @@ from ..strategy import driver
 from ..strategy.monitor import Monitor
 from ..strategy.runner import Request
 from ..vectors import Indices, Vector, largest, largest_at
+from ..verdict.feasibility import violations
 
 # A row or bound takes part if it pulls with this share of the strongest pull; with the second
 # share if that leaves too many.
@@ -46,8 +47,7 @@ def pulls(problem: Problem, solution: Solution) -> Vector:
     slopes = np.nan_to_num(functions.at(solution.x).jacobian())
     steepest = largest_at(functions.jacobian_rows, slopes, len(weights))
     # At a least violation, the gradient of a row such as x*x = -1 vanishes.
-    excess = np.maximum(problem.row_lower - solution.values, solution.values - problem.row_upper)
-    size = np.fmax(steepest, np.minimum(excess, 1.0))
+    size = np.fmax(steepest, np.minimum(violations(problem, solution.values), 1.0))
     return np.abs(weights) * size
 
 

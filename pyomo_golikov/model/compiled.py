@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import gc
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,23 +19,12 @@ from ..form.layout import Layout
 from ..problem import Functions, Problem
 from ..vectors import Mask, Vector
 from .components import Components
-from .data import number, read_variables, undefined_data
+from .data import number, undefined_data
 from .grey_box import WithGreyBoxes
 from .lifting import HelperRow, HelperVar, Lifting, owner_of
 from .rows import RowBounds, Sides, expressions_of, sides_of
+from .variables import read_variables
 from .walk import Walk
-
-
-@contextlib.contextmanager
-def no_garbage_collection() -> Iterator[None]:
-    """We make no cycles here, and each collection would scan the user's whole model."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class CompiledModel:

@@ -8,7 +8,7 @@ from ..errors import ModelError
 from .abreast import Parts, write_abreast
 from .writer import Weighted, Writer
 
-MANY_OUTPUTS = 300  # from here they are walked abreast
+MANY_OUTPUTS = 1000  # from here they are walked abreast
 OUTPUTS_AT_ONCE = 4096  # the nodes of many more would not stay in the processor's cache
 
 

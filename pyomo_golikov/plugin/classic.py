@@ -27,7 +27,7 @@ from pyomo.opt.results.solution import Solution
 
 from .._version import VERSION
 from ..errors import OptionError
-from ..model.compiled import no_garbage_collection
+from ..model.collector import no_garbage_collection
 from ..nl.reader import NlFile, read_nl
 from ..problem import Status
 from .core import Core

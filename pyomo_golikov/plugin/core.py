@@ -11,7 +11,8 @@ import numpy as np
 from ..explain.conflict import part_solver
 from ..explain.explanation import Explanation, explain
 from ..explain.words import listing
-from ..model.compiled import CompiledModel, no_garbage_collection
+from ..model.collector import no_garbage_collection
+from ..model.compiled import CompiledModel
 from ..model.components import Components, find_components
 from ..model.curves import choose
 from ..options import Options

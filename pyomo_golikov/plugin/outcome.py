@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..explain.explanation import Explanation
-from ..model.compiled import no_garbage_collection
-from ..model.data import write_values
+from ..model.collector import no_garbage_collection
 from ..model.grey_box import GreyRow
+from ..model.variables import write_values
 from ..options import Options
 from ..problem import OuterStep, Status
 from ..vectors import Vector
@@ -149,12 +149,8 @@ class Outcome:
                 continue
             if components.is_outermost(suffix):
                 suffix.clear()  # as Pyomo does; a sub-block keeps what else it holds
-            pairs = self.pairs(name)
-            if name == "dual" and components.grey_boxes:  # as with CyIpopt: by block, then by name
-                for row, value in pairs:
-                    if isinstance(row, GreyRow):
-                        suffix.setdefault(row.block, {})[row.name] = value
-                    else:
-                        suffix[row] = value
-            else:
-                suffix.update(pairs)
+            for item, value in self.pairs(name):
+                if item.__class__ is GreyRow:  # as with CyIpopt: by block, then by name
+                    suffix.setdefault(item.block, {})[item.name] = value
+                else:
+                    suffix[item] = value

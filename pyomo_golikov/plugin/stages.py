@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import ModelError
-from ..model.compiled import CompiledModel, no_garbage_collection
+from ..model.collector import no_garbage_collection
+from ..model.compiled import CompiledModel
 from ..model.lifting import Lifting
 from ..paper.phi import Choice
 from ..problem import Multipliers, Problem, Solution

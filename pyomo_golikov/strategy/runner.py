@@ -143,7 +143,8 @@ class Runner:
         accepted = 0
         for count in range(1, RESCALINGS + 1):
             accepted += solution.status.solved
-            if not handover or accepted > ACCEPTED_RESCALINGS:
+            # Where the multipliers do not exist, no sizes will bring (2) within `tol`.
+            if not handover or accepted > ACCEPTED_RESCALINGS or len(solution.rows_without_duals):
                 break
             self.monitor.say("Going on in the sizes that the solution has.")
             plan = Plan(

@@ -10,28 +10,15 @@ from typing import Any
 
 from pyomo.core.base import ComponentUID, Var
 
-from ..errors import ModelError
 from ..model.data import number
 from ..options import Options
 from ..plugin.classic import termination
 from ..plugin.core import Core
 from ..problem import Status
+from .names import find
 
 Case = tuple[int, Mapping[str, float]]  # its place among the cases, and its values by name
 Row = dict[str, Any]
-
-
-def find(model: Any, name: str) -> Any:
-    """The component of that name, in the block or else in its model. The name is never run."""
-    try:
-        component = model.find_component(name)
-        if component is None:
-            component = model.model().find_component(name)
-    except Exception:  # Pyomo's parser raises several kinds for a malformed name
-        component = None
-    if component is None:
-        raise ModelError(f"Model '{model.name}' has no component '{name}'.")
-    return component
 
 
 @dataclass(frozen=True)
@@ -66,7 +53,7 @@ class Copier:
         return block
 
 
-class Runner:
+class CaseSolver:
     def __init__(self, job: Job, model: Any) -> None:
         self.job, self.model, self._core = job, model, Core()
         self._inputs = {name: find(model, name) for name in job.inputs}
@@ -111,8 +98,8 @@ _worker = threading.local()
 
 def run_in_worker(key: str, sent: Job | bytes, cases: Sequence[Case]) -> list[Row]:
     """Each thread of a worker builds the model once, and keeps it until another sweep comes."""
-    runner = getattr(_worker, "runner", None)
-    if runner is None or runner.job.key != key:
+    solver = getattr(_worker, "solver", None)
+    if solver is None or solver.job.key != key:
         job = pickle.loads(sent) if isinstance(sent, bytes) else sent  # `sweep` itself wrote it
-        runner = _worker.runner = Runner(job, job.build())
-    return list(runner.rows(cases))
+        solver = _worker.solver = CaseSolver(job, job.build())
+    return list(solver.rows(cases))

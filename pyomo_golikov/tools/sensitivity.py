@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,24 +13,8 @@ from ..explain.words import listing
 from ..model.data import number
 from ..model.parametric import parametric
 from ..vectors import Vector, accumulate
+from .names import members, require_parameter
 from .solved import SolvedModel
-
-
-def members(items: Any) -> list[Any]:
-    """The single components in a component, indexed or not, or in a list of them."""
-    if hasattr(items, "is_indexed"):
-        return list(items.values()) if items.is_indexed() else [items]
-    if isinstance(items, Iterable) and not isinstance(items, str):
-        return [member for item in items for member in members(item)]
-    raise ModelError(f"Expected a Pyomo component, not {items!r}. Is the Param mutable?")
-
-
-def require_parameter(item: Any) -> None:
-    is_param = getattr(item, "is_parameter_type", bool)() and not item.is_constant()
-    if not (is_param or getattr(item, "fixed", False) is True):
-        raise ModelError(
-            f"'{getattr(item, 'name', item)}' is neither a mutable Param nor a fixed Var."
-        )
 
 
 @dataclass

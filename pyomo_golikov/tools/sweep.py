@@ -14,9 +14,9 @@ from tqdm.auto import tqdm
 
 from ..errors import ModelError
 from ..plugin.core import Core
-from .cases import Case, Copier, Job, Row, Runner, find, run_in_worker
-from .sensitivity import members
-from .table import Table, name_of
+from .cases import Case, CaseSolver, Copier, Job, Row, run_in_worker
+from .names import find, members, name_of
+from .table import Table
 
 # A batch is one task. Several for each worker even out the load, and bound what a death can cost.
 BATCHES, LARGEST_BATCH = 32, 50
@@ -62,9 +62,9 @@ def sweep(
     )
     for name in set(OWN_COLUMNS).intersection([*job.inputs, *job.outputs]):
         raise ModelError(f"The component '{name}' has the name of a column of the table.")
-    runner = Runner(job, own)
+    solver = CaseSolver(job, own)
     ordered = [table[k] for k in _tour(table, inputs)]
-    work = runner.rows(ordered) if executor is None else _on_executor(executor, runner, ordered)
+    work = solver.rows(ordered) if executor is None else _on_executor(executor, solver, ordered)
     rows = []
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(work):  # type: ignore[type-var]
         for row in tqdm(work, total=len(table), disable=not progress, unit="case"):
@@ -105,9 +105,9 @@ def _tour(table: list[Case], inputs: list[str]) -> list[int]:
     return tour
 
 
-def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[Row]:
+def _on_executor(executor: Any, solver: CaseSolver, cases: list[Case]) -> Iterator[Row]:
     """Dask itself gives the tasks of a dead worker to another. A process pool just breaks."""
-    job = runner.job
+    job = solver.job
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     sent = job if isinstance(executor, futures.ThreadPoolExecutor) else _pickled(job)
@@ -120,7 +120,7 @@ def _on_executor(executor: Any, runner: Runner, cases: list[Case]) -> Iterator[R
                     pending[executor.submit(run_in_worker, job.key, sent, waiting[0])] = waiting[0]
                     del waiting[0]
             except futures.BrokenExecutor:
-                yield from runner.rows(waiting.pop(0))
+                yield from solver.rows(waiting.pop(0))
             for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
                 batch = pending.pop(future)
                 try:

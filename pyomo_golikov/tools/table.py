@@ -8,21 +8,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from ..errors import ModelError
-from .cases import find
-from .sensitivity import require_parameter
+from .names import find, name_of, require_parameter
 
 Pairs = Iterable[tuple[Any, Any]]  # one case: components or their names, with values
-
-
-def name_of(item: Any, root: Any) -> str:
-    if isinstance(item, str):
-        return item
-    if not hasattr(item, "getname"):
-        raise ModelError(f"Expected a component or its name, not {item!r}. Is the Param mutable?")
-    block = item.parent_block()
-    while block is not None and block is not root:
-        block = block.parent_block()
-    return str(item.getname(fully_qualified=True, relative_to=block))
 
 
 class Table:

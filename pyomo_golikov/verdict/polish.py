@@ -41,27 +41,33 @@ class Polished:
 def polish(system: NewtonSystem, it: Iterate, options: Options) -> Polished:
     """The best of the corrected iterates, or `it` itself if no correction helps."""
     form, first = system.form, system.correction(it)
-    trials = _corrections(system, it, first)
-    skipped = []
-    for trial in trials:
-        # A judgement costs more than a correction, so it waits while those plainly gain.
-        size = np.maximum(1.0, np.abs(trial.it.point.x))
-        skipped.append(trial)
-        if trial.contraction > CONTRACTION or not largest(trial.step.x / size) > options.tol:
-            break
-    best = _judged(form, skipped.pop()) if skipped else None
-    if best and not best.errors.optimal(options):
-        earlier = [_judged(form, trial) for trial in skipped]
-        best = min([*earlier, best], key=lambda found: rank(found.errors, options))
-    while best and not (best.errors.optimal(options) and best.errors.values <= options.tol):
-        found = next((_judged(form, trial) for trial in trials), None)
-        if not found or rank(best.errors, options) <= rank(found.errors, options):
-            break
-        best = found
+    best = _best_of(_corrections(system, it, first), form, options)
     if best and (best.errors.optimal(options) or best.errors.lenient < HELPFUL):
         return best
     plain = Polished(it, kuhn_tucker_errors(form, it, (first.x, first.y)))
     return best if best and rank(best.errors, options) < rank(plain.errors, options) else plain
+
+
+def _best_of(trials: Iterator[_Trial], form: Form, options: Options) -> Polished | None:
+    """A judgement costs more than a correction, so the first waits while those plainly gain."""
+    taken = []
+    for trial in trials:
+        taken.append(trial)
+        moves = largest(trial.step.x / np.maximum(1.0, np.abs(trial.it.point.x))) > options.tol
+        if trial.contraction > CONTRACTION or not moves:
+            break
+    if not taken:
+        return None
+    best = _judged(form, taken.pop())
+    if not best.errors.optimal(options):
+        earlier = [_judged(form, trial) for trial in taken]
+        best = min([*earlier, best], key=lambda found: rank(found.errors, options))
+    while not (best.errors.optimal(options) and best.errors.values <= options.tol):
+        found = next((_judged(form, trial) for trial in trials), None)
+        if not found or rank(best.errors, options) <= rank(found.errors, options):
+            break
+        best = found
+    return best
 
 
 class _Trial(NamedTuple):

@@ -1,0 +1,17 @@
+"""Holds off Python's garbage collector while many objects are read or made."""
+
+import contextlib
+import gc
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def no_garbage_collection() -> Iterator[None]:
+    """We make no cycles here, and each collection would scan the user's whole model."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
