@@ -26,14 +26,19 @@ _VARYING = frozenset([VARIABLE, SUM, PRODUCT])  # the commonest kinds that are n
 def expressions_of(constraints: Sequence[Any]) -> list[Any]:
     """A row of a matrix, of pyomo.kernel or of a grey box holds none, and gets a new object."""
     classes: set[Any] = set(map(type, constraints))
-    if classes == {ConstraintData}:
-        return [row._expr for row in constraints]
     plain = {
         cls
         for cls in classes
         if issubclass(cls, ScalarConstraint) or getattr(cls, "body", None) is ConstraintData.body
     }
-    return [row.expr if row.__class__ in plain else object() for row in constraints]
+    return [
+        row._expr  # its property would be a fiftieth of a re-solve
+        if row.__class__ is ConstraintData
+        else row.expr
+        if row.__class__ in plain
+        else object()
+        for row in constraints
+    ]
 
 
 def sides_of(constraint: Any, expression: Any) -> Sides:
