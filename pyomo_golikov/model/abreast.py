@@ -32,12 +32,12 @@ from ..derivatives.nodes import (
 )
 from ..derivatives.tape import INPUT, LITERAL, POWERS, SMOOTH, SUMS, Shape, arity
 from ..vectors import Indices, Vector
-from .writer import LARGEST_SHAPE, MANY_TERMS, Sum, Weighted, Writer
+from .writer import LARGEST_SHAPE, MANY_TERMS, Weighted, Writer
 
 FEW = 48  # nodes, below which the fixed cost of a step for all of them does not pay
 STAND_IN = "stand-in"  # the kind of a node that another is walked for
 
-Nodes = NDArray[np.object_]
+Nodes = NDArray[np.object_]  # made by `fromiter`, since `array` asks each node if it is a sequence
 Group = Indices | slice
 ALL = slice(None)
 _count, _name = operator.attrgetter("_nargs"), operator.attrgetter("_name")
@@ -57,7 +57,11 @@ class Parts(NamedTuple):
         return cls(rows, _column(pairs, 0).astype(float), _column(pairs, 1))
 
     @classmethod
-    def of_sums(cls, sums: Sequence[Sum]) -> Parts:
+    def left_by(cls, writer: Writer) -> Parts:
+        """Takes over all that it has left for later."""
+        sums = writer.pending + writer.long_sums
+        writer.pending.clear()
+        writer.long_sums.clear()
         rows, weights = _column(sums, 0).astype(np.intp), _column(sums, 1).astype(float)
         return _flattened(rows, weights, _column(sums, 2).tolist())
 
@@ -95,9 +99,7 @@ def write_abreast(writer: Writer, parts: Parts, tick: Callable[[], None]) -> Non
                 writer.write_pending()
             if not (writer.pending or writer.long_sums):
                 return
-            parts = Parts.of_sums(writer.pending + writer.long_sums)
-            writer.pending.clear()
-            writer.long_sums.clear()
+            parts = Parts.left_by(writer)
 
 
 class _Abreast:
@@ -105,7 +107,7 @@ class _Abreast:
         self._writer, self._tape, self._tick = writer, writer.tape, tick
 
     def add(self, parts: Parts) -> None:
-        """As `Writer.add`: down through the sums and constant factors, to the terms."""
+        """As `Writer.write`: down through the sums and constant factors, to the terms."""
         waiting = [parts]
         while waiting:
             self._tick()
@@ -129,7 +131,8 @@ class _Abreast:
             yield from _summands(self._unshared(kind, parts))
         elif kind is NAMED:
             rows, weights, nodes = self._unshared(kind, parts)
-            yield Parts(rows, weights, _array(self._each(self._writer.content, nodes, rows)))
+            contents = self._each(self._writer.content, nodes, rows)
+            yield Parts(rows, weights, np.fromiter(contents, object, len(contents)))
         elif kind is NEGATION:
             yield Parts(rows, -weights, _children(kind, nodes, 1)[0])
         elif kind is PRODUCT or kind is DIVISION:
@@ -143,22 +146,22 @@ class _Abreast:
             self._one_by_one(parts)
 
     def _one_by_one(self, parts: Parts) -> None:
-        writer = self._writer
-        for row, weight, node in zip(*(array.tolist() for array in parts), strict=True):
-            writer.row = row
-            writer.add(row, weight, (node,), 0)
+        for part in zip(*(array.tolist() for array in parts), strict=True):
+            self._writer.write(*part)
 
     def _unshared(self, kind: str, parts: Parts) -> Parts:
         """A sum that was met before is shared, and gets a row of its own."""
         met, keys = self._writer.expanded, list(map(id, parts.nodes.tolist()))
         if met.isdisjoint(keys) and len(distinct := set(keys)) == len(keys):
             met |= distinct
-        else:
-            is_shared = np.array([key in met or bool(met.add(key)) for key in keys])  # type: ignore[func-returns-value]
-            rows, weights, nodes = parts.take(is_shared)
-            self._tape.add_linear(rows, self._slots(kind, nodes, rows), weights)
-            parts = parts.take(~is_shared)
-        return parts
+            return parts
+        is_shared = np.zeros(len(keys), bool)
+        for k, key in enumerate(keys):
+            is_shared[k] = key in met
+            met.add(key)
+        rows, weights, nodes = parts.take(is_shared)
+        self._tape.add_linear(rows, self._slots(kind, nodes, rows), weights)
+        return parts.take(~is_shared)
 
     def _without_factors(self, kind: str, parts: Parts) -> Iterator[Parts]:
         rows, weights, nodes = parts
@@ -285,11 +288,6 @@ def _groups(keys: list[Any]) -> list[tuple[Any, Group]]:
     return [(key, (coded == code).nonzero()[0]) for key, code in codes.items()]
 
 
-def _array(items: list[Any]) -> Nodes:
-    """`np.array` would ask each item whether it is a sequence."""
-    return np.fromiter(items, object, len(items))
-
-
 def _column(records: Sequence[Any], place: int) -> Nodes:
     return np.fromiter(map(operator.itemgetter(place), records), object, len(records))
 
@@ -315,9 +313,8 @@ def _summands(sums: Parts) -> Iterator[Parts]:
     rows, weights, nodes = sums
     counts = np.fromiter(map(_count, nodes.tolist()), np.intp, len(nodes))
     is_odd = np.ones(len(nodes), bool)
-    for count in (
-        (np.bincount(np.minimum(counts, MANY_TERMS))[:MANY_TERMS] >= FEW).nonzero()[0].tolist()
-    ):
+    is_common = np.bincount(counts[counts < MANY_TERMS]) >= FEW
+    for count in is_common.nonzero()[0].tolist():
         group = counts == count
         is_odd[group] = False
         own = sums.take(group)

@@ -37,14 +37,13 @@ class Walk:
         try:
             for row in range(alone):
                 for weight, node in reversed(outputs[row]):
-                    writer.row = row
-                    writer.add(row, weight, (node,), 0)
+                    writer.write(row, weight, node)
                 writer.write_pending()
             for first in range(alone, len(outputs), OUTPUTS_AT_ONCE):
                 parts = Parts.of_outputs(first, outputs[first : first + OUTPUTS_AT_ONCE])
                 write_abreast(writer, parts, tick)
             if writer.long_sums:
-                write_abreast(writer, Parts.of_sums([]), tick)
+                write_abreast(writer, Parts.left_by(writer), tick)
         except ModelError as error:
             raise ModelError(f"In {label(self.output_of(writer.row))}: {error}.") from None
 

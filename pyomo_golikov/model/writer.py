@@ -64,14 +64,19 @@ class Writer:
         self.data_token = INPUT if data_as_inputs else PARAMETER
         self._tick, self._until_tick = tick, TICK_EVERY
 
+    def write(self, row: int, weight: float, node: Any) -> None:
+        """Add `weight * node` to `row`. Cuts and long sums are left for later."""
+        self.row = row
+        self._add(row, weight, (node,), 0)
+
     def write_pending(self) -> None:
         pending = self.pending
         while pending:
             row, factor, nodes = pending.pop()
             self.row = row
-            self.add(row, factor, nodes, 0)
+            self._add(row, factor, nodes, 0)
 
-    def add(self, row: int, factor: float, nodes: Sequence[Any], depth: int) -> None:
+    def _add(self, row: int, factor: float, nodes: Sequence[Any], depth: int) -> None:
         """Add `factor` times the sum of `nodes` to `row`."""
         slots, linear = self.slots, self.tape.linear.fromlist
         for node in nodes:
@@ -105,7 +110,7 @@ class Writer:
                     if len(args) >= MANY_TERMS:
                         self.long_sums.append((row, weight, args))
                     elif depth < DEEPEST:
-                        self.add(row, weight, args, depth + 1)
+                        self._add(row, weight, args, depth + 1)
                     else:
                         self.pending.append((row, weight, args))
                 elif kind is NUMBER:
