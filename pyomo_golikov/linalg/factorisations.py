@@ -19,6 +19,9 @@ from scipy.linalg import lapack
 from ..vectors import Indices, Vector
 
 SINGULAR = -1
+# In a badly scaled matrix, pivots that are put off can pile up until one front takes minutes. So a front
+# with this share of them puts off no more, and raises its tiny pivots to the second number.
+DELAYED_SHARE, FORCED_PIVOT = 0.9, 1e-10
 POOL_SIZE = "RAYON_NUM_THREADS"
 
 
@@ -122,9 +125,12 @@ class Pivoted:
         self, pattern: sp.csc_matrix, threads: int, ordering: str | None = None, delays: bool = True
     ) -> None:
         self._matrix, self._order = for_feral(pattern)
-        # In the scaling of an earlier matrix so many pivots may be put off that it never ends.
         self._solver = feral.Solver(
-            parallel=threads > 1, ordering=ordering, static_pivoting=not delays, mc64_cache=False
+            parallel=threads > 1,
+            ordering=ordering,
+            static_pivoting=not delays,
+            cascade_break_ratio=DELAYED_SHARE,
+            cascade_break_eps=FORCED_PIVOT,
         )
         self._threads = threads
 
