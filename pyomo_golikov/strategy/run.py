@@ -220,7 +220,7 @@ class Run:
 
     def _steps_to_minimum(self) -> bool:
         """Returns False if the steps stall before they get there."""
-        minimiser, stalling = self.minimiser, signs.Stalling()
+        minimiser, stalling = self.minimiser, signs.Stalling(self._is_late())
         while self._is_inexact() or not self._schedule.is_minimum(
             minimiser, self._inner_tol, self._steps_here, self._last
         ):
@@ -310,15 +310,17 @@ class Run:
 
     # Trouble.
 
+    def _is_late(self) -> bool:
+        return self._s > 0 and self.minimiser.residuals.violation < NEARLY_FEASIBLE
+
     def _situation(self, just_reset: bool = False) -> Situation:
-        now = self.minimiser.residuals.violation
         return Situation(
             tentative=self._plan.tentative,
             hasty=self._plan.hasty or self._judge.best is not None,
             may_change_p=self._schedule.tau.adapts,
             may_rescale=self._plan.may_rescale,
-            violated=now > self._options.tol,
-            late=self._s > 0 and now < NEARLY_FEASIBLE,
+            violated=self.minimiser.residuals.violation > self._options.tol,
+            late=self._is_late(),
             just_reset=just_reset,
         )
 

@@ -7,10 +7,10 @@ import math
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 
-# Crawling: this many steps in a row below this length, or many more of any length, have not
-# lowered |g - s| by this share.
-CRAWL_STEPS, CRAWL_LENGTH = 7, 0.05
-WANDER_STEPS, CRAWL_GAIN = 40, 0.2
+# Crawling: so many steps in a row below this length, or many more of any length, have not lowered
+# |g - s| by this share. Late in a run the cure is mild, so it is noticed sooner.
+CRAWL, LATE_CRAWL = (10, 0.02, 0.1), (7, 0.05, 0.2)
+WANDER_STEPS = 40
 NO_MISMATCH = 1e-8
 # Diverging multipliers: this many short steps away from g = s have needed a shift beyond this.
 DIVERGING_STEPS, DIVERGING_SHIFT, DIVERGING_MISMATCH = 3, 1e6, 1e-6
@@ -31,22 +31,23 @@ FRUITLESS_STEPS, VIOLATION_GAIN, OBJECTIVE_GAIN = 100, 0.5, 1e-3
 class Stalling:
     """Follows the steps since (4) was posed or the run last recovered."""
 
-    def __init__(self) -> None:
+    def __init__(self, late: bool) -> None:
+        self._steps, self._length, self._gain = LATE_CRAWL if late else CRAWL
         self._short = self._fruitless = self._diverging = 0
         self._least = math.inf
 
     def shows(self, step: Step, mismatch: float, mu: float) -> bool:
         """`mismatch` is the largest |g - s| after the step."""
-        self._short = self._short + 1 if step.length < CRAWL_LENGTH else 0
+        self._short = self._short + 1 if step.length < self._length else 0
         self._fruitless += 1
-        if mismatch < (1 - CRAWL_GAIN) * self._least or mismatch <= NO_MISMATCH:
+        if mismatch < (1 - self._gain) * self._least or mismatch <= NO_MISMATCH:
             self._short, self._fruitless, self._least = 0, 0, mismatch
         elif mismatch <= mu:  # near enough, as long as the steps are not short
             self._fruitless, self._least = 0, mismatch
         cut_short = step.length < BLOCKED_LENGTH and mismatch > DIVERGING_MISMATCH
         self._diverging = self._diverging + 1 if cut_short and step.shift > DIVERGING_SHIFT else 0
         wandering = self._fruitless >= WANDER_STEPS and step.length < 1
-        return self._short >= CRAWL_STEPS or wandering or self._diverging >= DIVERGING_STEPS
+        return self._short >= self._steps or wandering or self._diverging >= DIVERGING_STEPS
 
 
 class Levelling:

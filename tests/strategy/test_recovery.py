@@ -31,8 +31,14 @@ def test_every_sign_and_response_has_a_rule():
 
 @pytest.mark.parametrize("gain, stalls", [(1.0, True), (0.8, False)])
 def test_short_steps_are_a_crawl_only_if_they_gain_nothing(gain, stalls):
-    watch = Stalling()
+    watch = Stalling(late=False)
     assert any(watch.shows(Step(length=0.01), gain**k, 1e-9) for k in range(20)) == stalls
+
+
+@pytest.mark.parametrize("late", [True, False])
+def test_a_slow_gain_is_a_crawl_only_late_in_a_run(late):
+    watch = Stalling(late)
+    assert any(watch.shows(Step(length=0.03), 0.98**k, 1e-9) for k in range(20)) == late
 
 
 @pytest.mark.parametrize("mu, shows", [(1e-6, True), (5.0, False)])
