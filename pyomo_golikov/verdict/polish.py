@@ -45,7 +45,10 @@ def polish(system: NewtonSystem, it: Iterate, options: Options) -> Polished:
     if best and (best.errors.optimal(options) or best.errors.lenient < HELPFUL):
         return best
     plain = Polished(it, kuhn_tucker_errors(form, it, (first.x, first.y)))
-    return best if best and rank(best.errors, options) < rank(plain.errors, options) else plain
+    # Along a flat direction a correction can shorten the next one, and yet leave (2) further off.
+    if not best or plain.errors.relative < best.errors.relative:
+        return plain
+    return best if rank(best.errors, options) < rank(plain.errors, options) else plain
 
 
 def _best_of(trials: Iterator[_Trial], form: Form, options: Options) -> Polished | None:
