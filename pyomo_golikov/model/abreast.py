@@ -89,9 +89,9 @@ class _Prefix:
         self.leaves += ((token, numbers),)
 
 
-def write_abreast(writer: Writer, parts: Parts, tick: Callable[[], None]) -> None:
+def write_abreast(writer: Writer, parts: Parts) -> None:
     """The `parts`, and all that the `writer` has left for later."""
-    abreast = _Abreast(writer, tick)
+    abreast = _Abreast(writer)
     with np.errstate(all="ignore"):
         while True:
             abreast.add(parts)
@@ -103,14 +103,14 @@ def write_abreast(writer: Writer, parts: Parts, tick: Callable[[], None]) -> Non
 
 
 class _Abreast:
-    def __init__(self, writer: Writer, tick: Callable[[], None]) -> None:
-        self._writer, self._tape, self._tick = writer, writer.tape, tick
+    def __init__(self, writer: Writer) -> None:
+        self._writer, self._tape = writer, writer.tape
 
     def add(self, parts: Parts) -> None:
         """As `Writer.write`: down through the sums and constant factors, to the terms."""
         waiting = [parts]
         while waiting:
-            self._tick()
+            self._writer.tick()
             parts = waiting.pop()
             if len(parts.rows) < FEW:
                 self._one_by_one(parts)
@@ -186,7 +186,7 @@ class _Abreast:
         """As `Writer.term`. The terms part ways wherever their tokens differ."""
         writer, waiting = self._writer, [_Prefix(parts, [parts.nodes])]
         while waiting:
-            self._tick()
+            writer.tick()
             prefix = waiting.pop()
             rows, weights, _ = prefix.parts
             if not prefix.stack:

@@ -35,7 +35,7 @@ def parametric(
     compiled: CompiledModel, parameters: Sequence[Any], x: Vector, weights: Vector
 ) -> Parametric:
     sides = compiled.sides()
-    outputs = [list(body) for _, body, _ in sides]
+    outputs = [body for _, body, _ in sides]
     walk = Walk(outputs, compiled.label, data_as_inputs=True, stand_ins=compiled.lifting.stand_ins)
     program = loaded_program(walk)
     column = {id(var): k for k, var in enumerate(compiled.variables)}

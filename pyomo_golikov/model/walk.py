@@ -41,9 +41,9 @@ class Walk:
                 writer.write_pending()
             for first in range(alone, len(outputs), OUTPUTS_AT_ONCE):
                 parts = Parts.of_outputs(first, outputs[first : first + OUTPUTS_AT_ONCE])
-                write_abreast(writer, parts, tick)
+                write_abreast(writer, parts)
             if writer.long_sums:
-                write_abreast(writer, Parts.left_by(writer), tick)
+                write_abreast(writer, Parts.left_by(writer))
         except ModelError as error:
             raise ModelError(f"In {label(self.output_of(writer.row))}: {error}.") from None
 

@@ -62,7 +62,7 @@ class Writer:
         self.pending: list[Sum] = []
         self.long_sums: list[Sum] = []
         self.data_token = INPUT if data_as_inputs else PARAMETER
-        self._tick, self._until_tick = tick, TICK_EVERY
+        self.tick, self._until_tick = tick, TICK_EVERY
 
     def write(self, row: int, weight: float, node: Any) -> None:
         """Add `weight * node` to `row`. Cuts and long sums are left for later."""
@@ -201,7 +201,7 @@ class Writer:
         self._until_tick -= 1
         if self._until_tick < 0:
             self._until_tick = TICK_EVERY
-            self._tick()
+            self.tick()
 
     def _special(self, row: int, weight: float, rule: Any, args: Sequence[Any]) -> None:
         """Add a node with a derivative rule of our own. It is a shape by itself."""

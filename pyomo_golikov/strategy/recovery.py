@@ -51,7 +51,7 @@ class Response(enum.Enum):
 @dataclass(frozen=True)
 class Situation:
     tentative: bool = False  # the attempt only tries whether the start is near a solution
-    hasty: bool = False  # the blocks cost less than a restoration; an acceptable point, nothing
+    hasty: bool = False  # the blocks are next, or an acceptable point is at hand
     may_change_p: bool = True  # not with `fixed_tau`
     may_rescale: bool = False
     violated: bool = False  # beyond `tol`
