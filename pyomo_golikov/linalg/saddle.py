@@ -8,7 +8,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..vectors import Indices, Vector, add_product, distinct, largest
+from ..vectors import Indices, Vector, accumulate, add_product, distinct, largest
 from .factorisations import SINGULAR, Dense, Factorisation, Pivoted, Unpivoted
 from .fill import for_heavy_fill, foreseen_counts
 
@@ -21,6 +21,10 @@ REGULARISATIONS = (1e-10, 0.0), (1e-9, 1e-9), (1e-7, 1e-8)
 # A regularised row lets its multiplier move by no more than its residual over the second number. So
 # beyond this multiplier, that number shrinks in proportion.
 LARGE_MULTIPLIER = 100.0
+# Where rows are dependent, only b keeps the matrix regular, and under a huge τ rounding hides it. Then b is
+# kept above one of these times the row's |J|², for the rest of the run. Unlike a regularisation that is not
+# refined away, and unlike a shift of W it does not shorten the step in x.
+LEAST_GIVES = 1e-14, 1e-12, 1e-10, 1e-8
 REFINEMENTS, SLOW_REFINEMENTS = 14, 4  # in all, and in a row without halving the residual
 GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here
 BAD_RESIDUAL = 1e-6  # beyond this the factorisation is not trusted
@@ -66,7 +70,7 @@ class SaddleSystem:
     def restart(self, alike: bool = False) -> None:
         """Forget what the last run taught about accuracy, but for the regularisation if `alike`."""
         self._regularisation: int = self._regularisation if alike else 0
-        self._spell, self._pivoted_for = PIVOTED_SPELL, 0
+        self._spell, self._pivoted_for, self._least_give = PIVOTED_SPELL, 0, 0.0
 
     def assemble(self, hessian: Vector, jacobian: Vector, y: Vector | None = None) -> None:
         """`y` are the multipliers of the rows, if they are known."""
@@ -81,20 +85,16 @@ class SaddleSystem:
 
         `any_inertia` is for a `lower` that may be 0 or negative, which takes pivoting.
         """
-        self._diagonal = self._own_diagonal + np.concatenate([upper, -lower])
-        if self._fast is None or self._pivoted_for or any_inertia:
-            self._pivoted_for = max(0, self._pivoted_for - 1)
-            return self._factor_stably()
-        self._factor_fast(self._fast)
-        if not self._is_weighed and isinstance(self._fast, Unpivoted):
-            self._weigh_fill(self._fast.column_counts)
-        # With b > 0, more than n positive pivots is impossible: rounding has taken over.
-        for _ in REGULARISATIONS[1:]:
-            if self._fast is None or 0 <= self.positive <= self.n:
-                break
-            self._regularisation = (self._regularisation + 1) % len(REGULARISATIONS)
-            self._factor_fast(self._fast)
-        return self.positive if 0 <= self.positive <= self.n else self._factor_stably()
+        if any_inertia:
+            return self._factor(upper, lower, pivoted=True)
+        self._factor(upper, self._raised(lower, self._least_give))
+        for give in LEAST_GIVES if len(lower) and not self._is_possible() else ():
+            if give > self._least_give:
+                self._factor(upper, self._raised(lower, give))
+                if self._is_possible():
+                    self._least_give = give
+                    break
+        return self.positive
 
     def solve(self, right: Vector, tolerance: float = 0.0, on_rows: float = np.inf) -> Vector:
         """Solve to a residual of `tolerance`, or as well as can be.
@@ -179,6 +179,31 @@ class SaddleSystem:
             size, before = largest(residual), size
             slow = slow + 1 if size > 0.5 * before else 0
         return solution, residual
+
+    def _raised(self, lower: Vector, give: float) -> Vector:
+        if not give:
+            return lower
+        squares = accumulate(self._given[1], self._off_diagonal**2, self.size)[self.n :]
+        return np.maximum(lower, give * squares)
+
+    def _is_possible(self) -> bool:
+        """With b > 0, more than n positive eigenvalues show that rounding has taken over."""
+        return 0 <= self.positive <= self.n
+
+    def _factor(self, upper: Vector, lower: Vector, pivoted: bool = False) -> int:
+        self._diagonal = self._own_diagonal + np.concatenate([upper, -lower])
+        if self._fast is None or self._pivoted_for or pivoted:
+            self._pivoted_for = max(0, self._pivoted_for - 1)
+            return self._factor_stably()
+        self._factor_fast(self._fast)
+        if not self._is_weighed and isinstance(self._fast, Unpivoted):
+            self._weigh_fill(self._fast.column_counts)
+        for _ in REGULARISATIONS[1:]:
+            if self._fast is None or self._is_possible():
+                break
+            self._regularisation = (self._regularisation + 1) % len(REGULARISATIONS)
+            self._factor_fast(self._fast)
+        return self.positive if self._is_possible() else self._factor_stably()
 
     def _factor_fast(self, fast: Factorisation) -> int:
         upper, lower = REGULARISATIONS[self._regularisation]

@@ -28,6 +28,20 @@ def test_saddle_systems_with_zero_pivots(n, density):
     assert whole @ system.solve(right) == near(right)
 
 
+@given(st.integers(0, 10**6), st.sampled_from([44, 300]))
+def test_dependent_rows_leave_the_inertia_and_the_step_in_x_right(seed, n):
+    """With W = I, x is the shortest vector that meets the rows. Each has a multiple among them."""
+    random = np.random.default_rng(seed)
+    rows = sp.random(n // 2, n, 3 / n, random_state=seed) + 4 * sp.eye(n // 2, n)
+    jacobian = sp.coo_array(sp.vstack([rows, sp.diags(random.uniform(1, 9, n // 2)) @ rows]))
+    pattern, diagonal = (jacobian.row.astype(int), jacobian.col.astype(int)), np.arange(n)
+    system = SaddleSystem(n, n, (diagonal, diagonal), pattern)
+    system.assemble(np.ones(n), jacobian.data)
+    assert system.factor(np.zeros(n), np.full(n, 1e-20)) == n
+    x = rows.T @ random.normal(size=n // 2)
+    assert system.solve(np.concatenate([np.zeros(n), jacobian @ x]))[:n] == near(x)
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 def test_heavy_fill_is_foreseen_and_dissected(threads, monkeypatch):
     """A random graph has no small cut."""
