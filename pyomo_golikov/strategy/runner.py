@@ -24,7 +24,8 @@ from .run import Plan, Run
 from .schedule import is_to_the_letter
 
 NO_PUSH = 1e-14  # off the bounds, for a start that is to be kept
-RESCALINGS, RESCALED_STEPS = 12, 100
+CONTINUED_STEPS = 100  # for a run that goes on from the end of another
+RESCALINGS = 12
 ACCEPTED_RESCALINGS = 2  # of them may start from a point that is already acceptable
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
 
@@ -107,7 +108,8 @@ class Runner:
     def widened(self) -> Solution:
         """A cold run with every inequality and bound moved out by `tol`.
 
-        Its end is put back within the bounds, and judged on the problem as it is.
+        Its end is put back within the bounds, and judged on the problem as it is. If that room has
+        made the difference, a warm run takes it from there.
         """
         problem, options, wide = self.problem, self.options, copy.copy(self)
         rows = _widened(problem.row_lower, problem.row_upper, options.tol, problem.row_units)
@@ -123,8 +125,11 @@ class Runner:
         found.x, found.values = x, at_x.values
         if found.status.solved:
             form = self.form_at(problem.start, options.bound_push)[0]
-            errors = errors_of(form, form.from_user(x, at_x), found.multipliers)
-            found.status = Status.ACCEPTABLE if errors.acceptable(options) else Status.STALLED
+            if not errors_of(form, form.from_user(x, at_x), found.multipliers).acceptable(options):
+                self.monitor.say("Going on without that room.")
+                plan = Plan(steps=CONTINUED_STEPS)
+                return self.warm(*self.form_at(x, NO_PUSH), found.multipliers, plan)
+            found.status = Status.ACCEPTABLE
         elif found.status is Status.UNBOUNDED:  # perhaps only through that room
             found.status = Status.STALLED
         self.results.append(found)
@@ -148,7 +153,7 @@ class Runner:
                 break
             self.monitor.say("Going on in the sizes that the solution has.")
             plan = Plan(
-                steps=RESCALED_STEPS,
+                steps=CONTINUED_STEPS,
                 infeasible_steps=plan.infeasible_steps,
                 tentative=plan.tentative and not solution.status.solved,
                 hasty=solution.status.solved,

@@ -134,6 +134,14 @@ def test_an_attempt_with_room_is_judged_without_it(monkeypatch, limit, ending):
     assert ("acceptable_tol" in results.solver.message) == (ending == "optimal")
 
 
+def test_an_end_that_rests_on_the_room_is_carried_on_without_it(monkeypatch):
+    """The limit moves out by 1e-8 of itself, which is a violation of 10."""
+    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [attempts.with_room])
+    m = make([0.5, 1], lambda x, y: -x - y, lambda x, y: [5e8 * (x * x + y * y) <= 1e9])
+    solve(m)
+    assert values(m) == near([1, 1]) and m.c[0].uslack() > -1e-4
+
+
 def test_a_tiny_value_that_a_row_rests_on_is_no_zero():
     """x y = -1 holds at (2e8, -5e-9), where y >= 0 is violated by all that y is."""
     m = make([2e8, -5e-9], None, lambda x, y: [x * y == -1, x >= 0, y >= 0])
