@@ -30,6 +30,9 @@ LONGEST_LEAP = 100.0  # times the size of each variable
 # A quadratic gains half of what its slope predicts, and x⁴ 0.6. After so many whole steps in a row
 # that gain more than this, they are doubled up to so many times.
 UNDERSHOOTS, UNDERSHOOT, DOUBLINGS = 3, 0.57, 6
+HELD_BACK = (
+    0.8  # a shifted step that gains this much was ended by the shift, and is doubled at once
+)
 LARGEST_RISE = 1e5  # of the cost in one step, relative
 ROUNDING = 10 * EPS
 HIDDEN, BLURRED = 1e-6, 1e3 * EPS  # rounding in f: at most, and relative to its terms
@@ -178,9 +181,10 @@ class LineSearch:
     def _extended(self, best: Iterate, direction: Direction) -> Iterate:
         """Double a whole step while that pays. On exp(x) or x⁴, Newton's step falls far short."""
         it, first, memory = self._from, self._form.equalities, self._memory
-        short = it.cost - best.cost > UNDERSHOOT * self._predicted > 0 and not self._system.shift
-        memory.undershoots = memory.undershoots + 1 if short else 0
-        if memory.undershoots < UNDERSHOOTS:
+        share = (it.cost - best.cost) / self._predicted if self._predicted > 0 else 0.0
+        shifted = self._system.shift > 0
+        memory.undershoots = memory.undershoots + 1 if share > UNDERSHOOT and not shifted else 0
+        if not (share > HELD_BACK if shifted else memory.undershoots >= UNDERSHOOTS):
             return best
         falls = direction.d / it.d, -direction.s[first:] / it.width
         fastest = -float(np.concatenate(falls).min(initial=0.0))

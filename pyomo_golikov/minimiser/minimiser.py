@@ -93,7 +93,6 @@ class Minimiser:
             it.y = least_squares_multipliers(self.subproblem, it)
             if largest(it.y) < limit:
                 self._move_to(it)
-                self._shifts.expect_less()
 
     def raise_barrier(self) -> None:
         """Raise mu, and the inactive rows' p along with it, and clear the filter."""

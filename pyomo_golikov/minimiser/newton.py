@@ -10,7 +10,10 @@ import numpy as np
 from ..vectors import Vector, accumulate, largest
 from .subproblem import Iterate, Residuals, Subproblem
 
-# The shift δ of W + δM: its first value, its range, and how it moves from step to step.
+# The shift δ of W + δM. One of W's own size always makes it convex, so these are shares of that size:
+# the first δ, the most that is carried over from the last step, and the most that curvature asks for.
+FIRST_SHARE, CARRIED_SHARE, AMPLE_SHARE = 0.02, 0.5, 1.5
+# Its first value without a W, its range, and how it moves from step to step.
 FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
@@ -80,12 +83,20 @@ class KKTMatrix:
         self.convex_with: float | None = None  # the shift of the last factorisation, if it served
 
     @functools.cached_property
+    def _row_sums(self) -> Vector:
+        (left, right), n, size = self.form.layout.hessian, self.form.n, np.abs(self.hessian)
+        return accumulate(left, size, n) + accumulate(right, size * (left != right), n)
+
+    @property
+    def size(self) -> float:
+        """W's infinity norm."""
+        return largest(self._row_sums)
+
+    @functools.cached_property
     def metric(self) -> Vector | float:
         """Each variable's share of the curvature. δI would freeze those that have none."""
-        (left, right), n, size = self.form.layout.hessian, self.form.n, np.abs(self.hessian)
-        sums = accumulate(left, size, n) + accumulate(right, size * (left != right), n)
-        top = largest(sums)
-        return np.maximum(sums / top, LEAST_METRIC) if top else 1.0
+        size = self.size
+        return np.maximum(self._row_sums / size, LEAST_METRIC) if size else 1.0
 
     def diagonal(self, shift: float) -> Vector:
         return self.sigma + shift * self.metric if shift else self.sigma
@@ -215,12 +226,8 @@ class InertiaCorrection:
                     if late and len(it.d) and not shift:
                         system.extrapolate(subproblem.mu)
                     return system
-            shift = self._next(shift)
+            shift = self._next(shift, matrix.size)
         return None
-
-    def expect_less(self) -> None:
-        """The multipliers have shrunk, and so will the shift that W needs."""
-        self._last /= FIRST_SHIFT_RISE
 
     def try_without(self) -> None:
         self._in_a_row = 0
@@ -235,13 +242,18 @@ class InertiaCorrection:
             or self._in_a_row % TRY_UNSHIFTED_EVERY == 0
         ):
             return 0.0
-        return self._next(0.0)
+        return self._next(0.0, matrix.size)
 
-    def _next(self, shift: float) -> float:
+    def _next(self, shift: float, size: float) -> float:
+        """`size` is W's. Beyond it, only a singular matrix calls for more."""
+        if 0 < shift < AMPLE_SHARE * size:
+            return min(SHIFT_RISE * shift, AMPLE_SHARE * size)
+        if shift:
+            return shift * (SHIFT_RISE if self._last else FIRST_SHIFT_RISE)
         if not self._last:
-            return FIRST_SHIFT_RISE * shift or FIRST_SHIFT
+            return FIRST_SHARE * size or FIRST_SHIFT
         fall = SHIFT_FALL ** min(1 + max(0, self._falls - EASY_FALLS), STEEPEST_FALL)
-        return SHIFT_RISE * shift or max(SHIFT_RANGE[0], fall * self._last)
+        return max(SHIFT_RANGE[0], min(fall * self._last, CARRIED_SHARE * size or np.inf))
 
 
 def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:

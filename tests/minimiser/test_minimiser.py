@@ -49,6 +49,26 @@ def test_negative_curvature_gets_a_shift():
     assert minimiser_at(form_of([[[-1]]], [[1]]), [0.0]).step().shift > 1
 
 
+@given(st.integers(0, 10**6), st.integers(-8, 8))
+def test_the_shift_follows_the_size_of_the_hessian(seed, decades):
+    """By Gershgorin's theorem, a shift of the infinity norm is always enough."""
+    random = np.random.default_rng(seed)
+    half, slope = random.normal(size=(3, 3)), random.normal(size=3)
+    hessian = half + half.T
+    hessian[0, 0] = -1
+    plain, scaled = (
+        minimiser_at(form_of([k * hessian], [k * slope]), np.zeros(3)).step().shift / k
+        for k in (1.0, 10.0**decades)
+    )
+    assert scaled == approx(plain) and 0 < plain < 1.51 * np.linalg.norm(hessian, np.inf)
+
+
+def test_a_step_that_only_the_shift_has_ended_goes_on():
+    minimiser = minimiser_at(form_of([[[-1]]], [[0]], lower=-100.0, upper=100.0), [1.0], mu=1e-6)
+    step = minimiser.step()
+    assert step.size < 10 and 50 < minimiser.it.point.x[0] < 100
+
+
 def test_a_saddle_is_found_and_a_minimum_is_none():
     assert minimiser_at(form_of([np.diag([1, 2])], [[0, 0]]), [0, 0]).find_saddle() is None
     saddle = minimiser_at(form_of([np.diag([1, -2])], [[0, 0]]), [0, 0]).find_saddle()
