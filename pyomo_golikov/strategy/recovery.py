@@ -17,7 +17,7 @@ class Sign(enum.Enum):
 
     FAR_START = "An attempt with a low τ begins away from feasibility."
     SHIFTED = "δ has been needed three times in a row."
-    BLOCKED = "Bounds cut step after step short, and `mu` is small for the way that is left."
+    BLOCKED = "Bounds cut step after step short, under a `mu` that is too weak to keep x off them."
     SHORT_STEP = "A step is cut short."
     STALLED = "No step is acceptable, the steps crawl, or the multipliers diverge."
     LEVEL = "Whole steps leave the violation as it is."

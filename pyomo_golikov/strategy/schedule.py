@@ -115,6 +115,8 @@ class PathFollowing(Schedule):
         if residuals.stationarity > reachable:
             # In a narrow valley the gradient stays large when little is left to gain.
             believed = steps > (PATIENT_STEPS if last.shift else 0)
+            if last.room < 1 and minimiser.subproblem.mu > self._mu:
+                return False  # the barrier was raised to free the steps, and has not yet done so
             if not believed or abs(last.predicted) > tolerance:
                 return False
         return residuals.centring(minimiser.subproblem, it) <= tolerance

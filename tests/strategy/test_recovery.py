@@ -45,3 +45,10 @@ def test_a_slow_gain_is_a_crawl_only_late_in_a_run(late):
 def test_blocked_steps_count_only_under_a_weak_barrier(mu, shows):
     watch, step = Blocking(), Step(length=0.1, blocked=True, predicted=1.0)
     assert [watch.shows(step, 1.0, mu, 10) for _ in range(4)] == [False] * 3 + [shows]
+
+
+@pytest.mark.parametrize("shift, shows", [(0.0, True), (1.0, False)])
+def test_whole_steps_in_between_do_not_hide_a_march_along_the_bounds(shift, shows):
+    watch, cut = Blocking(), Step(length=0.5, room=0.5, blocked=True, shift=shift)
+    steps = [cut, Step(length=1.0, blocked=True)] * 10
+    assert any(watch.shows(step, 1e-9, 1e-5, 10**4) for step in steps) == shows
