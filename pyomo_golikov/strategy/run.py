@@ -246,6 +246,8 @@ class Run:
         if step.length:
             self._steps_here += 1
             self._log()
+            if status := runaway(form, self._first, minimiser.it.point):
+                raise Stop(status)  # first, so that a point at infinity is never the best
             self._incumbent.consider()
             self._inspect()
             if self._blocking.shows(
@@ -258,8 +260,6 @@ class Run:
 
     def _inspect(self) -> None:
         minimiser, plan, form = self.minimiser, self._plan, self._form
-        if status := runaway(form, self._first, minimiser.it.point):
-            raise Stop(status)
         if not self._schedule.is_exact:
             predicted = self._last.predicted if self._steps_here else math.inf
             if self._judge.is_due(minimiser.it, minimiser.residuals, predicted):
