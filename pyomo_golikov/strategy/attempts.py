@@ -62,15 +62,14 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
 
 
 def _further_attempts(runner: Runner) -> Iterator[Attempt]:
-    for attempt in (
-        from_blocks,
-        with_room,
-        softly,
-        in_own_units,
-        in_grown_sizes,
-        with_low_tau,
-        from_nearby,
-    ):
+    # The blocks only seek feasibility. Room only matters close to it, and far off it repeats the last run.
+    if not any(_is_nearly_feasible(runner, found.x) for found in runner.results):
+        first = [from_blocks, softly]
+    elif runner.layout.n > runner.layout.equalities:
+        first = [with_room, softly, from_blocks]
+    else:
+        first = [from_blocks, with_room, softly]
+    for attempt in (*first, in_own_units, in_grown_sizes, with_low_tau, from_nearby):
         yield attempt
         # The others are for poor starts. From a good one they end in the same place.
         infeasible = any(found.status is Status.INFEASIBLE for found in runner.results)
@@ -118,13 +117,8 @@ def from_a_good_start(runner: Runner) -> Iterator[Solution]:
     if not (problem.start.any() and (square or confined)):  # else a cold start is no different
         return
     x = inside_bounds(problem, problem.start, NO_PUSH)
-    at_x = runner.at(x)
-    if not is_smooth(at_x):
+    if not (is_smooth(runner.at(x)) and (square or _is_nearly_feasible(runner, x))):
         return
-    if not square:
-        allowed = PLAINLY_INFEASIBLE * np.maximum(1.0, at_x.terms())
-        if (violations(problem, at_x.values) > allowed).any():
-            return
     form, point = runner.form_at(x, 0.0)
     zeros = form.to_user(point, np.zeros(form.m), np.zeros(form.bounds.count))
     found = (zeros, True) if square else start.multipliers_at(form, point)
@@ -264,6 +258,12 @@ def _through_blocks(runner: Runner) -> Iterator[Solution]:
         unconverged = (excess > UNCONVERGED * largest(excess))[functions.jacobian_rows]
         columns, x = functions.jacobian_columns[unconverged], last.x.copy()
         x[columns] = inside_bounds(problem, problem.start, push)[columns]
+
+
+def _is_nearly_feasible(runner: Runner, x: Vector) -> bool:
+    at_x = runner.at(x)
+    allowed = PLAINLY_INFEASIBLE * np.maximum(1.0, at_x.terms())
+    return bool((violations(runner.problem, at_x.values) <= allowed).all())
 
 
 def _is_defined(problem: Problem, x: Vector) -> bool:

@@ -142,6 +142,14 @@ def test_an_end_that_rests_on_the_room_is_carried_on_without_it(monkeypatch):
     assert values(m) == near([1, 1]) and m.c[0].uslack() > -1e-4
 
 
+def test_room_is_not_tried_far_from_feasibility(capsys):
+    m = make([1, 1], lambda x, y: x - y, lambda x, y: [x * x + y * y <= 1, x * y >= 2])
+    results = pyo.SolverFactory("golikov").solve(m, tee=True)
+    log = capsys.readouterr().out
+    assert results.solver.termination_condition == "infeasible"
+    assert "rows that yield" in log and "moved out" not in log
+
+
 def test_a_tiny_value_that_a_row_rests_on_is_no_zero():
     """x y = -1 holds at (2e8, -5e-9), where y >= 0 is violated by all that y is."""
     m = make([2e8, -5e-9], None, lambda x, y: [x * y == -1, x >= 0, y >= 0])
