@@ -16,6 +16,9 @@ from .subproblem import Iterate, Residuals, Subproblem
 from .watchdog import Watchdog
 
 BARRIER_RISE = 10.0
+# Least squares with a ridge can miss large multipliers that are real, and W then loses its convexity.
+# That shows in a gradient which they leave this much further from 0.
+WORSE_FIT = 1e3
 RIDGE = 1e-14  # keeps the systems of (7) and (8) regular where rows are dependent
 
 
@@ -87,12 +90,14 @@ class Minimiser:
         self._watchdog.give_up()
 
     def estimate_multipliers(self, limit: float) -> None:
-        """Take the least-squares multipliers of the equalities, if y then stays below `limit`."""
+        """Take the least-squares multipliers of the equalities, if they fit and stay below `limit`."""
         if self.form.equalities:
             it, self._system = copy.copy(self.it), None
             it.y = least_squares_multipliers(self.subproblem, it)
             if largest(it.y) < limit:
-                self._move_to(it)
+                new, old = Residuals(self.form, it), self.residuals
+                if new.stationarity * new.scale <= WORSE_FIT * old.stationarity * old.scale:
+                    self.it, self.residuals = it, new
 
     def raise_barrier(self) -> None:
         """Raise mu, and the inactive rows' p along with it, and clear the filter."""

@@ -32,7 +32,7 @@ class Sign(enum.Enum):
 
 class Response(enum.Enum):
     GO_ON = "Go on."
-    ESTIMATE_MULTIPLIERS = "Replace y by least squares, if that is ten times smaller."
+    ESTIMATE_MULTIPLIERS = "Replace y by least squares, if that is ten times smaller and fits."
     RAISE_BARRIER = "Raise `mu` tenfold."
     RECENTRE = "Raise `mu` up to a hundredfold, and clear the filter."
     RESTORE = (

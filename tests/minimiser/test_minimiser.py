@@ -69,6 +69,14 @@ def test_a_step_that_only_the_shift_has_ended_goes_on():
     assert step.size < 10 and 50 < minimiser.it.point.x[0] < 100
 
 
+def test_a_large_multiplier_that_is_real_is_not_estimated_away():
+    """The row 1e-5 x = 0 holds x against a slope of 1, with y = -1e5. The ridge would give -10."""
+    form = form_of([[[0]], [[0]]], [[1], [1e-5]], [(0, 0)])
+    minimiser = minimiser_at(form, [0.0], [-1e5])
+    minimiser.estimate_multipliers(1e4)
+    assert minimiser.it.y == approx([-1e5])
+
+
 def test_a_saddle_is_found_and_a_minimum_is_none():
     assert minimiser_at(form_of([np.diag([1, 2])], [[0, 0]]), [0, 0]).find_saddle() is None
     saddle = minimiser_at(form_of([np.diag([1, -2])], [[0, 0]]), [0, 0]).find_saddle()
