@@ -29,6 +29,9 @@ class Minimiser:
     that would cross a bound are projected onto it.
     """
 
+    it: Iterate
+    residuals: Residuals
+
     def __init__(self, subproblem: Subproblem, it: Iterate, projections: int = 0) -> None:
         self.form, self.subproblem = subproblem.form, subproblem
         self._move_to(it)
