@@ -22,8 +22,8 @@ REGULARISATIONS = (1e-10, 0.0), (1e-9, 1e-9), (1e-7, 1e-8)
 # beyond this multiplier, that number shrinks in proportion.
 LARGE_MULTIPLIER = 100.0
 # Where rows are dependent, only b keeps the matrix regular, and under a huge τ rounding hides it. Then b is
-# kept above one of these times the row's |J|², for the rest of the run. Unlike a regularisation that is not
-# refined away, and unlike a shift of W it does not shorten the step in x.
+# kept above one of these times the row's |J|², for the rest of the run. Refinement leaves that floor in,
+# and unlike a shift of W it does not shorten the step in x.
 LEAST_GIVES = 1e-14, 1e-12, 1e-10, 1e-8
 REFINEMENTS, SLOW_REFINEMENTS = 14, 4  # in all, and in a row without halving the residual
 GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here

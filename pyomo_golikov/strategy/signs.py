@@ -17,9 +17,9 @@ DIVERGING_STEPS, DIVERGING_SHIFT, DIVERGING_MISMATCH = 3, 1e6, 1e-6
 # Blocked: bounds or inequalities have cut this many steps, net, below this length.
 BLOCKED_STEPS, BLOCKED_LENGTH = 4, 0.2
 LARGEST_BARRIER = 10.0
-# Marching: under a barrier below the second number, they have ended so many plain, feasible steps. A weak
-# barrier lets the point where a profile meets its bound move by one mesh point in each.
-MARCHING_STEPS, WEAK_BARRIER = 8, 0.1
+# Marching: they have cut this many feasible steps without a shift, all under one barrier below this.
+# So weak a barrier lets the point where a profile meets its bound move by only one mesh point a step.
+MARCHING_STEPS, MARCHING_BARRIER = 8, 0.1
 # A shift δ adds δ dx to the gradient that y must balance, and a larger y then needs a larger δ.
 SHIFTED_STEPS = 3
 SYMMETRIC_STEPS = 8  # on a plane of symmetry the gradient never points along negative curvature
@@ -75,7 +75,7 @@ class Blocking:
         if mu != self._mu:
             self._mu, self._marching = mu, 0
         self._marching += step.blocked and step.room < 1 and not step.shift and violation < mu
-        if self._marching >= MARCHING_STEPS and mu < WEAK_BARRIER:
+        if self._marching >= MARCHING_STEPS and mu < MARCHING_BARRIER:
             return True
         if step.blocked and step.length < BLOCKED_LENGTH:
             self._short += 1
