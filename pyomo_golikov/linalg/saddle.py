@@ -88,7 +88,9 @@ class SaddleSystem:
         if any_inertia:
             return self._factor(upper, lower, pivoted=True)
         self._factor(upper, self._raised(lower, self._least_give))
-        for give in LEAST_GIVES if len(lower) and not self._is_possible() else ():
+        if self._is_possible() or not len(lower):
+            return self.positive
+        for give in LEAST_GIVES:
             if give > self._least_give:
                 self._factor(upper, self._raised(lower, give))
                 if self._is_possible():

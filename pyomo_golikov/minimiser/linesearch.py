@@ -30,9 +30,8 @@ LONGEST_LEAP = 100.0  # times the size of each variable
 # A quadratic gains half of what its slope predicts, and x⁴ 0.6. After so many whole steps in a row
 # that gain more than this, they are doubled up to so many times.
 UNDERSHOOTS, UNDERSHOOT, DOUBLINGS = 3, 0.57, 6
-HELD_BACK = (
-    0.8  # a shifted step that gains this much was ended by the shift, and is doubled at once
-)
+# A shifted step that gains this much was ended by the shift, and is doubled at once.
+HELD_BACK = 0.8
 LARGEST_RISE = 1e5  # of the cost in one step, relative
 ROUNDING = 10 * EPS
 HIDDEN, BLURRED = 1e-6, 1e3 * EPS  # rounding in f: at most, and relative to its terms

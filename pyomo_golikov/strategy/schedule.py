@@ -113,10 +113,10 @@ class PathFollowing(Schedule):
         if largest(mismatch * it.y * (mismatch > tol / 10)) > PRICED_MISMATCH * reachable:
             return False
         if residuals.stationarity > reachable:
-            # In a narrow valley the gradient stays large when little is left to gain.
-            believed = steps > (PATIENT_STEPS if last.shift else 0)
             if last.room < 1 and minimiser.subproblem.mu > self._mu:
                 return False  # the barrier was raised to free the steps, and has not yet done so
+            # In a narrow valley the gradient stays large when little is left to gain.
+            believed = steps > (PATIENT_STEPS if last.shift else 0)
             if not believed or abs(last.predicted) > tolerance:
                 return False
         return residuals.centring(minimiser.subproblem, it) <= tolerance
