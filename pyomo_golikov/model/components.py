@@ -117,9 +117,19 @@ def _from_blocks(
                 suffixes.append(component)
             elif ctype.__name__ == "Complementarity":
                 conditions += [c for c in component.values() if c.active and hasattr(c, "_args")]
+            elif ctype.__name__ == "Integral" and _is_discretised(component):
+                continue
             elif isinstance(component, ActiveComponent) or ctype.__name__ in _REMEDIES:
                 _refuse(component)
     return list(found[Objective].values()), list(found[Constraint].values()), suffixes
+
+
+def _is_discretised(integral: Any) -> bool:
+    """Pyomo only turns an Integral into an Expression if it was there at the discretisation.
+
+    One that is declared afterwards keeps its type, but is already a sum over the final points.
+    """
+    return "scheme" in integral.get_continuousset().get_discretization_info()
 
 
 def _members(component: Any) -> Iterable[Any]:

@@ -2,8 +2,8 @@
 
 import pyomo.environ as pyo
 import pytest
-from models import hs71, run, values
-from pyomo.dae import ContinuousSet, DerivativeVar
+from models import hs71, near, run, solve, values
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.gdp import Disjunction
 
 from pyomo_golikov import ModelError
@@ -18,6 +18,11 @@ def _derivative(m):
     m.t = ContinuousSet(bounds=(0, 1))
     m.v = pyo.Var(m.t)
     m.bad = DerivativeVar(m.v)
+
+
+def _integral(m):
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.bad = Integral(m.t, rule=lambda m, t: t * m.x[0])
 
 
 def _variable(m, **keywords):
@@ -41,6 +46,7 @@ def _logical(m):
         (lambda m: m.add_component("bad", Disjunction(expr=[[m.x[0] >= 2], [m.x[1] >= 2]])), "gdp"),
         (_valueless, "no value"),
         (_derivative, "discretise"),
+        (_integral, "discretise"),
         (_logical, "logical"),
     ],
 )
@@ -56,3 +62,15 @@ def test_bad_models_are_refused_by_name(spoil, cause):
 def test_abstract_model():
     with pytest.raises(ModelError, match="create_instance"):
         run(pyo.AbstractModel())
+
+
+@pytest.mark.parametrize("indices", [(), ([1, 2],)])
+def test_an_integral_may_be_declared_after_the_discretisation(indices):
+    """On four intervals, the trapezoidal rule gives 11/32 for t² from 0 to 1."""
+    m = pyo.ConcreteModel()
+    m.t, m.height = ContinuousSet(bounds=(0, 1)), pyo.Var()
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
+    m.area = Integral(*indices, m.t, wrt=m.t, rule=lambda m, *at: m.height * at[-1] ** 2)
+    m.target = pyo.Constraint(expr=next(iter(m.area.values())) == 11)
+    solve(m)
+    assert m.height.value == near(32)
