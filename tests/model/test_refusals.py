@@ -64,13 +64,16 @@ def test_abstract_model():
         run(pyo.AbstractModel())
 
 
-@pytest.mark.parametrize("indices", [(), ([1, 2],)])
-def test_an_integral_may_be_declared_after_the_discretisation(indices):
+@pytest.mark.parametrize(
+    "indices, rule",
+    [((), lambda m, t: m.height * t**2), (([1, 2],), lambda m, i, t: m.height * t**2)],
+)
+def test_an_integral_may_be_declared_after_the_discretisation(indices, rule):
     """On four intervals, the trapezoidal rule gives 11/32 for t² from 0 to 1."""
     m = pyo.ConcreteModel()
     m.t, m.height = ContinuousSet(bounds=(0, 1)), pyo.Var()
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
-    m.area = Integral(*indices, m.t, wrt=m.t, rule=lambda m, *at: m.height * at[-1] ** 2)
+    m.area = Integral(*indices, m.t, wrt=m.t, rule=rule)
     m.target = pyo.Constraint(expr=next(iter(m.area.values())) == 11)
     solve(m)
     assert m.height.value == near(32)
