@@ -174,6 +174,8 @@ class Solution:
     cut_off: bool = False  # it is that of a regular root beyond a limit, so the conflict is minimal
     dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     rows_without_duals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    # The bounds keep these from holding, by less than `tol`.
+    missed_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     accuracy: Accuracy | None = None
     before_limit: Status | None = None  # how its attempt ended, if a limit cut a later one short
     is_last: bool = False  # x is where the run ended, and not the best point that it saw

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import graphlib
+
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +14,9 @@ from scipy.sparse.csgraph import (
 )
 
 from .problem import Problem
-from .vectors import Indices, Mask, Vector, accumulate
+from .vectors import Indices, Mask
 
-MOST_STAGES = 200  # each stage evaluates the whole model, so further ones are merged
+MOST_STAGES = 200  # of a torn block, since each stage evaluates the whole model
 
 
 def _incidence(problem: Problem, rows: Mask) -> tuple[Indices, Indices]:
@@ -51,11 +53,13 @@ class Matching:
         # SciPy's matching, because that of networkx recurses as deep as its longest path.
         pattern = sp.csr_matrix((np.ones(len(self._rows)), (self._rows, self._columns)), shape)
         self.column_of = maximum_bipartite_matching(pattern, perm_type="column")
-        self._free = problem.lower < problem.upper
+        self._free, self._functions = problem.lower < problem.upper, problem.functions
         self._index()
 
-    def rematch(self, costs: Vector) -> None:
-        """Take the cheapest variables that match all the equalities."""
+    def prefer_linear_variables(self) -> None:
+        """Leave over those in the most nonlinear terms. All equalities must have been matched."""
+        ends = np.concatenate([self._functions.hessian_rows, self._functions.hessian_columns])
+        costs = 1.0 + np.bincount(ends, minlength=len(self._free))
         rows = np.flatnonzero(self.equalities)
         entries = costs[self._columns], (rows.searchsorted(self._rows), self._columns)
         graph = sp.csr_matrix(entries, (len(rows), len(costs)))
@@ -79,16 +83,28 @@ class Matching:
         columns = _reachable(self.spare_columns, self._columns, self.column_of[self._rows])
         return sorted(int(k) for k in self.row_of[columns] if k >= 0), columns
 
-    def generations(self) -> list[list[int]]:
-        """The matched rows in block triangular order. Blocks of one generation are independent."""
-        supplier = self.row_of[self._columns]
+    def block_order(self) -> tuple[Indices, Indices]:
+        """By row, its block and its stage in the block triangular order.
+
+        The blocks of a stage need only the variables of earlier stages.
+        """
+        supplier, m = self.row_of[self._columns], len(self.equalities)
         needs = (supplier >= 0) & (self.column_of[self._rows] >= 0)
-        graph = nx.DiGraph(zip(supplier[needs].tolist(), self._rows[needs].tolist(), strict=True))
-        blocks = nx.condensation(graph)
-        return [
-            [row for block in generation for row in blocks.nodes[block]["members"]]
-            for generation in nx.topological_generations(blocks)
-        ]
+        tails, heads = supplier[needs], self._rows[needs]
+        graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (m, m))
+        count, blocks = connected_components(graph, connection="strong")
+        between = blocks[tails] != blocks[heads]
+        order: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
+        for pair in zip(
+            blocks[heads[between]].tolist(), blocks[tails[between]].tolist(), strict=True
+        ):
+            order.add(*pair)
+        order.prepare()
+        stages, stage = np.zeros(count, np.intp), 0
+        while ready := order.get_ready():
+            stages[list(ready)], stage = stage, stage + 1
+            order.done(*ready)
+        return blocks, stages[blocks]
 
 
 def _reachable(starts: Indices, tails: Indices, heads: Indices) -> list[int]:
@@ -97,24 +113,6 @@ def _reachable(starts: Indices, tails: Indices, heads: Indices) -> list[int]:
     graph.add_node(source)
     graph.add_edges_from((source, k) for k in starts.tolist())
     return sorted(nx.descendants(graph, source))
-
-
-def stages(problem: Problem) -> list[tuple[Indices, Indices]]:
-    """Square sets of (rows, variables) that can be solved one after the other.
-
-    If there are too many variables, those in the most nonlinear terms are left out, to be held.
-    """
-    matching = Matching(problem)
-    if len(matching.spare_columns) and not len(matching.spare_rows):
-        functions = problem.functions
-        ends = np.concatenate([functions.hessian_rows, functions.hessian_columns])
-        matching.rematch(1 + accumulate(ends, np.ones(len(ends)), len(problem.start)))
-    generations = matching.generations()
-    together = -(-len(generations) // MOST_STAGES) or 1
-    merged = (
-        np.concatenate(generations[k : k + together]) for k in range(0, len(generations), together)
-    )
-    return [(rows, matching.column_of[rows]) for rows in merged]
 
 
 def torn(

@@ -58,6 +58,11 @@ def largest_at(where: Indices, values: Vector, size: int) -> Vector:
     return result
 
 
+def scatter(size: int) -> Vector:
+    """Numbers between -1 and 1 that follow no pattern of a model, and are the same in every run."""
+    return np.cos(np.arange(1, size + 1) ** 2.0)
+
+
 def distinct(keys: Indices) -> tuple[Indices, Indices]:
     """`np.unique` with its inverse. Our keys come in sorted runs, which a merge sort gains from."""
     order = keys.argsort(kind="stable")

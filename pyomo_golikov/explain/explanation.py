@@ -106,6 +106,10 @@ def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
             f"Note: the active constraints {listing(rows)} depend on each other or on active "
             "bounds, so their duals are not unique."
         )
+    if missed := [compiled.rows[k] for k in solution.missed_rows if k < compiled.own_rows]:
+        lines.append(
+            f"Note: the bounds keep {listing(missed)} from holding exactly, by less than tol."
+        )
     errors = (
         solution.accuracy.by_variable[: compiled.own_columns] if solution.accuracy else np.zeros(0)
     )

@@ -81,7 +81,7 @@ def _best(runner: Runner) -> Solution:
                 break
     except (Stop, KeyboardInterrupt) as stop:  # between two runs
         status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
-        solution = _at_start(runner.problem, status)
+        solution = _at_start(runner.given, status)
     else:
         if settles(solution) and not (solution.status.is_limit and len(runner.results) > 1):
             return solution
@@ -98,7 +98,7 @@ def _best(runner: Runner) -> Solution:
 
 def _rank(runner: Runner, solution: Solution) -> tuple[bool, bool, float]:
     """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
-    problem = runner.problem
+    problem = runner.given
     if holds(problem, problem.functions.at(solution.x), runner.options.acceptable_tol).all():
         return False, False, problem.sense * solution.values[0]
     violation = np.nan_to_num(largest(violations(problem, solution.values)), nan=np.inf)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -61,11 +62,15 @@ class Runner:
         if options.method == "level":  # where there is no level, the simple iteration stands in
             self.options = dataclasses.replace(options, method="simple")
         self._sizing = options.scaling == "gradient" and not options.fixed_tau
-        self.given = self.problem = given
+        self.given = given
         self.results: list[Solution] = []  # of every run, those that were only tries included
         self._last = known  # a point with its evaluation
-        if self._sizing and layout.n:
-            self.problem = with_sizes(given, options.bound_push, self.at)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        if self._sizing and self.layout.n:
+            return with_sizes(self.given, self.options.bound_push, self.at)
+        return self.given
 
     def at(self, x: Vector) -> Evaluation:
         """The start is looked at several times, and evaluated once."""
@@ -181,7 +186,7 @@ def _widened(lower: Vector, upper: Vector, tol: float, unit: Vector) -> tuple[Ve
 
 def settles(solution: Solution) -> bool:
     """Whether no further attempt should follow."""
-    return solution.status not in RETRIED or solution.proved or solution.cut_off
+    return solution.status not in RETRIED or solution.proved
 
 
 def is_smooth(at_x: Evaluation) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from ..form.form import Form
 from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import Iterate
-from ..vectors import Indices, Mask, Vector, accumulate, largest
+from ..vectors import Indices, Mask, Vector, accumulate, largest, scatter
 
 SUSPECT, DEPENDENT = 1e-3, 1e-8  # |g_x v| relative to its terms, for a combination v of rows
 INVOLVED = 1e-3  # a row's share of that combination
@@ -44,7 +44,7 @@ def null_combination(form: Form, jacobian: Vector, active: Mask, movable: Mask) 
     In the factored system only the tiny 1/D resists such a v, so inverse iteration finds it at once.
     """
     rows, columns = form.layout.jacobian
-    v = active * np.cos(np.arange(1, form.m + 1) ** 2.0)
+    v = active * scatter(form.m)
     for _ in range(3 if active.any() else 0):
         v = active * form.system.solve(np.concatenate([np.zeros(form.n), v]), np.inf)[form.n :]
         v /= largest(v)

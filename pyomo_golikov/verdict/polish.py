@@ -17,7 +17,7 @@ from ..form.form import Form
 from ..minimiser.newton import Direction, NewtonSystem
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..vectors import Vector, accumulate, clipped, largest
+from ..vectors import Vector, accumulate, clipped, largest, scatter
 from .optimality import Errors, kuhn_tucker_errors
 from .own_sizes import NOISE, TINY
 
@@ -144,7 +144,7 @@ def value_errors(system: NewtonSystem, found: Polished) -> Vector:
     stale[left == right] /= 2
     slack = it.y < -it.point.g
     slack[: form.equalities] = False
-    move = room * np.cos(np.arange(1, form.n + 1) ** 2.0)
+    move = room * scatter(form.n)
     for _ in range(PROBES):
         before = largest(move / sizes)
         forces = holding * move + accumulate(left, stale * move[right], form.n)

@@ -97,7 +97,7 @@ def test_as_if_written_out(kind, fixed):
     duals = m.dual[m.box]
     assert [m.dual[m.c[0]], *duals.values()] == near([plain.dual[c] for c in plain.c.values()])
     assert list(duals) == ["box.circle", "box.output_constraints[product]"]
-    assert kind is Circle or box.asked
+    assert kind is Circle or fixed or box.asked  # a square model needs no Hessian
 
 
 def test_pyomos_reactor():

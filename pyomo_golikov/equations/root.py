@@ -1,0 +1,186 @@
+"""Polishes a root, judges it in its own sizes, and finds its multipliers and its errors."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ..options import Options
+from ..problem import Accuracy, Multipliers, Solution, Status
+from ..vectors import Indices, Vector, accumulate, is_finite, largest, scatter
+from ..verdict.dependence import INVOLVED
+from ..verdict.feasibility import holds, violations
+from ..verdict.own_sizes import NOISE
+from .blocks import ZERO, Blocks
+from .linearisation import Inverse, Linearisation
+from .newton import NEARLY, NEARLY_ZERO, newton_step
+from .point import Point
+
+CORRECTIONS = 4
+DEPENDENT = 1e-12  # |g_x v| relative to its terms, for a combination v of rows
+
+
+class Root:
+    """A point at which the matched equalities, `whole`, may hold."""
+
+    def __init__(self, linear: Linearisation, point: Point, inverse: Inverse, step: Vector) -> None:
+        self.whole, self.point, self._linear, self._inverse = linear.blocks, point, linear, inverse
+        self._kept = self.whole.met(point, NEARLY)
+        if not self._kept.all():
+            self._kept |= ~self.whole.vanishing(point, step, NEARLY_ZERO)
+        self._polish()
+
+    @classmethod
+    def at(cls, whole: Blocks, point: Point) -> Root | None:
+        """None if something is undefined there."""
+        linear = Linearisation(whole, point)
+        found = newton_step(linear) if linear.live.all() else None
+        return cls(linear, point, *found) if found else None
+
+    def _polish(self) -> None:
+        """Newton's corrections on one matrix, for as long as they gain."""
+        whole, (error, self._step) = self.whole, self._correction(self.point)
+        for _ in range(CORRECTIONS):
+            if not self._step.any():
+                break
+            point = whole.at(self.point, whole.moved(self.point.x[whole.columns], self._step))
+            before, (error, step) = error, self._correction(point)
+            if error < before:
+                self.point, self._step = point, step
+            if not NOISE < error < before / 2:
+                break
+
+    def _correction(self, point: Point) -> tuple[float, Vector]:
+        """It comes after the largest relative violation. Vanishing rows are left as they are."""
+        residual = np.where(self._kept, self._linear.residual_at(point), 0.0)
+        return largest(residual / self._linear.row_sizes), -self._inverse(residual)
+
+    def status(self, options: Options) -> Status | None:
+        """Whether the matched rows hold. As in (2), a singular root leaves an error of √tol in x."""
+        whole, point = self.whole, self.point
+        residual, excess = point.residual[whole.rows], beyond_rounding(point)[whole.rows]
+        for status, (tol, limit, zero) in _tiers(options, point).items():
+            if largest(excess) > limit:
+                continue
+            unmet = ~whole.met(point, tol + NOISE)
+            if unmet.any():
+                step = -self._inverse(self._linear.residual_at(point))
+                if (unmet & ~whole.vanishing(point, step, zero)).any():
+                    continue
+            felt = np.where(unmet, 0.0, np.copysign(excess, residual))
+            if largest(self._inverse(felt) / self._sizes(zero)) <= math.sqrt(tol):
+                return status
+            # An x that is barely determined will do, but not rows that only hold as x runs away.
+            if status is Status.ACCEPTABLE and largest(felt) <= options.tol:
+                return status
+        return None
+
+    def _sizes(self, zero: float) -> Vector:
+        linear, units = self._linear, self.whole.small_units
+        sizes = np.maximum(linear.sizes, np.abs(linear.x))
+        return np.where(sizes <= zero * units, units, sizes)
+
+    def others_hold(self, status: Status, options: Options) -> bool:
+        """The inequalities and the surplus equalities."""
+        problem, point = self.whole.problem, self.point
+        tol, limit, _ = _tiers(options, point)[status]
+        met = holds(problem, point.at_x, tol) & (beyond_rounding(point) <= limit)
+        met[self.whole.rows] = True
+        return bool(met[1:].all() and is_finite(point.at_x.values[:1]))
+
+    @functools.cached_property
+    def _inverses(self) -> tuple[Inverse, Inverse] | None:
+        """A change in its last digit gives a singular matrix an inverse."""
+        linear, (rows, columns) = self._linear, self.whole.pattern
+        if found := linear.inverses():
+            return found
+        last_digit = NOISE * linear.row_sizes * (2 + scatter(self.whole.n)) / linear.reach
+        return linear.inverses(linear.slopes + (rows == columns) * last_digit[rows])
+
+    @property
+    def is_regular(self) -> bool:
+        return not len(self._doubts()[1])
+
+    def balancing(self, gradient: Vector) -> Vector | None:
+        """By row, the multipliers that cancel this gradient, if there are any."""
+        whole, (rows, columns) = self.whole, self.whole.pattern
+        weights, own = np.zeros(len(self.point.residual)), gradient[whole.columns]
+        if not own.any():
+            return weights
+        linear = Linearisation(whole, self.point)  # the polish has moved the point
+        inverses = linear.inverses() or self._inverses
+        if not (inverses and linear.live.all()):
+            return None
+        y = -inverses[1](own)
+        y -= inverses[1](own + accumulate(columns, linear.slopes * y[rows], whole.n))
+        weights[whole.rows] = y
+        return weights if is_finite(y) else None
+
+    def solution(self, status: Status, options: Options) -> Solution | None:
+        """None if the root is one of many, among which the objective may choose."""
+        whole, point, problem = self.whole, self.point, self.whole.problem
+        functions, n = problem.functions, len(point.x)
+        own = (functions.jacobian_rows == 0) & bool(problem.sense)
+        columns = functions.jacobian_columns[own]
+        gradient = problem.sense * accumulate(columns, point.slopes[own], n)
+        errors, moves = np.zeros((2, n))
+        errors[whole.columns], dependent = self._doubts()
+        moves[whole.columns] = errors[whole.columns] * self._sizes(ZERO)
+        weights = self.balancing(gradient)
+        if weights is None or largest(errors[columns]) > math.sqrt(options.acceptable_tol):
+            return None
+        change = float(np.abs(gradient) @ moves)
+        size = max(point.at_x.terms()[0], np.abs(gradient) @ np.abs(point.x), change)
+        return Solution(
+            status,
+            point.x,
+            point.at_x.values,
+            Multipliers(weights, *_of_pinned(point, weights, gradient)),
+            dependent_rows=dependent,
+            accuracy=Accuracy(largest(errors), change and change / size, errors),
+        )
+
+    def _doubts(self) -> tuple[Vector, Indices]:
+        """The relative error of each variable, and the rows that depend on each other.
+
+        Noise in the rows is passed through the inverse, which only a singular direction magnifies.
+        """
+        whole, linear, (rows, columns) = self.whole, self._linear, self.whole.pattern
+        if not self._inverses:
+            return np.ones(whole.n), whole.rows[:0]
+        noise, (inverse, transposed) = scatter(whole.n), self._inverses
+        blur = np.abs(inverse(NOISE * noise * linear.row_sizes))
+        # At a double root Newton's correction is half of the error.
+        errors = np.fmin(np.maximum(2 * np.abs(self._step), blur) / self._sizes(ZERO), 1.0)
+        v = transposed(noise / linear.sizes)
+        shares = np.abs(v) * linear.row_sizes
+        left = accumulate(columns, linear.slopes * v[rows], whole.n) * linear.sizes
+        singular = largest(left) < DEPENDENT * largest(shares)
+        return errors, np.sort(whole.rows[singular & (shares > INVOLVED * largest(shares))])
+
+
+def beyond_rounding(point: Point) -> Vector:
+    """By row, the violation in the user's units."""
+    problem = point.problem
+    sizes = np.where(problem.row_lower == problem.row_upper, point.sizes, point.at_x.terms())
+    return np.maximum(violations(problem, point.at_x.values) - 10 * NOISE * sizes, 0.0)
+
+
+def _of_pinned(point: Point, weights: Vector, gradient: Vector) -> tuple[Vector, Vector]:
+    """A variable whose bounds coincide takes up what is left of its gradient."""
+    problem, functions = point.problem, point.problem.functions
+    pulls = np.nan_to_num(weights[functions.jacobian_rows] * point.slopes)
+    rest = gradient + accumulate(functions.jacobian_columns, pulls, len(gradient))
+    rest[problem.lower < problem.upper] = 0.0
+    return np.maximum(rest, 0.0), np.maximum(-rest, 0.0)
+
+
+def _tiers(options: Options, point: Point) -> dict[Status, tuple[float, float, float]]:
+    """For each status the relative and the absolute tolerance, and the size that counts as 0."""
+    tiers = {Status.OPTIMAL: (options.tol, options.constr_viol_tol, ZERO)}
+    if options.acceptable_iter:
+        zero = max(ZERO, NEARLY_ZERO * point.typical)
+        tiers[Status.ACCEPTABLE] = options.acceptable_tol, options.acceptable_constr_viol_tol, zero
+    return tiers

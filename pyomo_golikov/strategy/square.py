@@ -1,0 +1,148 @@
+"""The attempt on a square model: its equalities are solved as equations, and shown as a run is."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..equations.blocks import Progress
+from ..equations.limits import cut_off, free_root, nearly_met
+from ..equations.order import Equations
+from ..equations.point import Point
+from ..equations.root import Root
+from ..equations.starts import pushed
+from ..form.scaling import inside_bounds
+from ..minimiser.linesearch import Step
+from ..options import Options
+from ..problem import Multipliers, OuterStep, Solution, Status, Stop
+from ..vectors import Vector, largest
+from ..verdict.feasibility import out_of_reach, violations
+from .monitor import EVERY_STEP, OUTER_STEPS, Line, Monitor
+from .run import Plan
+from .runner import CONTINUED_STEPS, NO_PUSH, Runner, is_smooth
+
+LEAST_SHARE = 0.1  # of a Newton step, that one on a few rows counts as: it evaluates all of them
+NO_BARRIER = 1e-20  # where a logarithm of it is needed
+
+
+class _Watch:
+    """Counts the steps and logs them. `best` is the least violated point so far."""
+
+    def __init__(self, runner: Runner, start: Point) -> None:
+        self._monitor, self._unknowns = runner.monitor, runner.layout.n
+        self.best, self._least = start, _violation(start)
+
+    def __call__(self, step: Progress) -> None:
+        monitor, before = self._monitor, self._monitor.steps
+        monitor.begin_part(max(LEAST_SHARE, step.unknowns / self._unknowns))
+        if (violation := _violation(step.point)) < self._least:
+            self.best, self._least = step.point, violation
+        if monitor.steps > before:
+            self.show(step.point, Step(step.length, shift=step.shift, trials=1), EVERY_STEP)
+
+    def show(self, point: Point, step: Step, level: int) -> None:
+        if (monitor := self._monitor).level >= level:
+            counts = len(monitor.history), monitor.steps
+            errors = point.at_x.values[0], _violation(point), 0.0
+            monitor.show(Line(*counts, *errors, 0.0, NO_BARRIER, step, False, ""))
+
+
+def as_equations(runner: Runner) -> Iterator[Solution]:
+    """Whatever p is, x_s is the root. So one outer step does, and (6) ends on its multipliers."""
+    monitor = runner.monitor
+    watch = _Watch(runner, start := _start(runner))
+    watch.show(start, Step(), EVERY_STEP)
+    try:
+        if not monitor.options.max_outer_iter:
+            raise Stop(Status.OUTER_LIMIT)
+        found = _solve(Equations(runner.given, watch), start, runner.options)
+    except (Stop, KeyboardInterrupt) as stop:
+        yield _ended(watch.best, stop.status if isinstance(stop, Stop) else Status.INTERRUPTED)
+        return
+    if isinstance(found, Point):
+        monitor.say("The root is one of many. Going on from it.")
+        zeros, plan = _ended(found, Status.STALLED).multipliers, Plan(steps=CONTINUED_STEPS)
+        yield runner.warm(*runner.form_at(found.x, NO_PUSH), zeros, plan)
+    elif found.status.solved:
+        if monitor.level < EVERY_STEP:
+            watch.show(Point(runner.given, found.x), Step(1.0), OUTER_STEPS)
+        monitor.record(_outer_step(monitor, runner, found))
+        yield found
+    else:
+        if proof := out_of_reach(runner.given, found.x):
+            found = Solution(Status.INFEASIBLE, found.x, found.values, proof, proved=True)
+        runner.results.append(found)
+        yield found
+        monitor.say("No root was found within the limits. Starting cold.")
+
+
+def _solve(equations: Equations, start: Point, options: Options) -> Solution | Point:
+    """A point is returned if it is a root, but the objective may prefer another beside it."""
+    whole, end = equations.whole, equations.solve(start)
+    if found := _judged(equations, end, options):
+        with contextlib.suppress(Stop):  # the root at hand will do
+            if (other := equations.without_trivial_roots(start, end)) is not end:
+                return _judged(equations, other, options) or found
+        return found
+    root = free_root(whole, end, options)
+    if root and (found := nearly_met(whole, root, options)):
+        return found
+    if equations.has_remedied:  # a remedy may have led away from a root that is nearly met
+        seeded = equations.solve(pushed(whole, start), persistent=False)
+        if found := _judged(equations, seeded, options):
+            return found
+        beside = free_root(whole, seeded, options)
+        if beside and (found := nearly_met(whole, beside, options)):
+            return found
+    failure = cut_off(whole.problem, root) if root else None
+    return failure or _ended(end if np.isfinite(_violation(end)) else start, Status.STALLED)
+
+
+def _judged(equations: Equations, point: Point, options: Options) -> Solution | Point | None:
+    root = Root.at(equations.whole, point)
+    status = root.status(options) if root else None
+    if not (root and status and root.others_hold(status, options)):
+        return None
+    solution = root.solution(status, options)
+    if solution and len(equations.matching.spare_rows):
+        surplus = equations.matching.overdetermined()[0]
+        solution.dependent_rows = np.union1d(solution.dependent_rows, surplus)
+    return solution or root.point
+
+
+def with_equalities_solved(runner: Runner) -> Vector:
+    """A start for a nearly square model. The variables that are left over keep their values."""
+    start = _start(runner)
+    return Equations(runner.given, _Watch(runner, start)).solve(start).x
+
+
+def _start(runner: Runner) -> Point:
+    """As it is, if possible: a push off the bounds would wipe out the traces."""
+    problem = runner.given
+    inside = (problem.lower < problem.start) & (problem.start < problem.upper)
+    plain = dataclasses.replace(problem, column_factors=None)
+    x = np.where(inside, problem.start, inside_bounds(plain, problem.start, NO_PUSH))
+    if is_smooth((start := Point(problem, x)).at_x):
+        return start
+    return Point(problem, runner.form_at(problem.start, runner.options.bound_push)[1].user_x)
+
+
+def _violation(point: Point) -> float:
+    return largest(violations(point.problem, point.at_x.values))
+
+
+def _ended(point: Point, status: Status) -> Solution:
+    zeros = (np.zeros(len(vector)) for vector in (point.residual, point.x, point.x))
+    return Solution(status, point.x, point.at_x.values, Multipliers(*zeros))
+
+
+def _outer_step(monitor: Monitor, runner: Runner, solution: Solution) -> OuterStep:
+    counts, objective = (len(monitor.history), monitor.steps), float(solution.values[0])
+    violation = largest(violations(runner.given, solution.values))
+    step = OuterStep(*counts, objective, violation, np.inf, monitor.options.tol)
+    if not monitor.wants_iterates:
+        return step
+    return dataclasses.replace(step, x=solution.x.copy(), p=solution.multipliers.rows[1:])
