@@ -12,7 +12,7 @@ from ..vectors import accumulate, clipped, is_finite, largest
 from ..verdict.feasibility import violations
 from .blocks import Blocks, Progress
 from .linearisation import Linearisation
-from .newton import by_whole_steps
+from .newton import by_whole_steps, newton_step
 from .point import Point
 from .root import Root, beyond_rounding
 
@@ -31,31 +31,32 @@ def free_root(whole: Blocks, near: Point, options: Options) -> Root | None:
     return root if root and root.status(options) else None
 
 
-def nearly_met(whole: Blocks, root: Root, options: Options) -> Solution | None:
-    """A point within the bounds that nobody could tell from the root, and that violates no row by `tol`.
+def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:
+    """A point within the bounds that violates no row by `tol`, and that nobody could tell from a root.
 
     Modellers write 1e-9 for an absent feed, and 1e-6 for the bound that keeps a logarithm defined.
     The rows that carry the trace share the miss, by least squares in the user's units.
     """
-    x, trace = root.point.x[whole.columns], UNMEASURABLE * root.point.typical
+    x, trace = near.x[whole.columns], UNMEASURABLE * near.typical
     allowed = np.where(np.abs(x) < trace, trace, UNMEASURABLE * np.abs(x))
     limit = min(options.tol, options.acceptable_constr_viol_tol)
-    moved = x
+    moved, (rows, columns) = x, whole.pattern
     for _ in range(SHARINGS if options.acceptable_iter else 0):
-        now = whole.at(root.point, inside := clipped(moved, whole.lower, whole.upper))
-        if not largest((inside - x) / allowed) <= 1:
+        now = whole.at(near, inside := clipped(moved, whole.lower, whole.upper))
+        linear = Linearisation(whole, now)
+        found = newton_step(linear) if linear.live.all() else None
+        if not (found and largest(np.append((inside - x) / allowed, found[1] / allowed)) <= 1):
             break
         if largest(beyond_rounding(now)[1:]) <= limit:
-            found = root.solution(Status.ACCEPTABLE, options)
-            if found:
-                found.x, found.values = now.x, now.at_x.values
-                found.missed_rows = np.sort(whole.rows[~whole.met(now, options.acceptable_tol)])
-            return found
-        linear, (rows, columns) = Linearisation(whole, now), whole.pattern
+            solution = Root(linear, now, *found).solution(Status.ACCEPTABLE, options)
+            if solution:
+                solution.x, solution.values = now.x, now.at_x.values
+                solution.missed_rows = np.sort(whole.rows[~whole.met(now, options.acceptable_tol)])
+            return solution
         falls = accumulate(columns, linear.slopes * linear.residual[rows], whole.n) > 0
         held = inside == np.where(falls, whole.lower, whole.upper)
         inverse = linear.damped_inverse(allowed * ~held, np.full(whole.n, limit), CLEARLY)
-        if not (inverse and linear.live.all()):
+        if not inverse:
             break
         moved = inside - inverse(linear.residual)
         whole.report(Progress(whole.n, now))

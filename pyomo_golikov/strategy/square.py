@@ -88,14 +88,14 @@ def _solve(equations: Equations, start: Point, options: Options) -> Solution | P
                 return _judged(equations, other, options) or found
         return found
     root = free_root(whole, end, options)
-    if root and (found := nearly_met(whole, root, options)):
+    if found := nearly_met(whole, root.point if root else end, options):
         return found
     if equations.has_remedied:  # a remedy may have led away from a root that is nearly met
         seeded = equations.solve(pushed(whole, start), persistent=False)
         if found := _judged(equations, seeded, options):
             return found
         beside = free_root(whole, seeded, options)
-        if beside and (found := nearly_met(whole, beside, options)):
+        if found := nearly_met(whole, beside.point if beside else seeded, options):
             return found
     failure = cut_off(whole.problem, root) if root else None
     return failure or _ended(end if np.isfinite(_violation(end)) else start, Status.STALLED)
