@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from .linesearch import Step
-from .newton import KKTMatrix, NewtonSystem
+from .newton import CUT, KKTMatrix, NewtonSystem
 from .subproblem import Iterate, Residuals, Subproblem
 
 STEPS = 60  # then W is needed: the violation seems to have a minimum above 0
 FIRST_DAMPING = 1e-4  # share of the violation's cost that doubling every variable is charged
-SHORT, LARGEST_RISE, FALL = 0.3, 1e3, 4.0
+LARGEST_RISE, FALL = 1e3, 4.0
 WHOLE_STEPS = 5  # after more in a row, no damping is needed
 
 
@@ -51,8 +51,5 @@ class GaussNewton:
         self._whole = self._whole + 1 if step.length == 1 and step.trials == 1 else 0
         if step.blocked:
             self._damping *= (self._whole <= WHOLE_STEPS) / FALL ** max(1, self._whole)
-        elif 0 < step.length < SHORT:  # as much as would have given a step of this length
-            dx = system.direction.x
-            bend = system.matrix.diagonal(system.shift) @ dx**2
-            norm = dx @ (system.matrix.metric * dx)
-            self._damping += float(bend / norm) * min(1 / step.length - 1, LARGEST_RISE)
+        elif 0 < step.length < CUT:
+            self._damping = system.shift_for(max(step.length, 1 / LARGEST_RISE))

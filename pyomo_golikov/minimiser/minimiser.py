@@ -59,7 +59,8 @@ class Minimiser:
         search = LineSearch(self.subproblem, system, self._memory)
         it, step = search.run(bool(self.subproblem.elasticity) and self._watchdog.wants_a_leap)
         self._gauss_newton.follow(system, step)
-        self._shifts.follow(step.length / step.room)
+        restores = bool(self.subproblem.elasticity or (it and it.theta < self.it.theta))
+        self._shifts.follow(system, step.length / step.room, restores)
         if anchor := self._watchdog.follow(self.it, it, step):
             self.jump_to(anchor)
         elif it:

@@ -20,9 +20,10 @@ SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3
 # After so many whole steps on which δ fell, each further one adds a power of its fall, up to this.
 EASY_FALLS, STEEPEST_FALL = 2, 5
-# After so many steps in a row that the line search cut below this share, δ rises as a damping.
-CUT_STEPS, CUT = 3, 0.02
-WHOLE = 0.9
+# A step that the line search cuts below the first share shows how far the model can be trusted. δ then
+# has a floor, which halves with each whole step and is dropped at the last share of its peak.
+CUT, WHOLE, FLOOR_FALL, FORGOTTEN = 0.3, 0.9, 0.5, 1e-2
+SHORTEST_CUT = 1 / 30  # a step that is cut further may only have met a pole
 LEAST_METRIC = 1e-4  # the share of δ that a variable without curvature gets
 SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
 # From this barrier on, a distance and its multiplier that both fall by the first share are aimed at
@@ -144,6 +145,13 @@ class NewtonSystem:
         dz = self._off_centre - self.matrix.pressure * dd
         return Direction(dx, (self._off_slope + dy) * compliance, dy, dd, dz)
 
+    def shift_for(self, share: float) -> float:
+        """The δ that would have given this share of the direction, as in a trust region."""
+        matrix, dx, (left, right) = self.matrix, self.direction.x, self.form.layout.hessian
+        bend = (matrix.hessian * dx[left] * dx[right]) @ np.where(left == right, 1.0, 2.0)
+        bend += matrix.diagonal(self.shift) @ dx**2
+        return self.shift + abs(float(bend / (dx @ (matrix.metric * dx)))) * (1 / share - 1)
+
     def extrapolate(self, mu: float) -> None:
         """Where a distance and its multiplier both tend to 0, Newton's step only halves them.
 
@@ -195,12 +203,20 @@ class InertiaCorrection:
 
     def __init__(self) -> None:
         self._last = 0.0  # the last that was not 0
-        self._in_a_row = self._cut = self._falls = 0
+        self._in_a_row = self._falls = 0
+        self._floor = self._peak = 0.0
 
-    def follow(self, share: float) -> None:
-        """`share` is what the line search took of the room that it had."""
-        self._cut = self._cut + 1 if share < CUT else 0
+    def follow(self, system: NewtonSystem, share: float, restores: bool) -> None:
+        """`share` is what the line search took of the room that it had.
+
+        δ only shortens the part of a step that seeks a lower objective, so it is no help to one that
+        `restores` feasibility.
+        """
         self._falls *= share >= WHOLE
+        if 0 < share < CUT and not restores:
+            self._floor = self._peak = np.nan_to_num(system.shift_for(max(share, SHORTEST_CUT)))
+        elif share >= WHOLE:
+            self._floor *= FLOOR_FALL * (self._floor >= FORGOTTEN * self._peak)
 
     @property
     def in_a_row(self) -> int:
@@ -210,7 +226,8 @@ class InertiaCorrection:
     def system(
         self, subproblem: Subproblem, it: Iterate, residuals: Residuals, matrix: KKTMatrix
     ) -> NewtonSystem | None:
-        form, shift = subproblem.form, self._first(matrix)
+        form = subproblem.form
+        shift = (not subproblem.elasticity and self._floor) or self._first(matrix)
         while shift < SHIFT_RANGE[1]:
             if matrix.convex_with == shift or matrix.is_convex_with(shift):
                 system = NewtonSystem(subproblem, it, residuals, matrix, shift)
@@ -230,12 +247,10 @@ class InertiaCorrection:
         return None
 
     def try_without(self) -> None:
-        self._in_a_row = 0
+        self._in_a_row, self._floor = 0, 0.0
 
     def _first(self, matrix: KKTMatrix) -> float:
         """0, unless the last steps all needed a shift: then 0 is only tried now and then."""
-        if self._cut >= CUT_STEPS:
-            return SHIFT_RISE * self._last or FIRST_SHIFT
         if (
             matrix.convex_with == 0
             or self._in_a_row < 2
