@@ -63,7 +63,7 @@ def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:
     return None
 
 
-def cut_off(problem: Problem, root: Root) -> Solution | None:
+def cut_off(problem: Problem, root: Root, tol: float) -> Solution | None:
     """The root put within the bounds, with the Farkas multipliers of its worst miss.
 
     A regular root is the only point nearby that meets the equalities, so the model is locally
@@ -71,7 +71,7 @@ def cut_off(problem: Problem, root: Root) -> Solution | None:
     """
     functions, x, at_x = problem.functions, root.point.x, root.point.at_x
     inside = clipped(x, problem.lower, problem.upper)
-    of_bounds = (x - inside) / np.maximum(problem.units, np.abs(x))
+    of_bounds = (x - inside) / np.maximum(np.maximum(np.abs(inside), np.abs(x)), tol / CLEARLY)
     sizes = at_x.terms() + np.abs(clipped(at_x.values, problem.row_lower, problem.row_upper))
     of_rows = violations(problem, at_x.values) / np.maximum(sizes, CLEARLY)
     of_rows[root.whole.rows] = 0.0

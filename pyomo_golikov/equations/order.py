@@ -84,9 +84,10 @@ class Equations:
     def _less_trivial(self, blocks: Blocks, start: Point, root: Point) -> Result:
         """Traces are seeded. Other values are kept by the method that moves them least."""
         lost, now = self._lost(blocks, start, root), blocks.at(root, start.x[blocks.columns])
-        room = start.x[blocks.columns] - blocks.lower
-        if (room < PUSH * blocks.units)[lost].all():
-            found, solved = by_newton(blocks, pushed(blocks, now))
+        x, seeds = now.x[blocks.columns], PUSH * blocks.units
+        if (np.abs(x) < seeds)[lost].all():
+            seeded = blocks.at(now, np.where(lost, np.copysign(seeds, x), x))
+            found, solved = by_newton(blocks, pushed(blocks, seeded))
         else:
             found, solved = by_least_squares(blocks, now)
         still = self._lost(blocks, start, found)

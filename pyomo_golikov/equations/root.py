@@ -13,7 +13,7 @@ from ..vectors import Indices, Vector, accumulate, is_finite, largest, scatter
 from ..verdict.dependence import INVOLVED
 from ..verdict.feasibility import holds, violations
 from ..verdict.own_sizes import NOISE
-from .blocks import ZERO, Blocks
+from .blocks import ZERO, Blocks, Progress
 from .linearisation import Inverse, Linearisation
 from .newton import NEARLY, NEARLY_ZERO, newton_step
 from .point import Point
@@ -51,6 +51,19 @@ class Root:
                 self.point, self._step = point, step
             if not NOISE < error < before / 2:
                 break
+
+    def closer(self) -> Root | None:
+        """After a Newton step on a fresh matrix, if the rows nearly hold and that step gains."""
+        whole, point = self.whole, self.point
+        linear = Linearisation(whole, point)
+        if not (whole.met(point, NEARLY).all() and (found := newton_step(linear))):
+            return None
+        other = Root.at(whole, whole.at(point, whole.moved(linear.x, found[1])))
+        if not other:
+            return None
+        whole.report(Progress(whole.n, other.point))
+        before, after = (largest(beyond_rounding(at)[whole.rows]) for at in (point, other.point))
+        return other if after < before / 2 else None
 
     def _correction(self, point: Point) -> tuple[float, Vector]:
         """It comes after the largest relative violation. Vanishing rows are left as they are."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..equations.blocks import Progress
+from ..equations.blocks import Blocks, Progress
 from ..equations.limits import cut_off, free_root, nearly_met
 from ..equations.order import Equations
 from ..equations.point import Point
@@ -25,6 +25,7 @@ from .run import Plan
 from .runner import CONTINUED_STEPS, NO_PUSH, Runner, is_smooth
 
 LEAST_SHARE = 0.1  # of a Newton step, that one on a few rows counts as: it evaluates all of them
+SLOW_STEPS = 12  # towards a double root, where each only halves the error
 NO_BARRIER = 1e-20  # where a logarithm of it is needed
 
 
@@ -87,22 +88,31 @@ def _solve(equations: Equations, start: Point, options: Options) -> Solution | P
             if (other := equations.without_trivial_roots(start, end)) is not end:
                 return _judged(equations, other, options) or found
         return found
-    root = free_root(whole, end, options)
-    if found := nearly_met(whole, root.point if root else end, options):
-        return found
-    if equations.has_remedied:  # a remedy may have led away from a root that is nearly met
+    root, near = _beyond_the_bounds(whole, end, options)
+    if not near and equations.has_remedied:  # a remedy may have led away from the root
         seeded = equations.solve(pushed(whole, start), persistent=False)
         if found := _judged(equations, seeded, options):
             return found
-        beside = free_root(whole, seeded, options)
-        if found := nearly_met(whole, beside.point if beside else seeded, options):
-            return found
-    failure = cut_off(whole.problem, root) if root else None
-    return failure or _ended(end if np.isfinite(_violation(end)) else start, Status.STALLED)
+        other_root, near = _beyond_the_bounds(whole, seeded, options)
+        root = root or other_root
+    failure = _ended(end if np.isfinite(_violation(end)) else start, Status.STALLED)
+    return near or (cut_off(whole.problem, root, options.tol) if root else None) or failure
+
+
+def _beyond_the_bounds(
+    whole: Blocks, end: Point, options: Options
+) -> tuple[Root | None, Solution | None]:
+    """The root without the bounds, and a point within them that is as good."""
+    root = free_root(whole, end, options)
+    return root, nearly_met(whole, root.point if root else end, options)
 
 
 def _judged(equations: Equations, point: Point, options: Options) -> Solution | Point | None:
     root = Root.at(equations.whole, point)
+    for _ in range(SLOW_STEPS):
+        if not root or root.status(options) or not (closer := root.closer()):
+            break
+        root = closer
     status = root.status(options) if root else None
     if not (root and status and root.others_hold(status, options)):
         return None
