@@ -10,7 +10,7 @@ from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
 from ..vectors import accumulate, clipped, is_finite, largest
 from ..verdict.feasibility import violations
-from .blocks import Blocks, Progress
+from .blocks import NEAREST, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_whole_steps, newton_step
 from .point import Point
@@ -18,7 +18,9 @@ from .root import Root, beyond_rounding
 
 CLEARLY = 1e-3  # a root is cut off if it misses a limit by this share of its size
 UNMEASURABLE = 1e-5  # a move of this share of a value, or of the typical one if it is a trace
+RECYCLED = 100.0  # the root may be so many such moves away, since a recycle piles up a trace
 SHARINGS = 8
+RISKS = 2  # steps that need not contract: beside a value that sat on its bound, any step is long
 
 
 def free_root(whole: Blocks, near: Point, options: Options) -> Root | None:
@@ -26,7 +28,7 @@ def free_root(whole: Blocks, near: Point, options: Options) -> Root | None:
     problem, n = whole.problem, len(near.x)
     unbounded = dataclasses.replace(problem, lower=np.full(n, -np.inf), upper=np.full(n, np.inf))
     free = Blocks(unbounded, whole.rows, whole.columns, whole.labels, whole.report)
-    point = by_whole_steps(free, near)
+    point = by_whole_steps(free, near, RISKS)
     root = Root.at(free, point) if point else None
     return root if root and root.status(options) else None
 
@@ -35,26 +37,30 @@ def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:
     """A point within the bounds that violates no row by `tol`, and that nobody could tell from a root.
 
     Modellers write 1e-9 for an absent feed, and 1e-6 for the bound that keeps a logarithm defined.
-    The rows that carry the trace share the miss, by least squares in the user's units.
+    The rows that carry the trace share the miss, by least squares in the user's units. Each would
+    hold if its own variables made a move that is too small to measure.
     """
-    x, trace = near.x[whole.columns], UNMEASURABLE * near.typical
-    allowed = np.where(np.abs(x) < trace, trace, UNMEASURABLE * np.abs(x))
+    x = near.x[whole.columns]
+    allowed = UNMEASURABLE * np.maximum(np.abs(x), near.typical)
     limit = min(options.tol, options.acceptable_constr_viol_tol)
     moved, (rows, columns) = x, whole.pattern
+    margin = NEAREST * whole.small_units  # the ratio of two traces must not become 0/0
+    lower, upper = whole.lower + margin, whole.upper - margin
     for _ in range(SHARINGS if options.acceptable_iter else 0):
-        now = whole.at(near, inside := clipped(moved, whole.lower, whole.upper))
+        now = whole.at(near, inside := clipped(moved, lower, upper))
         linear = Linearisation(whole, now)
         found = newton_step(linear) if linear.live.all() else None
-        if not (found and largest(np.append((inside - x) / allowed, found[1] / allowed)) <= 1):
+        if not (found and largest(np.fmax(abs(inside - x), abs(found[1])) / allowed) <= RECYCLED):
             break
-        if largest(beyond_rounding(now)[1:]) <= limit:
+        unfelt = accumulate(rows, np.abs(linear.slopes) * allowed[columns], whole.n)
+        if largest(beyond_rounding(now)[1:]) <= limit and (np.abs(linear.residual) <= unfelt).all():
             solution = Root(linear, now, *found).solution(Status.ACCEPTABLE, options)
             if solution:
                 solution.x, solution.values = now.x, now.at_x.values
                 solution.missed_rows = np.sort(whole.rows[~whole.met(now, options.acceptable_tol)])
             return solution
         falls = accumulate(columns, linear.slopes * linear.residual[rows], whole.n) > 0
-        held = inside == np.where(falls, whole.lower, whole.upper)
+        held = inside == np.where(falls, lower, upper)
         inverse = linear.damped_inverse(allowed * ~held, np.full(whole.n, limit), CLEARLY)
         if not inverse:
             break
