@@ -121,8 +121,8 @@ def torn(
     """Stages of single equations within a block, found by holding a few variables (tearing).
 
     A row is ready once it has one unknown left, and that entry of the Jacobian is `explicit`.
-    Whenever none is, the `preferred` unknown in the most rows is held. In a flowsheet these are the
-    states, and the rows that follow compute their properties.
+    Whenever none is, the `preferred` unknown is held that brings its rows nearest to being ready. In a
+    flowsheet these are the states, and the rows that follow compute their properties.
     """
     functions = problem.functions
     kept = np.isin(functions.jacobian_rows, rows) & np.isin(functions.jacobian_columns, columns)
@@ -130,13 +130,14 @@ def torn(
     explicit, unknown = explicit[kept], np.bincount(columns, minlength=len(preferred)) > 0
     order: list[tuple[Indices, Indices]] = []
     while len(rows) and len(order) < MOST_STAGES:
-        (ready,) = (explicit & (np.bincount(rows)[rows] == 1)).nonzero()
+        open_in_row = np.bincount(rows)[rows]
+        (ready,) = (explicit & (open_in_row == 1)).nonzero()
         if len(ready):
             row_of = dict(zip(columns[ready].tolist(), rows[ready].tolist(), strict=True))
             order.append((np.array(list(row_of.values())), settled := np.array(list(row_of))))
         else:  # many at once in a large block, which would otherwise take quadratic time
-            (left,), counts = unknown.nonzero(), np.bincount(columns, minlength=len(unknown))
-            left = left[np.lexsort((-left, counts[left], preferred[left]))]
+            (left,), shares = unknown.nonzero(), np.bincount(columns, 1 / open_in_row, len(unknown))
+            left = left[np.lexsort((-left, shares[left], preferred[left]))]
             settled = left[-1 - len(left) // MOST_STAGES :]
         unknown[settled] = False
         kept = unknown[columns]

@@ -41,7 +41,8 @@ def runaway(form: Form, first: Point, point: Point) -> Status | None:
     if not (
         (beyond and fall > DOUBT) or _is_on_a_ray(form, first, point) or _is_at_a_pole(form, point)
     ):
-        return Status.STALLED if beyond else None
+        # A ratio such as 1/flow may pass FAR while the objective settles.
+        return Status.STALLED if beyond and growth > FAR**2 else None
     earned = first.f - point.f > DOUBT * _hidden_gain(form, point)
     return Status.UNBOUNDED if earned else Status.STALLED
 
