@@ -58,7 +58,10 @@ class Blocks:
         entries = np.flatnonzero((row >= 0) & (column >= 0))
         self.entries = entries = entries[np.lexsort((row[entries], column[entries]))]
         self.pattern = row[entries], column[entries]
-        self.lower, self.upper = problem.lower[columns], problem.upper[columns]
+        # Inside by more than rounding, as Ipopt's answers are: IDAES warns of a value on its bound.
+        lower, upper = problem.lower[columns], problem.upper[columns]
+        self.lower = np.minimum(lower * (1 + NOISE * np.sign(lower)), upper)
+        self.upper = np.maximum(upper * (1 - NOISE * np.sign(upper)), self.lower)
         self.units = problem.units[columns]
         self.small_units = np.minimum(self.units, 1.0)  # no scaling factor may make a value a 0
 

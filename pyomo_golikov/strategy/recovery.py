@@ -51,7 +51,7 @@ class Response(enum.Enum):
 @dataclass(frozen=True)
 class Situation:
     tentative: bool = False  # the attempt only tries whether the start is near a solution
-    hasty: bool = False  # the blocks are next, or an acceptable point is at hand
+    hasty: bool = False  # an acceptable point is at hand
     may_change_p: bool = True  # not with `fixed_tau`
     may_rescale: bool = False
     violated: bool = False  # beyond `tol`
@@ -80,7 +80,7 @@ RULES = (
     Rule(Sign.STALLED, Response.GIVE_UP, _TENTATIVE, lambda now: now.tentative),
     Rule(Sign.STALLED, Response.RECENTRE, f"late and nearly feasible, {_ADAPTIVE}",
          lambda now: now.violated and now.late and now.may_change_p, most=4),
-    Rule(Sign.STALLED, Response.GIVE_UP, "infeasible, with the blocks next or an acceptable point at hand",
+    Rule(Sign.STALLED, Response.GIVE_UP, "infeasible, with an acceptable point at hand",
          lambda now: now.violated and now.hasty),
     Rule(Sign.STALLED, Response.RESTORE, f"infeasible, {_ADAPTIVE}",
          lambda now: now.violated and now.may_change_p, most=12),

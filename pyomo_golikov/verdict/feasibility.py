@@ -57,11 +57,18 @@ def out_of_reach(problem: Problem, x: Vector) -> Multipliers | None:
 
 
 def is_certificate(form: Form, it: Iterate) -> bool:
-    """Farkas: y and z combine the linearised rows and bounds into one that fails far and wide."""
-    failure = it.y @ it.point.g - it.z @ it.d
-    failure -= ROUNDING_DOUBT * (np.abs(it.y) @ form.terms(it.point)[1])
-    slopes = form.transposed_times(it.point, it.y) - form.bounds.force(it.z)
-    return bool(failure > FAR * (np.abs(slopes) @ np.maximum(1.0, np.abs(it.point.x))))
+    """Farkas: y and z combine the linearised rows and bounds into one that fails far and wide.
+
+    A variable that began as a trace has a tiny unit, in which any slope looks flat. So one whose
+    slopes do not cancel may move until it matters beside the other terms of its rows.
+    """
+    point, (rows, columns), terms = it.point, form.layout.jacobian, form.terms(it.point)[1]
+    failure = it.y @ point.g - it.z @ it.d - ROUNDING_DOUBT * (np.abs(it.y) @ terms)
+    slopes = np.abs(form.transposed_times(point, it.y) - form.bounds.force(it.z))
+    cancel = slopes <= CANCELLED * largest_at(columns, point.jacobian * it.y[rows], form.n)
+    beside = largest_at(columns, np.where(point.jacobian, terms[rows] / point.jacobian, 0), form.n)
+    sizes = np.maximum(np.abs(point.x), ~cancel * np.minimum(beside, 1 / form.unit))
+    return bool(failure > FAR * (slopes @ np.maximum(1.0, sizes)))
 
 
 def is_proof(problem: Problem, x: Vector, weights: Vector) -> bool:
