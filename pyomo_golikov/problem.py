@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -43,6 +44,16 @@ class Functions(Protocol):
 
 
 @dataclass(frozen=True)
+class Squares:
+    """A row as Σ weights * r², plus a constant and terms in the `linear` columns."""
+
+    functions: Functions  # its rows are the residuals r
+    columns: Indices  # of the problem, by those of the functions
+    weights: Vector
+    linear: Indices
+
+
+@dataclass(frozen=True)
 class Problem:
     """Minimise sense * row 0 with row_lower <= rows <= row_upper and lower <= x <= upper.
 
@@ -62,6 +73,7 @@ class Problem:
     limited_domain: bool = False  # some function, such as log, is not defined everywhere
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
+    squares: Callable[[int], Squares | None] | None = None  # of a row, if it is their sum
 
     @functools.cached_property
     def units(self) -> Vector:
@@ -178,6 +190,8 @@ class Solution:
     missed_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     accuracy: Accuracy | None = None
     before_limit: Status | None = None  # how its attempt ended, if a limit cut a later one short
+    is_fit: bool = False  # it was judged as a sum of squares
+    is_final: bool = False  # it has failed for a reason that no other attempt can mend
     is_last: bool = False  # x is where the run ended, and not the best point that it saw
     holds_as_written: bool = True  # False if it only meets the rows of a rewritten form
     notes: list[str] = field(default_factory=list)

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import (
 )
 
 from .problem import Problem
-from .vectors import Indices, Mask
+from .vectors import Indices, Mask, Vector
 
 MOST_STAGES = 200  # of a torn block, since each stage evaluates the whole model
 
@@ -56,10 +56,14 @@ class Matching:
         self._free, self._functions = problem.lower < problem.upper, problem.functions
         self._index()
 
-    def prefer_linear_variables(self) -> None:
-        """Leave over those in the most nonlinear terms. All equalities must have been matched."""
-        ends = np.concatenate([self._functions.hessian_rows, self._functions.hessian_columns])
-        costs = 1.0 + np.bincount(ends, minlength=len(self._free))
+    def leave_over(self, costs: Vector | None = None) -> None:
+        """The variables with the highest costs, or else those in the most nonlinear terms.
+
+        All equalities must have been matched.
+        """
+        if costs is None:
+            ends = np.concatenate([self._functions.hessian_rows, self._functions.hessian_columns])
+            costs = 1.0 + np.bincount(ends, minlength=len(self._free))
         rows = np.flatnonzero(self.equalities)
         entries = costs[self._columns], (rows.searchsorted(self._rows), self._columns)
         graph = sp.csr_matrix(entries, (len(rows), len(costs)))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dasum, idamax
 
 Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 

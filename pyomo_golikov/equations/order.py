@@ -10,7 +10,7 @@ import numpy as np
 
 from ..problem import Problem
 from ..structure import Matching
-from ..vectors import Indices, Mask
+from ..vectors import Indices, Mask, Vector
 from .blocks import Blocks, Progress, Result
 from .least_squares import by_least_squares
 from .newton import by_newton, by_whole_steps
@@ -34,12 +34,15 @@ REMEDIES = by_newton, by_pseudo_time, _torn_least_squares  # from a start like t
 
 
 class Equations:
-    """The equalities, each with a variable to solve it for. Any further variables are held."""
+    """The equalities, each with a variable to solve it for. Any further variables are held.
 
-    def __init__(self, problem: Problem, report: Callable[[Progress], None]) -> None:
+    Where there is a choice, those with the highest `costs` are the ones to be held.
+    """
+
+    def __init__(self, problem: Problem, report: Callable[[Progress], None], costs: Vector | None = None) -> None:
         self.matching = matching = Matching(problem)
         if len(matching.spare_columns) and not len(matching.spare_rows):
-            matching.prefer_linear_variables()
+            matching.leave_over(costs)
         rows = np.flatnonzero(matching.column_of >= 0)
         self.whole = Blocks(problem, rows, matching.column_of[rows], np.zeros_like(rows), report)
         self._solved = np.zeros(len(problem.start), bool)

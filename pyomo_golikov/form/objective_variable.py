@@ -9,7 +9,7 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Evaluation, Functions, OuterStep, Problem, Solution, Status
+from ..problem import Evaluation, Functions, OuterStep, Problem, Solution, Squares, Status
 from ..vectors import Vector
 
 
@@ -97,8 +97,14 @@ class Substitution:
         merged = last if isinstance(last, Merged) and fits else Merged(functions, row)
         merged.weight, merged.target = weight, target
         at, free = np.arange(len(given.start)) == column, np.arange(len(given.row_lower)) == row
+
+        def squares(_: int) -> Squares | None:
+            own = given.squares and given.squares(row)
+            return dataclasses.replace(own, weights=weight * own.weights) if own else None
+
         problem = dataclasses.replace(
             given,
+            squares=squares,
             functions=merged,
             start=np.where(at, 0.0, given.start),
             lower=np.where(at, 0.0, given.lower),

@@ -16,13 +16,14 @@ from ..derivatives.shared import program_of
 from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
 from ..form.layout import Layout
-from ..problem import Functions, Problem
+from ..problem import Functions, Problem, Squares
 from ..vectors import Mask, Vector
 from .components import Components
 from .data import number, undefined_data
 from .grey_box import WithGreyBoxes
 from .lifting import HelperRow, HelperVar, Lifting, owner_of
 from .rows import RowBounds, Sides, expressions_of, sides_of
+from .squares import SumOfSquares
 from .variables import read_variables
 from .walk import Walk
 
@@ -140,7 +141,17 @@ class CompiledModel:
             padded(row_upper, 0.0),
             limited_domain=self._limited_domain,
             long_sums=sums,
+            squares=self.squares if self.split_sums and not (boxes or self.lifting) else None,
         )
+
+    def squares(self, row: int) -> Squares | None:
+        """Few models need them, so they are looked for on demand."""
+        if row not in self._squares:
+            expression = self._expressions[row]
+            parts = sides_of(self.rows[row], expression)[1] if row else [(1.0, expression)]
+            self._squares[row] = SumOfSquares.find(parts)
+        found = self._squares[row]
+        return found.squares(self.variables) if found else None
 
     def _index(self, fixed: Mask) -> None:
         program = self.program
@@ -162,6 +173,7 @@ class CompiledModel:
         self.variables = free + [HelperVar(owner) for owner in owners]
         self.fixed_variables = list(itertools.compress(self.all_variables, fixed.tolist()))
         self._fixed = fixed
+        self._squares: dict[int, SumOfSquares | None] = {}  # by row
 
     def values_of(self, nodes: Sequence[Any], x: Vector) -> Vector:
         """Of some subexpressions, without touching the model."""

@@ -13,6 +13,7 @@ from ..problem import Problem, Solution, Status, Stop
 from ..vectors import Vector, largest
 from ..verdict.feasibility import violations
 from . import start
+from .fit import as_a_fit
 from .level import LevelMethod
 from .rescaling import GROWN
 from .run import Plan
@@ -53,7 +54,7 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
                 yield despite_the_root
                 return
         else:
-            yield from (warm, from_a_solution) if plain else [warm]
+            yield from (as_a_fit, warm, from_a_solution) if plain else [warm]
         yield cold
         if not runner.request.brief:
             yield from _further_attempts(runner) if layout.m else [in_own_units]
@@ -190,6 +191,12 @@ def from_nearby(runner: Runner) -> Iterator[Solution]:
     if not is_small(runner.layout):
         return
     problem, push, random = runner.problem, runner.options.bound_push, np.random.default_rng(0)
+    plain = inside_bounds(runner.given, np.ones(len(problem.start)), push)
+    if _is_defined(problem, plain):
+        runner.monitor.say("Starting again, without the starting values.")
+        other = runner.started_at(plain)
+        other.results = runner.results
+        yield from (found for attempt in attempts(other) for found in attempt(other))
     size = np.minimum(
         problem.units + np.abs(problem.start) / 2, (problem.upper - problem.lower) / 4
     )

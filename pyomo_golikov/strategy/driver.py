@@ -16,6 +16,7 @@ from ..problem import Multipliers, Problem, Solution, Status, Stop
 from ..vectors import largest
 from ..verdict.feasibility import holds, is_false, violations
 from .attempts import attempts
+from .check import checked
 from .monitor import Monitor
 from .runner import RETRIED, Request, Runner, settles
 from .schedule import is_to_the_letter
@@ -63,7 +64,8 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
     else:
         warm = request.warm and presolve.reduced(request.warm)
         own = dataclasses.replace(request, warm=warm)
-        solution = _best(Runner(reduced, layout, own, monitor, known))
+        check = not is_to_the_letter(options) and options.method != "level"
+        solution = _best(Runner(reduced, layout, own, monitor, known), check)
         if solution.status is Status.UNBOUNDED and layout.m:
             solution = _if_feasible(solution, reduced, layout, request, monitor)
         solution.multipliers = presolve.restored(solution.multipliers)
@@ -73,10 +75,14 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
     return solution, layout
 
 
-def _best(runner: Runner) -> Solution:
+def _best(runner: Runner, check: bool = False) -> Solution:
     """The first result that settles the matter, or else the best of the failures."""
     try:
         for solution in (found for attempt in attempts(runner) for found in attempt(runner)):
+            if check and solution.status.solved:
+                solution = checked(runner, solution, _best)
+                if not solution.status.solved:
+                    runner.results.append(solution)
             if settles(solution):
                 break
     except (Stop, KeyboardInterrupt) as stop:  # between two runs

@@ -78,6 +78,11 @@ class Runner:
             self._last = x, self.given.functions.at(x)
         return self._last[1]
 
+    def started_at(self, x: Vector) -> Runner:
+        """For the first attempts from x, with nothing that was guessed at the present start."""
+        request = dataclasses.replace(self.request, warm=None, brief=True)
+        return Runner(dataclasses.replace(self.given, start=x), self.layout, request, self.monitor)
+
     def in_own_units(self) -> Runner:
         other = copy.copy(self)
         other.problem = self.given
@@ -186,7 +191,7 @@ def _widened(lower: Vector, upper: Vector, tol: float, unit: Vector) -> tuple[Ve
 
 def settles(solution: Solution) -> bool:
     """Whether no further attempt should follow."""
-    return solution.status not in RETRIED or solution.proved
+    return solution.status not in RETRIED or solution.proved or solution.is_final
 
 
 def is_smooth(at_x: Evaluation) -> bool:

@@ -1,0 +1,103 @@
+"""Tries to beat a solution by values alone, in the variables where its derivatives say nothing.
+
+The conditions (2) hold for x y z at 0, in the tail of a bell curve, and on any plateau. There the
+model is evaluated at doubling distances, which needs neither derivatives nor the sizes of a run.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..problem import Problem, Solution
+from ..vectors import Mask, Vector, accumulate, clipped, scatter
+from .feasibility import holds
+from .own_sizes import NOISE
+
+BLIND = 1e-3  # share of the objective that the slopes and the curvature foresee for a move of x
+NEAREST, RUNGS = 2.0**-7, 28  # the first move, in sizes of x, and how often it doubles
+OVERWHELMING = 1e3  # a gain of so many times all the objective's terms counts, however small
+ZOOMS = 10
+
+Path = Callable[[float], Vector]
+
+
+def lower_point(problem: Problem, solution: Solution, tol: float, gain: float) -> Vector | None:
+    """A point to which the Lagrangian falls by the share `gain`, without rising on the way."""
+    accuracy, functions = solution.accuracy, problem.functions
+    if not (problem.sense and accuracy and accuracy.values > tol and len(functions.hessian_rows)):
+        return None
+    probe = _Probe(problem, solution, gain)
+    blind = probe.blind() & (accuracy.by_variable > tol)
+    for path in _paths(solution.x, blind) if blind.any() else ():
+        if (found := probe.along(path)) is not None:
+            return found
+    return None
+
+
+def _paths(x: Vector, blind: Mask) -> Iterator[Path]:
+    """Back from a far plateau, and then outwards with signs that make any product negative."""
+    if (far := blind & (np.abs(x) > 1)).any():
+        yield lambda t: np.where(far, np.copysign(np.abs(x) ** (1 / (1 + t)) / (1 + t), x), x)
+    sizes, first = blind * np.maximum(np.abs(x), 1.0), np.arange(len(x)) == blind.argmax()
+    patterns = [np.ones(len(x)), 1 - 2.0 * first, np.sign(scatter(len(x)))]
+    for way in np.unique([side * signs * sizes for signs in patterns for side in (1, -1)], axis=0):
+        yield functools.partial(_ahead, x, way)
+
+
+def _ahead(x: Vector, way: Vector, t: float) -> Vector:
+    return x + t * way
+
+
+class _Probe:
+    def __init__(self, problem: Problem, solution: Solution, gain: float) -> None:
+        self._problem, self._x, self._gain = problem, solution.x, gain
+        functions, self._at_x = problem.functions, problem.functions.at(solution.x)
+        values, terms = self._at_x.values, self._at_x.terms()
+        slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
+        self._loose = slack > gain * np.maximum(terms, 1.0)  # these rows must go on holding
+        self._weights = np.where(self._loose, 0.0, solution.multipliers.rows)
+        self._weights[0], self._loose[0] = problem.sense, False
+        self._pulls = np.nan_to_num(self._weights[functions.jacobian_rows] * self._at_x.jacobian())
+        self._rest = np.abs(accumulate(functions.jacobian_columns, self._pulls, len(self._x)))
+        self._size = max(1.0, terms[0])
+        self._wanted = min(gain * self._size, OVERWHELMING * terms[0])
+
+    def blind(self) -> Mask:
+        functions, n = self._problem.functions, len(self._x)
+        left, right = functions.hessian_rows, functions.hessian_columns
+        sizes = np.maximum(np.abs(self._x), 1.0)
+        ends = np.concatenate([left, right])
+        bends = np.abs(self._at_x.hessian(self._weights)) * sizes[left] * sizes[right]
+        foreseen = sizes * accumulate(functions.jacobian_columns, np.abs(self._pulls), n)
+        foreseen += accumulate(ends, np.concatenate([bends, bends]), n)
+        return (foreseen <= BLIND * self._size) & (np.bincount(ends, minlength=n) > 0)
+
+    def along(self, path: Path) -> Vector | None:
+        best, least, before = 0.0, 0.0, self._x
+        for t in NEAREST * 2.0 ** np.arange(RUNGS):
+            change, x = self._change(path(t))
+            if not change <= least + self._gain * self._size or np.array_equal(x, before):
+                break
+            best, least, before = t if change < least else best, min(change, least), x
+        if not best:
+            return None
+        for reach in best / 2.0 ** np.arange(1, ZOOMS):  # the rungs may straddle a narrow peak
+            tries = ((self._change(path(t))[0], t) for t in (best - reach, best + reach))
+            least, best = min((least, best), *tries)
+        return self._change(path(best))[1] if least < -self._wanted else None
+
+    def _change(self, x: Vector) -> tuple[float, Vector]:
+        """Of the Lagrangian, beyond rounding and beyond what its inexact gradient explains."""
+        problem, used = self._problem, self._weights != 0
+        at_x = problem.functions.at(x := clipped(x, problem.lower, problem.upper))
+        change = float(self._weights[used] @ (at_x.values - self._at_x.values)[used])
+        if not (math.isfinite(change) and holds(problem, at_x, self._gain)[self._loose].all()):
+            return math.inf, x
+        if change < 0:
+            doubt = NOISE * np.abs(self._weights[used]) @ (at_x.terms() + self._at_x.terms())[used]
+            change = min(0.0, change + doubt + 2 * self._rest @ np.abs(x - self._x))
+        return change, x
