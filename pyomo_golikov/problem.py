@@ -190,6 +190,7 @@ class Solution:
     missed_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     accuracy: Accuracy | None = None
     before_limit: Status | None = None  # how its attempt ended, if a limit cut a later one short
+    at_x: Evaluation | None = None  # with its derivatives, for the checks that follow a run
     is_fit: bool = False  # it was judged as a sum of squares
     is_final: bool = False  # it has failed for a reason that no other attempt can mend
     is_last: bool = False  # x is where the run ended, and not the best point that it saw

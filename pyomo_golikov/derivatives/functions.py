@@ -39,6 +39,7 @@ class TapeFunctions:
         self.hessian_rows, self.hessian_columns = rule.hessian.rows, rule.hessian.columns
         self.long_sums, self.nonlinear = rule.gradients.long_sums, rule.nonlinear
         self.constants: Constants | None = None  # to be forgotten when the data change
+        self.pinned: Vector | float = np.nan  # see `find_constants`
 
     def at(self, x: Vector) -> TapeEvaluation:
         return TapeEvaluation(self, x)
@@ -46,7 +47,7 @@ class TapeFunctions:
     def find_constants(self) -> Constants:
         """Most models never need them, so they are looked for when something is undefined."""
         if self.constants is None:
-            self.constants = find_constants(self.program, self.free_slots)
+            self.constants = find_constants(self.program, self.free_slots, self.pinned)
         return self.constants
 
 

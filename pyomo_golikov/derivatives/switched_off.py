@@ -22,9 +22,10 @@ class Constants:
     outputs: Vector  # NaN where the value depends on the variables
 
 
-def find_constants(program: Program, free_slots: Indices) -> Constants:
+def find_constants(program: Program, free_slots: Indices, pinned: Vector | float) -> Constants:
+    """`pinned` is by free slot: the value at which the bounds hold it, or NaN."""
     known = program.slots.copy()
-    known[free_slots] = np.nan
+    known[free_slots] = pinned
     kept, places = [], [np.zeros(0, np.intp)]
     by_level = sorted(program.terms, key=lambda terms: -terms.level)
     for number, level in enumerate(program.levels):

@@ -151,6 +151,7 @@ class Root:
             point.x,
             point.at_x.values,
             Multipliers(weights, *_of_pinned(point, weights, gradient)),
+            at_x=point.at_x,
             dependent_rows=dependent,
             accuracy=Accuracy(largest(errors), change and change / size, errors),
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..derivatives.nodes import FUNCTION, SPECIAL, kind_of
+from ..derivatives.nodes import FUNCTION, POWER, SPECIAL, kind_of
 from ..derivatives.rules import NONSMOOTH
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
@@ -201,7 +201,7 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
         )
         troubled[functions.jacobian_rows[np.isin(functions.jacobian_columns, order)]] = True
     # A run that was only cut short shows no fault of the model.
-    if Status.STALLED not in (status, solution.before_limit):
+    if Status.STALLED not in (status, solution.before_limit) or solution.notes:
         return found
     strongest = largest_at(functions.jacobian_rows, pulls, len(weights))
     hurried = status in (Status.TIME_LIMIT, Status.CPU_LIMIT)  # only cheap causes, then
@@ -228,7 +228,7 @@ def _kink(compiled: CompiledModel, problem: Problem, solution: Solution, trouble
     probe.look(solution.x)
     for row, node in probe.by_row():
         is_written = id(node) not in compiled.lifting.stand_ins
-        if is_written and kind_of(node) in (FUNCTION, SPECIAL) and len(probe.gradient(node)[0]):
+        if is_written and kind_of(node) in (FUNCTION, SPECIAL, POWER) and len(probe.gradient(node)[0]):
             values = [probe.value(arg) for arg in children(node)]
             gap = _distance_to_kink(node, values)
             if gap <= AT_KINK * max(1.0, largest(np.array(values))):
@@ -243,6 +243,10 @@ def _distance_to_kink(node: Any, values: list[float]) -> float:
     name = node.getname() if kind_of(node) is FUNCTION else ""
     if name in ("abs", "sqrt", "log", "log10"):
         return abs(values[0])
+    if name in ("asin", "acos"):
+        return abs(1 - abs(values[0]))
+    if kind_of(node) is POWER:
+        return abs(values[0]) if values[1] < 1 else np.inf
     if name in ("ceil", "floor"):
         return abs(values[0] - np.round(values[0]))
     if name or len(values) < 2 or (node.is_numeric_type() and node.getname() == "Expr_if"):

@@ -35,7 +35,7 @@ def judged(end: Iterate, options: Options) -> Solution:
     sample, fit, step, of_g = end.sample, end.sample.fit, end.whole, multipliers_of_g(end)
     point, values = sample.point, step.singular_values
     solution = Solution(Status.STALLED, sample.x, point.at_x.values, _multipliers(end, of_g))
-    solution.is_fit = True
+    solution.is_fit, solution.at_x = True, point.at_x
     kept = values[values > RANK * values[:1]]
     is_regular = len(kept) == np.count_nonzero(~step.held)
     if not (fit.is_linear or (is_regular and step.is_newton)):

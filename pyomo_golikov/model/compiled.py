@@ -114,6 +114,7 @@ class CompiledModel:
         if self._fixed is None or not np.array_equal(data.fixed, self._fixed):
             self._index(data.fixed)
         self.functions.constants = None
+        self.functions.pinned = np.where(data.lower == data.upper, data.lower, np.nan)
         start = data.values[~data.fixed]
         sums = len(self.functions.long_sums)
 

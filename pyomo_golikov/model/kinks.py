@@ -2,7 +2,8 @@
 
 abs(e) is p + q, where e = p - q. That is exact if the model would have it small. Then max has an
 epigraph too, and min if the model would have it large. Everywhere else, and in a continuous
-Expr_if, p q must be 0 as well. A Euclidean norm becomes sqrt(norm² + ε²), or its epigraph.
+Expr_if, p q must be 0 as well. A Euclidean norm becomes sqrt(norm² + ε²), or its epigraph. The root
+of a difference becomes a variable, whose power is that difference.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ from ..derivatives.nodes import (
 from .compiled import CompiledModel
 from .complementarity import Complement
 from .data import number
-from .domain import children
+from .domain import children, nodes_below
 from .lifting import HelperRow, HelperVar, Lifting, Pair
 
 # Which way the model would have a node go, in every place where it is used.
@@ -49,7 +50,7 @@ _FLAT = {numeric.LinearExpression, numeric.MonomialTermExpression}
 Visit = tuple[Any, int]
 
 
-def lift(compiled: CompiledModel, x: Iterable[float]) -> Lifting:
+def lift(compiled: CompiledModel, x: Iterable[float], roots: bool = False) -> Lifting:
     """For the present Params and fixed Vars. The continuity of an Expr_if is tested near x."""
     scan = _Scan(dict(zip(map(id, compiled.variables), x, strict=True)))
     for item in compiled.components.complementarities:
@@ -65,6 +66,11 @@ def lift(compiled: CompiledModel, x: Iterable[float]) -> Lifting:
             _lift_kink(scan.lifting, owner, node, scan.ways[id(node)])
     for owner, node in scan.norms:
         _lift_norm(scan.lifting, owner, node, scan.ways[id(node)])
+    for owner, node, exponent in scan.roots:
+        scan.lifting.radicands.append(node.args[0])
+        if roots:
+            var = scan.lifting.root(owner, node.args[0], exponent)
+            scan.lifting.stand_ins[id(node)] = [(1.0, var)]
     return scan.lifting
 
 
@@ -107,6 +113,7 @@ class _Scan:
         self.ways: dict[int, int] = {}
         self.kinks: list[tuple[Any, Any]] = []
         self.norms: list[tuple[Any, Any]] = []
+        self.roots: list[tuple[Any, Any, float]] = []  # with their exponents
         self._alive: list[Any] = []  # or their ids could be used again
 
     def visit(self, owner: Any, stack: list[Visit]) -> None:
@@ -135,10 +142,12 @@ class _Scan:
             self.kinks.append((owner, node))
         elif name == "Expr_if":
             self._join_branches(owner, node)
-        elif (
-            name == "sqrt" or (kind is POWER and _constant(node.args[1]) == 0.5)
-        ) and _is_sum_of_squares(node.args[0]):
-            self.norms.append((owner, node))
+        elif name == "sqrt" or kind is POWER:
+            exponent = _constant(node.args[1]) if kind is POWER else 0.5
+            if exponent == 0.5 and _is_sum_of_squares(node.args[0]):
+                self.norms.append((owner, node))
+            elif 0 < exponent < 1 and _holds_a_sum(node.args[0]):
+                self.roots.append((owner, node, exponent))
 
     def _join_branches(self, owner: Any, node: Any) -> None:
         """With the condition c <= 0 and c = p - q, it is A(c = -q) + B(c = p) - A(c = 0)."""
@@ -214,6 +223,11 @@ def _below(node: Any, kind: str, way: int) -> list[Visit]:
     elif isinstance(node, _SWITCHES[:2]):
         return [(arg, way) for arg in args]
     return [(arg, EITHER) for arg in args]
+
+
+def _holds_a_sum(node: Any) -> bool:
+    """Only a sum can cancel. Other radicands reach 0 on a bound, which is never crossed."""
+    return any(kind_of(part) is SUM and not is_fixed(part) for part in nodes_below([node]))
 
 
 def _is_sum_of_squares(node: Any) -> bool:

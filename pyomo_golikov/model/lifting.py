@@ -67,6 +67,8 @@ class Lifting:
         self.pairs: list[Pair] = []
         self.norms: list[Any] = []
         self.radii: list[tuple[HelperVar, int]] = []  # with the place of each one's norm
+        self.radicands: list[Any] = []  # of the roots that could be lifted
+        self.roots: list[tuple[HelperVar, float, int]] = []  # if they are: exponent and row of each
         self.smoothing = parameter(0.0)  # ε of sqrt(norm² + ε²)
         self.speaks_for: dict[int, int] = {}  # id of a user's row -> the row that has its dual
         self.complementarities = 0
@@ -92,6 +94,13 @@ class Lifting:
         for arg in args:
             self.definitions.append((len(self.rows), var, -1.0))
             self.rows.append(HelperRow(owner, None, [(-1.0, var), (sign, arg)], 0.0))
+        return var
+
+    def root(self, owner: Any, radicand: Any, exponent: float) -> HelperVar:
+        """A variable w >= 0 with w^(1/exponent) = radicand. Its slopes are finite at 0."""
+        var = HelperVar(owner, 0.0)
+        self.roots.append((var, exponent, len(self.rows)))
+        self.rows.append(HelperRow(owner, 0.0, [(1.0, radicand), (-1.0, var ** (1 / exponent))]))
         return var
 
     def penalty(self, sense: float) -> Weighted:

@@ -19,6 +19,7 @@ MANY = 20  # kinks; a step across so many counts twice
 NEARBY = 1e-3
 LOOK_EVERY = 6  # short steps between looks at the norms
 COLLAPSED = 1e-2  # share of its first value, at which a norm counts as heading for 0
+AT_THE_EDGE = 1e-5  # the same for the argument of a root
 
 
 class AtKink(Exception):
@@ -47,6 +48,16 @@ class KinkWatch:
     @functools.cached_property
     def lifting(self) -> Lifting:
         return lift(self._compiled, self._x.tolist())
+
+    def is_at_an_edge(self, x: Vector) -> bool:
+        """Of the domain of a root. If so, `lifting` restates the roots from now on."""
+        if not (self._has_root and (radicands := self.lifting.radicands)):
+            return False
+        first, now = (self._compiled.values_of(radicands, at) for at in (self._problem.start, x))
+        sizes = np.where(first > 0, first, 1.0)
+        if found := bool((now <= AT_THE_EDGE * sizes).any()):
+            self.lifting = lift(self._compiled, x.tolist(), roots=True)
+        return found
 
     def is_foregone(self) -> bool:
         """Whether more Vars lack bounds and curvature than the rows can hold. Then kinks must."""
@@ -88,9 +99,9 @@ class KinkWatch:
         return self._crossings >= PATIENCE_WITH_PAIRS or not self.lifting.pairs
 
     def _is_collapsing(self, x: Vector) -> bool:
-        if not self._has_root or self._short % LOOK_EVERY or not self.lifting.norms:
+        if not self._has_root or self._short % LOOK_EVERY:
             return False
-        return bool((self._norms(x) <= COLLAPSED * self._first_norms).any())
+        return self.is_at_an_edge(x) or bool((self._norms(x) <= COLLAPSED * self._first_norms).any())
 
     def _sides(self, x: Vector) -> Vector:
         """On which side of each kink x lies."""

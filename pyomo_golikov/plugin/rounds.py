@@ -18,13 +18,15 @@ from ..model.lifting import HelperVar, owners
 from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
 from ..strategy.runner import RETRIED
-from ..vectors import Vector, largest
+from ..vectors import Vector, accumulate, largest
 from ..verdict.feasibility import violations
+from ..verdict.own_sizes import NOISE
 
 ROUNDS = 14
 PRICE_RISE = 10.0
 FIRST_SMOOTHING, SMOOTHING_FALL, LAST_SMOOTHING = 0.1, 0.05, 0.1  # the last is a share of `tol`
 NESTING = 50  # passes that give the helpers their starts
+NUDGES = 8  # each twice as long as the last
 
 Solve = Callable[[Problem, Multipliers | None], Solution]
 
@@ -57,6 +59,9 @@ class Rounds:
             lifting.smoothing.value = FIRST_SMOOTHING * (first or 1.0)
             for var, k in lifting.radii:
                 start[column[id(var)]] = norms[k] + lifting.smoothing.value
+        values = np.nan_to_num(compiled.values_of(lifting.radicands, start))
+        for (var, exponent, _), value in zip(lifting.roots, values, strict=False):
+            start[column[id(var)]] = abs(value) ** exponent
 
     def _helpers_defined(self, column: dict[int, int]) -> Vector:
         """The start, with each helper at the value that it stands for."""
@@ -137,7 +142,35 @@ class Rounds:
         size = max(self._norm_unit, largest(x[self._in_norms]))
         return float(self._lifting.smoothing.value / (LAST_SMOOTHING * size))
 
+    def _within_the_roots(self, x: Vector) -> Vector:
+        """A radicand that should be 0 may have come out just below. Its variables then give way."""
+        compiled, problem, functions = self._compiled, self.problem, self.problem.functions
+        rows = compiled.own_rows + np.array([row for _, _, row in self._lifting.roots], np.intp)
+        own = functions.jacobian_columns < compiled.own_columns
+        for share in 2.0 ** np.arange(NUDGES if len(rows) else 0):
+            lack = np.zeros(len(problem.row_lower))
+            lack[rows] = np.fmax(-compiled.values_of(self._lifting.radicands, x), 0.0)
+            if not lack.any():
+                break
+            at, columns = functions.jacobian_rows[own], functions.jacobian_columns[own]
+            slopes = np.nan_to_num(functions.at(x).jacobian()[own]) * (lack[at] > 0)
+            moves = np.nan_to_num(slopes * (lack / accumulate(at, slopes**2, len(lack)))[at])
+            x = np.clip(x + share * accumulate(columns, moves, len(x)), problem.lower, problem.upper)
+        return x
+
+    def _rounding_of_roots(self, x: Vector) -> Vector:
+        """By row. The last digit of 1e5 - 1e5 is 1e-11, and so that of its square root is 3e-6."""
+        compiled, functions = self._compiled, self.problem.functions
+        at_x, blur = functions.at(x), np.zeros(len(x))
+        column = {id(var): k for k, var in enumerate(compiled.variables)}
+        for var, exponent, row in self._lifting.roots:
+            blur[column[id(var)]] = (NOISE * at_x.terms()[compiled.own_rows + row]) ** exponent
+        moves = np.abs(at_x.jacobian()) * blur[functions.jacobian_columns]
+        moves = accumulate(functions.jacobian_rows, np.nan_to_num(moves), len(at_x.values))
+        return np.minimum(moves, self._options.acceptable_constr_viol_tol)
+
     def _as_written(self, solution: Solution) -> Solution:
+        solution.x = self._within_the_roots(solution.x)
         compiled, written, x = self._compiled, self._written, solution.x
         for var, value in zip(compiled.variables, x.tolist(), strict=True):
             if isinstance(var, HelperVar):  # for `sensitivity`, which reads the model anew
@@ -148,6 +181,8 @@ class Rounds:
         errors = violations(written, at_x.values)[rows]
         paid = self._weights @ x[self._pairs].prod(axis=1) if len(self._pairs) else 0.0
         errors[0] = abs(solution.values[0] - self.problem.sense * paid - at_x.values[0])
+        if self._lifting.roots:
+            errors[1:] -= self._rounding_of_roots(x)[rows][1:]
         first = np.nan_to_num(written.functions.at(written.start).terms(), nan=1.0)
         sizes = np.maximum(at_x.terms(), np.where(first > 0, np.minimum(first, 1.0), 1.0))[rows]
         if solution.status.solved and not (errors <= self._options.acceptable_tol * sizes).all():

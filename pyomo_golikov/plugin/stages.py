@@ -82,7 +82,7 @@ class Stages:
         ended = first.solution
         if ended.status.solved and watch.is_on_a_ridge(ended.x):
             return self._better(first, self._lifted(watch.lifting))
-        if settles(ended) or not watch.lifting:
+        if settles(ended) or not (watch.is_at_an_edge(ended.x) or watch.lifting):
             return first
         second = self._lifted(watch.lifting)
         if not second.solution.status.is_limit:

@@ -50,7 +50,7 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
         layout, plain = runner.layout, runner.request.p0 is None and not is_to_the_letter(options)
         if plain and layout.n <= layout.equalities:
             yield as_equations
-            if layout.n >= FLOWSHEET and runner.results[-1].cut_off:
+            if layout.n >= FLOWSHEET and any(found.cut_off for found in runner.results):
                 yield despite_the_root
                 return
         else:

@@ -1,4 +1,4 @@
-"""Checks a solution by means that do not share the guesses of the run that found it."""
+"""Checks the end of an attempt by means that do not share the guesses of its run."""
 
 from __future__ import annotations
 
@@ -6,37 +6,75 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import numpy as np
+
+from ..form.bridge import Bridge
 from ..problem import Solution, Status
-from ..verdict.feasibility import holds
+from ..vectors import largest
+from ..verdict.feasibility import holds, violations
+from ..verdict.own_sizes import TINY
 from ..verdict.probe import lower_point
+from ..verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
+from ..verdict.unbounded import is_at_a_pole
 from .fit import fitted, squares_of
 from .runner import Runner
+from .square import with_equalities_solved
+
+Solve = Callable[[Runner], Solution]  # makes the first attempts
 
 RESTARTS = 3
-FLAT = "Likely cause: the objective is flat here, but is lower further off. Give other starting values."
+ASIDE = np.geomspace(1e-10, 1e-7, 13)  # moves off a gap, relative to x; near √eps both errors meet
+ENDS_THE_SOLVE = Status.UNBOUNDED, Status.INTERRUPTED, Status.CALLBACK
+
+FLAT = "Likely cause: the objective is flat here, and lower further off. Give other starting values."
+RUN_AWAY = "Likely cause: the variables have run so far that rounding hides whether the rows hold."
+UNRESOLVED = "Likely cause: the objective is so steep here that it changes with the last digit of x."
+NOISY = "Likely cause: a row is 0/0 here, as a log mean of two equal values is. Use a smooth mean."
+BRIDGED = "Note: a row is 0/0 at the solution, so its limit was used. The values lie just beside it."
 
 
-def checked(runner: Runner, solution: Solution, solve: Callable[[Runner], Solution]) -> Solution:
-    """The solution, a better one, or a stall if it is refuted. `solve` makes the first attempts."""
-    options = runner.options
-    for restarts in range(RESTARTS + 1):
-        solution = _refitted(runner, solution)
+def checked(runner: Runner, solution: Solution, solve: Solve) -> Solution:
+    """The same result, a better one, or a stall with the reason why it is no solution."""
+    problem, options, x = runner.given, runner.options, solution.x
+    if not (solution.status.solved or solution.status is Status.STALLED):
+        return solution
+    at_x = solution.at_x or runner.at(x)
+    if solution.status is Status.STALLED or is_steep(problem, x, at_x):
+        if is_at_a_pole(problem, x, options.tol):
+            return dataclasses.replace(solution, status=Status.UNBOUNDED)
+        noisy = noisy_rows(problem, x, at_x)
+        if noisy.any() and (bridge := Bridge(problem, x, noisy)).rows.any():
+            return _across_a_gap(runner, solution, bridge, solve)
         if not solution.status.solved:
+            return solution
+        if not solution.is_fit and is_unresolved(problem, x, at_x, options.acceptable_tol):
+            return _stalled(solution, UNRESOLVED)
+    is_square = runner.layout.n <= runner.layout.equalities
+    if not is_square and has_run_away(problem, x, at_x, options.constr_viol_tol):
+        return _stalled(solution, RUN_AWAY)
+    return _unbeaten(runner, solution, solve)
+
+
+def _unbeaten(runner: Runner, solution: Solution, solve: Solve) -> Solution:
+    problem, options = runner.given, runner.options
+    for restarts in range(RESTARTS + 1):
+        if not (solution := _refitted(runner, solution)).status.solved:
             break
-        x = lower_point(runner.given, solution, options.tol, options.acceptable_tol)
-        if x is None:
+        if (x := lower_point(problem, solution, options.acceptable_tol)) is None:
             break
+        if runner.layout.equalities:
+            x = with_equalities_solved(runner.started_at(x))
         if restarts < RESTARTS:
             runner.monitor.say("The model is flat there, and lower further off. Going on from that.")
             other = solve(runner.started_at(x))
-            if other.status in (Status.UNBOUNDED, Status.INTERRUPTED, Status.CALLBACK):
+            if other.status in ENDS_THE_SOLVE:
                 return other
             if other.status.solved and _gain(runner, solution, other.values[0]) > 0:
                 solution = other
                 continue
         at_x = runner.at(x)
-        if holds(runner.given, at_x, options.tol).all() and _gain(runner, solution, at_x.values[0]) > 0:
-            return Solution(Status.STALLED, x, at_x.values, solution.multipliers, notes=[FLAT])
+        if holds(problem, at_x, options.tol).all() and _gain(runner, solution, at_x.values[0]) > 0:
+            return _stalled(dataclasses.replace(solution, x=x, values=at_x.values), FLAT)
         break
     return solution
 
@@ -51,15 +89,41 @@ def _refitted(runner: Runner, solution: Solution) -> Solution:
     if not squares:
         return solution
     runner.monitor.say("Checking that as a sum of squares.")
-    other = fitted(runner, squares, solution.x)
-    if not other:
+    if not (other := fitted(runner, squares, solution.x)):
         return solution
-    if other.status.solved or other.is_final or other.status is Status.INTERRUPTED:
+    if other.status.solved or other.is_final or other.status in ENDS_THE_SOLVE:
         return dataclasses.replace(other, dependent_rows=solution.dependent_rows)
     at_x = runner.at(other.x)
     size = max(at_x.terms()[0], options.tol * runner.at(runner.given.start).terms()[0])
     is_lower = _gain(runner, solution, other.values[0]) > options.acceptable_tol * size
     return other if is_lower and holds(runner.given, at_x, options.tol).all() else solution
+
+
+def _across_a_gap(runner: Runner, solution: Solution, bridge: Bridge, solve: Solve) -> Solution:
+    """Solves with the rows' limits, and steps aside to where the rows hold as they are written."""
+    problem, options = runner.given, runner.options
+    runner.monitor.say("A row is 0/0 there. Going on with its limit.")
+    found = solve(runner.started_at(solution.x, functions=bridge, squares=None))
+    if found.status.solved and options.acceptable_iter:
+        limits = bridge.at(found.x)
+
+        def error(aside: float) -> float:
+            values = problem.functions.at(found.x + aside * bridge.way).values
+            errors = violations(problem, values)
+            errors[0] = abs(values[0] - limits.values[0])
+            sizes = limits.terms() + np.abs(np.clip(values, problem.row_lower, problem.row_upper))
+            return np.nan_to_num(largest(errors / (sizes + TINY)), nan=math.inf)
+
+        if error(aside := min([0.0, *ASIDE], key=error)) <= options.acceptable_tol:
+            found.x, found.status, found.at_x = found.x + aside * bridge.way, Status.ACCEPTABLE, None
+            found.values, found.notes = problem.functions.at(found.x).values, [BRIDGED]
+            return found
+    ended = _stalled(solution, NOISY)
+    return dataclasses.replace(ended, status=found.status) if found.status in ENDS_THE_SOLVE[1:] else ended
+
+
+def _stalled(solution: Solution, cause: str) -> Solution:
+    return Solution(Status.STALLED, solution.x, solution.values, solution.multipliers, notes=[cause])
 
 
 def _gain(runner: Runner, solution: Solution, objective: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..form.layout import Layout
 from ..form.objective_variable import Substitution
-from ..form.presolve import Presolve
+from ..form.presolve import NO_MULTIPLIER, Presolve
 from ..form.scaling import inside_bounds
 from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status, Stop
@@ -69,8 +69,11 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
         if solution.status is Status.UNBOUNDED and layout.m:
             solution = _if_feasible(solution, reduced, layout, request, monitor)
         solution.multipliers = presolve.restored(solution.multipliers)
+        infinite = np.flatnonzero(np.abs(solution.multipliers.rows) == NO_MULTIPLIER)
+        solution.rows_without_duals = np.concatenate([solution.rows_without_duals, infinite])
     if problem.long_sums:  # their columns have only added up the steps
         solution.x = np.concatenate([solution.x[: -problem.long_sums], np.zeros(problem.long_sums)])
+    solution.at_x = None
     solution.newton_steps, solution.history = monitor.steps, monitor.history
     return solution, layout
 
@@ -79,10 +82,9 @@ def _best(runner: Runner, check: bool = False) -> Solution:
     """The first result that settles the matter, or else the best of the failures."""
     try:
         for solution in (found for attempt in attempts(runner) for found in attempt(runner)):
-            if check and solution.status.solved:
-                solution = checked(runner, solution, _best)
-                if not solution.status.solved:
-                    runner.results.append(solution)
+            if check and (other := checked(runner, solution, _best)) is not solution:
+                runner.results[:] = [r for r in runner.results if r is not solution] + [other]
+                solution = other
             if settles(solution):
                 break
     except (Stop, KeyboardInterrupt) as stop:  # between two runs

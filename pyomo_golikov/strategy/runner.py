@@ -7,6 +7,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,10 +79,10 @@ class Runner:
             self._last = x, self.given.functions.at(x)
         return self._last[1]
 
-    def started_at(self, x: Vector) -> Runner:
+    def started_at(self, x: Vector, **changes: Any) -> Runner:
         """For the first attempts from x, with nothing that was guessed at the present start."""
         request = dataclasses.replace(self.request, warm=None, brief=True)
-        return Runner(dataclasses.replace(self.given, start=x), self.layout, request, self.monitor)
+        return Runner(dataclasses.replace(self.given, start=x, **changes), self.layout, request, self.monitor)
 
     def in_own_units(self) -> Runner:
         other = copy.copy(self)
@@ -131,7 +132,7 @@ class Runner:
         wide.results = []  # its end only counts once it has been judged without the room
         found = wide.cold(problem.start, options.bound_push, Plan())
         x = np.clip(found.x, problem.lower, problem.upper)
-        at_x = problem.functions.at(x)
+        at_x = found.at_x = problem.functions.at(x)
         found.x, found.values = x, at_x.values
         if found.status.solved:
             form = self.form_at(problem.start, options.bound_push)[0]

@@ -43,7 +43,7 @@ class OwnSizes:
             self.gradient = self.forces + accumulate(left, curvature * self.x[right], form.n)
             self.gradient += accumulate(right, (curvature - diagonal) * self.x[left], form.n)
             # A sum of squares hides terms of about this size in a gradient that is 0.
-            self.hidden = np.sqrt(self.objective * accumulate(left, diagonal, form.n))
+            self.hidden = np.sqrt(self.objective) * np.sqrt(accumulate(left, diagonal, form.n))
 
     @property
     def steepest(self) -> float:

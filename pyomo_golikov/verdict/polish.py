@@ -113,6 +113,8 @@ def rank(errors: Errors, options: Options) -> Rank:
 
 def _corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | None:
     form, bounds = system.form, system.form.bounds
+    if largest(step.x / np.maximum(1.0, np.abs(it.point.x))) > 1:  # no polish, but a leap in the dark
+        return None
     held_back = np.maximum(KEPT * it.d - (it.d + step.d), 0.0)
     x = clipped(it.point.x + step.x + bounds.force(held_back), bounds.lower, bounds.upper)
     point = form.at(x)

@@ -25,13 +25,12 @@ ZOOMS = 10
 Path = Callable[[float], Vector]
 
 
-def lower_point(problem: Problem, solution: Solution, tol: float, gain: float) -> Vector | None:
+def lower_point(problem: Problem, solution: Solution, gain: float) -> Vector | None:
     """A point to which the Lagrangian falls by the share `gain`, without rising on the way."""
-    accuracy, functions = solution.accuracy, problem.functions
-    if not (problem.sense and accuracy and accuracy.values > tol and len(functions.hessian_rows)):
+    if not (problem.sense and len(problem.functions.hessian_rows)):
         return None
     probe = _Probe(problem, solution, gain)
-    blind = probe.blind() & (accuracy.by_variable > tol)
+    blind = probe.blind()
     for path in _paths(solution.x, blind) if blind.any() else ():
         if (found := probe.along(path)) is not None:
             return found
@@ -55,7 +54,7 @@ def _ahead(x: Vector, way: Vector, t: float) -> Vector:
 class _Probe:
     def __init__(self, problem: Problem, solution: Solution, gain: float) -> None:
         self._problem, self._x, self._gain = problem, solution.x, gain
-        functions, self._at_x = problem.functions, problem.functions.at(solution.x)
+        functions, self._at_x = problem.functions, solution.at_x or problem.functions.at(solution.x)
         values, terms = self._at_x.values, self._at_x.terms()
         slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
         self._loose = slack > gain * np.maximum(terms, 1.0)  # these rows must go on holding
@@ -63,18 +62,21 @@ class _Probe:
         self._weights[0], self._loose[0] = problem.sense, False
         self._pulls = np.nan_to_num(self._weights[functions.jacobian_rows] * self._at_x.jacobian())
         self._rest = np.abs(accumulate(functions.jacobian_columns, self._pulls, len(self._x)))
-        self._size = max(1.0, terms[0])
-        self._wanted = min(gain * self._size, OVERWHELMING * terms[0])
+        self._size = terms[0]
+        self._wanted = min(gain * max(1.0, terms[0]), OVERWHELMING * terms[0])
 
     def blind(self) -> Mask:
         functions, n = self._problem.functions, len(self._x)
         left, right = functions.hessian_rows, functions.hessian_columns
         sizes = np.maximum(np.abs(self._x), 1.0)
         ends = np.concatenate([left, right])
-        bends = np.abs(self._at_x.hessian(self._weights)) * sizes[left] * sizes[right]
         foreseen = sizes * accumulate(functions.jacobian_columns, np.abs(self._pulls), n)
-        foreseen += accumulate(ends, np.concatenate([bends, bends]), n)
-        return (foreseen <= BLIND * self._size) & (np.bincount(ends, minlength=n) > 0)
+        limit = BLIND * max(1.0, self._size)
+        blind = (foreseen <= limit) & (np.bincount(ends, minlength=n) > 0)
+        if blind.any():
+            bends = np.abs(self._at_x.hessian(self._weights)) * sizes[left] * sizes[right]
+            blind &= accumulate(ends, np.concatenate([bends, bends]), n) <= limit
+        return blind & (self._problem.lower < self._problem.upper)
 
     def along(self, path: Path) -> Vector | None:
         best, least, before = 0.0, 0.0, self._x
@@ -97,7 +99,6 @@ class _Probe:
         change = float(self._weights[used] @ (at_x.values - self._at_x.values)[used])
         if not (math.isfinite(change) and holds(problem, at_x, self._gain)[self._loose].all()):
             return math.inf, x
-        if change < 0:
-            doubt = NOISE * np.abs(self._weights[used]) @ (at_x.terms() + self._at_x.terms())[used]
-            change = min(0.0, change + doubt + 2 * self._rest @ np.abs(x - self._x))
-        return change, x
+        doubt = NOISE * np.abs(self._weights[used]) @ (at_x.terms() + self._at_x.terms())[used]
+        doubt += 2 * self._rest @ np.abs(x - self._x)
+        return math.copysign(max(0.0, abs(change) - doubt), change), x

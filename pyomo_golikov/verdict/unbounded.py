@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..form.form import Form, Point
-from ..problem import Status
-from ..vectors import largest
+from ..problem import Problem, Status
+from ..vectors import Vector, accumulate, clipped, largest
+from .feasibility import holds
 from .own_sizes import NOISE
 
 # A closer look is due once f has fallen by this while x has grown by its square root, or once one of
@@ -19,6 +20,8 @@ RAY = 1e8  # times the way gone, to the point at which a ray is tested
 RUNNING = 1e-6  # share of the longest way, from which a variable is part of the ray
 STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
 VIOLATION = 1e-8  # relative to the terms of a nonlinear row; a linear one must hold to rounding
+# Towards a pole, f is taken at these shares of the way that is left. Its falls must stay this even.
+POLE_SHARES, STEADY, LAST_DIGITS = (1.0, 1e-20, 1e-40, 1e-60), 0.9, 3
 DOUBT = 1e3  # the fall of f must exceed by this factor what hidden violations could buy
 
 
@@ -39,7 +42,7 @@ def runaway(form: Form, first: Point, point: Point) -> Status | None:
         return None
     beyond = growth > FAR and largest(point.user_x) > INFINITE
     if not (
-        (beyond and fall > DOUBT) or _is_on_a_ray(form, first, point) or _is_at_a_pole(form, point)
+        (beyond and fall > DOUBT) or _is_on_a_ray(form, first, point) or is_at_a_pole(form.problem, point.user_x, VIOLATION)
     ):
         # A ratio such as 1/flow may pass FAR while the objective settles.
         return Status.STALLED if beyond and growth > FAR**2 else None
@@ -55,7 +58,9 @@ def _is_feasible(form: Form, point: Point) -> bool:
 
 def _is_on_a_ray(form: Form, first: Point, point: Point) -> bool:
     way = point.x - first.x
-    x = point.x + RAY * way * (np.abs(way) > RUNNING * largest(way))
+    way *= np.abs(way) > RUNNING * largest(way)
+    # In the user's units too, since the start may be a 1e-30 that the last solve has left.
+    x = point.x + max(RAY, RAY * INFINITE / largest(way * form.unit)) * way
     if (x < form.bounds.lower).any() or (x > form.bounds.upper).any():
         return False
     further = form.at(x)
@@ -65,14 +70,6 @@ def _is_on_a_ray(form: Form, first: Point, point: Point) -> bool:
     return further.f < min(lower, -abs(first.f)) and _is_feasible(form, further)
 
 
-def _is_at_a_pole(form: Form, point: Point) -> bool:
-    """Whether f is minus infinity on the bounds that x has all but reached."""
-    bounds, x = form.bounds, point.x.copy()
-    reached = bounds.distance(x) < AT_BOUND
-    x[bounds.column[reached]] = bounds.at[reached]
-    return form.at(x).f == -np.inf
-
-
 def _hidden_gain(form: Form, point: Point) -> float:
     """So far out, rounding hides violations of the active rows."""
     rows, columns = form.layout.jacobian
@@ -80,3 +77,31 @@ def _hidden_gain(form: Form, point: Point) -> float:
     hidden = np.maximum(np.abs(form.excess(point.g)), noise) * (point.g > -noise)
     prices = np.nan_to_num(point.gradient[columns] / point.jacobian, posinf=0.0, neginf=0.0)
     return largest(prices * hidden[rows])
+
+
+def is_at_a_pole(problem: Problem, x: Vector, tol: float) -> bool:
+    """Whether f falls by no less over each further decade towards a bound or 0, as log x does."""
+    ends = np.where(x - problem.lower < problem.upper - x, problem.lower, problem.upper)
+    ends = np.where(np.abs(x - ends) <= np.abs(x), ends, clipped(0 * x, problem.lower, problem.upper))
+    sizes = np.maximum(np.abs(problem.start), problem.units)
+    way = np.where(np.abs(x - ends) < AT_BOUND * sizes, x - ends, 0.0)
+    if not (problem.sense and way.any()):
+        return False
+
+    def value(others: Vector, share: float) -> float:
+        at_x = problem.functions.at(np.where(way, ends + share * way, others))
+        return problem.sense * at_x.values[0] if not share or holds(problem, at_x, tol).all() else np.nan
+
+    if np.isfinite(value(x, 0.0)):
+        return False
+    # A term such as (x - 2)²/σ hides the pole unless x is right to its last digit.
+    functions, slopes = problem.functions, problem.functions.at(x).jacobian()
+    own = functions.jacobian_rows == 0
+    uphill = problem.sense * accumulate(functions.jacobian_columns[own], slopes[own], len(x))
+    for digits in range(LAST_DIGITS):
+        others = x - digits * np.nan_to_num(np.sign(uphill)) * np.abs(np.spacing(x))
+        values = [value(clipped(others, problem.lower, problem.upper), s) for s in POLE_SHARES]
+        falls = -np.diff(values)
+        if falls[0] == np.inf or (falls[0] > tol * abs(values[0]) and min(falls / falls[0]) > STEADY):
+            return bool(falls[0] == np.inf or not np.isnan(falls).any())
+    return False
