@@ -1,21 +1,23 @@
-"""Fit y = a exp(-b t) to noisy data, with standard errors."""
+"""Fit the oxygen demand of a water sample, y = ultimate * (1 - exp(-rate * t)), with standard errors.
+
+The six measurements are from Box, Hunter and Hunter, "Statistics for Experimenters" (1978), as in
+NIST's reference fit BoxBOD. NIST certifies 213.80941 +- 12.354515 and 0.54723749 +- 0.10455993.
+"""
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_golikov import sensitivity
+from pyomo_golikov import covariance
 
-times = np.linspace(0, 4, 40)
-data = 2.5 * np.exp(-1.3 * times) + np.random.default_rng(1).normal(0, 0.02, len(times))
+demand = {1: 109, 2: 149, 3: 149, 5: 191, 7: 213, 10: 224}  # mg/l, by day
 
 m = pyo.ConcreteModel()
-m.a, m.b = pyo.Var(initialize=1), pyo.Var(initialize=1)
+m.ultimate, m.rate = pyo.Var(initialize=1), pyo.Var(initialize=1)
 m.squares = pyo.Objective(
-    expr=sum((m.a * pyo.exp(-m.b * t) - y) ** 2 for t, y in zip(times, data, strict=True))
+    expr=sum((m.ultimate * (1 - pyo.exp(-m.rate * t)) - y) ** 2 for t, y in demand.items())
 )
 pyo.assert_optimal_termination(pyo.SolverFactory("golikov").solve(m))
 
-variance = m.squares() / (len(times) - 2)
-covariance = 2 * variance * sensitivity(m).inverse_reduced_hessian([m.a, m.b])
-for var, error in zip((m.a, m.b), np.sqrt(covariance.diagonal()), strict=True):
-    print(f"{var.name} = {var.value:.3f} +- {error:.3f}")
+parameters = [m.ultimate, m.rate]
+for var, error in zip(parameters, np.sqrt(covariance(m, parameters).diagonal()), strict=True):
+    print(f"{var.name} = {var.value:.8g} +- {error:.8g}")

@@ -7,6 +7,7 @@ from .errors import EvaluationError, ModelError, OptionError, SensitivityError
 from .explain.diagnosis import diagnose
 from .plugin import interfaces  # noqa: F401
 from .plugin.alias import as_ipopt
+from .tools.covariance import covariance
 from .tools.plot import plot_convergence
 from .tools.sensitivity import sensitivity
 from .tools.sweep import sweep
@@ -19,6 +20,7 @@ __all__ = [
     "SensitivityError",
     "__version__",
     "as_ipopt",
+    "covariance",
     "diagnose",
     "plot_convergence",
     "sensitivity",

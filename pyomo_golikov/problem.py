@@ -84,6 +84,17 @@ class Problem:
     def row_units(self) -> Vector:
         return _units(self.row_factors, len(self.row_lower))
 
+    def minimised_squares(self) -> Squares | None:
+        """If the objective is their sum plus a constant, with the weights of minimisation."""
+        is_curved = self.sense and self.functions.nonlinear[0]
+        found = self.squares(0) if self.squares and is_curved else None
+        if not found or (self.lower < self.upper)[found.linear].any():
+            return None
+        weights = self.sense * found.weights
+        return (
+            replace(found, weights=weights) if ((weights >= 0) & (weights < np.inf)).all() else None
+        )
+
     def part(self, rows: Indices, columns: Indices, x: Vector) -> Problem:
         """To satisfy only these rows, from x, by moving only these variables."""
         lower, upper = x.copy(), x.copy()

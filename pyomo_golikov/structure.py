@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import (
 )
 
 from .problem import Problem
-from .vectors import Indices, Mask, Vector
+from .vectors import Indices, Mask, Vector, accumulate
 
 MOST_STAGES = 200  # of a torn block, since each stage evaluates the whole model
 
@@ -63,7 +63,7 @@ class Matching:
         """
         if costs is None:
             ends = np.concatenate([self._functions.hessian_rows, self._functions.hessian_columns])
-            costs = 1.0 + np.bincount(ends, minlength=len(self._free))
+            costs = 1.0 + accumulate(ends, np.ones(len(ends)), len(self._free))
         rows = np.flatnonzero(self.equalities)
         entries = costs[self._columns], (rows.searchsorted(self._rows), self._columns)
         graph = sp.csr_matrix(entries, (len(rows), len(costs)))

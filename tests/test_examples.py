@@ -11,7 +11,7 @@ EXPECTED = {
     "first_model": "dual of product: 0.552293",
     "power_flow": "price 20.00",  # at the bus of a generator that is not at a limit
     "optimal_control": "cost 0.761594",  # tanh(1)
-    "curve_fit": "a = 2.5",
+    "curve_fit": "rate = 0.54723749 +- 0.10455993",  # as NIST certifies
     "robust_fit": "absolute deviations: slope 2.0, offset 1.0",
     "compare_methods": "A4 holds",
     "control_loop": "final level 2.000",

@@ -39,7 +39,9 @@ class Equations:
     Where there is a choice, those with the highest `costs` are the ones to be held.
     """
 
-    def __init__(self, problem: Problem, report: Callable[[Progress], None], costs: Vector | None = None) -> None:
+    def __init__(
+        self, problem: Problem, report: Callable[[Progress], None], costs: Vector | None = None
+    ) -> None:
         self.matching = matching = Matching(problem)
         if len(matching.spare_columns) and not len(matching.spare_rows):
             matching.leave_over(costs)

@@ -228,7 +228,11 @@ def _kink(compiled: CompiledModel, problem: Problem, solution: Solution, trouble
     probe.look(solution.x)
     for row, node in probe.by_row():
         is_written = id(node) not in compiled.lifting.stand_ins
-        if is_written and kind_of(node) in (FUNCTION, SPECIAL, POWER) and len(probe.gradient(node)[0]):
+        if (
+            is_written
+            and kind_of(node) in (FUNCTION, SPECIAL, POWER)
+            and len(probe.gradient(node)[0])
+        ):
             values = [probe.value(arg) for arg in children(node)]
             gap = _distance_to_kink(node, values)
             if gap <= AT_KINK * max(1.0, largest(np.array(values))):

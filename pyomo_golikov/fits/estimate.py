@@ -30,6 +30,13 @@ def multipliers_of_g(end: Iterate) -> Vector:
     return np.maximum(end.slopes + end.bends * (end.sample.normals @ end.whole.d), 0.0)
 
 
+def unsettled(end: Iterate) -> float:
+    """What violations have bought and slack has cost, beyond rounding."""
+    sample = end.sample
+    gaps = np.maximum(np.abs(sample.g) - BLURRED * sample.rounding_of_g, 0.0)
+    return float(multipliers_of_g(end) @ gaps)
+
+
 def judged(end: Iterate, options: Options) -> Solution:
     """It is stalled unless the point is shown to be a minimum."""
     sample, fit, step, of_g = end.sample, end.sample.fit, end.whole, multipliers_of_g(end)
@@ -38,16 +45,17 @@ def judged(end: Iterate, options: Options) -> Solution:
     solution.is_fit, solution.at_x = True, point.at_x
     kept = values[values > RANK * values[:1]]
     is_regular = len(kept) == np.count_nonzero(~step.held)
-    if not (fit.is_linear or (is_regular and step.is_newton)):
+    if not (step.is_whole and (fit.is_linear or (is_regular and step.is_newton))):
         return solution
     # Rounding in the Jacobian turns a share of the residuals into an apparent gain, or hides one.
     doubt = end.noise + (RANK * math.sqrt(end.size) / kept[-1] if len(kept) else 0.0)
     blur = np.zeros(len(step.d))
     blur[~step.held] = doubt * np.linalg.norm(step.inverse, axis=1) / math.sqrt(len(sample.r))
-    left = (math.sqrt(end.gain) + doubt) ** 2 + abs(of_g @ sample.g)
+    left = (math.sqrt(end.gain) + doubt) ** 2 + unsettled(end)
     is_hidden = not is_regular and len(kept) and kept[-1] < CLEAR_GAP
     if is_hidden or doubt**2 > options.acceptable_tol * end.size:
-        if fit.is_linear and not len(sample.g):
+        own = doubt - end.noise + np.linalg.norm(sample.rounding)  # without that of τ g
+        if fit.is_linear and (is_hidden or own**2 > options.acceptable_tol * end.size):
             solution.notes.append(HIDDEN)
             solution.is_final = True
         return solution

@@ -22,6 +22,8 @@ ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75  # shares of the predicted gain
 SHRINK, GROW = 0.25, 2.0  # the radius, from the length of the last step
 CORRECTIONS, BEND = 3, 0.5  # a correction may be this share of its step
 KEPT = 0.01  # of the way to a bound, at most; the model may be undefined there
+INEXACT = 1e-3  # share of what p is still wrong by, to which (4) is solved
+ZOOMS = 6
 BLURRED = 4.0  # times the estimate of rounding
 
 
@@ -34,7 +36,10 @@ class Cost:
     factors: Vector
 
     def __call__(self, sample: Sample) -> float:
-        return float(sample.r @ sample.r) + self.unit * self.penalty(self.factors * sample.g)[0]
+        return self.of(sample.r, sample.g)
+
+    def of(self, r: Vector, g: Vector) -> float:
+        return float(r @ r) + self.unit * self.penalty(self.factors * g)[0]
 
     def derivatives(self, sample: Sample) -> tuple[Vector, Vector]:
         """The first and second, in each g."""
@@ -65,14 +70,33 @@ class Iterate:
         # What the residuals would be without the parameters: for a linear fit, the data.
         self.data = float(np.linalg.norm(r - sample.jacobian @ self.theta))
         self.size = float(r @ r) + tol * self.data**2  # of the objective, also for a perfect fit
-        self.noise = float(np.linalg.norm(sample.rounding))
-        self.blur = 2 * float(np.linalg.norm(r * sample.rounding)) + self.noise**2  # of Σ r²
+        rounding = np.concatenate([sample.rounding, sample.rounding_of_g]) * self._roots
+        self.noise = float(np.linalg.norm(rounding)) / math.sqrt(2)
+        self.blur = float(np.linalg.norm(q * rounding)) + self.noise**2  # of H
         felt = np.fmin(1.0, self.data / np.linalg.norm(sample.jacobian, axis=0))
         self.sizes = np.maximum(np.abs(self.theta), felt) + 1e-300
 
     def moved(self, d: Vector) -> Sample | None:
         sample, problem = self.sample, self.sample.fit.problem
         return sample.fit.at(clipped(sample.x + sample.tangents @ d, problem.lower, problem.upper))
+
+    def shortened(self, d: Vector) -> tuple[float, float]:
+        """The best share of d for the linearised r and g, and its gain.
+
+        The model knows nothing of an inequality until that is violated, so d may go far past one.
+        """
+        sample = self.sample
+        dr, dg = sample.jacobian @ d, sample.normals @ d
+        shares = np.geomspace(1.0, 1e-12, 41)
+        for _ in range(ZOOMS):
+            values = [self.cost.of(sample.r + t * dr, sample.g + t * dg) for t in shares]
+            share = shares[k := int(np.argmin(values))]
+            shares = np.linspace(shares[max(k - 1, 0)], shares[min(k + 1, len(shares) - 1)], 9)
+        return share, self.value - values[k]
+
+    def crosses(self, d: Vector) -> bool:
+        g = self.sample.g
+        return bool(((g <= 0) & (g + self.sample.normals @ d > -g)).any())
 
     def error_of_model(self, d: Vector, trial: Sample) -> Vector:
         """In the units of q."""
@@ -95,10 +119,13 @@ class Marquardt:
     def minimise(self, cost: Cost, steps: int) -> Iterate:
         """Problem (4), until rounding hides what is left or the `steps` are used up."""
         now, before = Iterate(self.sample, cost, self._held, self._tol), math.inf
-        self._radius = max(np.linalg.norm(self._scale * now.theta), math.sqrt(now.size))
-        if now.sample.fit.is_linear and not len(now.sample.g):
+        self._radius = max(float(np.linalg.norm(self._scale * now.theta)), math.sqrt(now.size))
+        if now.sample.fit.is_linear:
             self._radius = math.inf
         for _ in range(steps):
+            unsettled = INEXACT * np.abs(now.slopes) @ np.abs(now.sample.g)  # e_s of section 5
+            if unsettled > max(now.gain, self._tol * now.size):
+                break
             if now.gain <= self._tol * now.size + now.noise**2:
                 is_small = largest(now.whole.d / now.sizes) <= self._tol / 100
                 if is_small or now.gain >= before / 2:
@@ -127,6 +154,9 @@ class Marquardt:
             length = float(np.linalg.norm(scale * step.d))
             if not length < math.inf or not (predicted > blur or now.gain <= 2 * blur):
                 return None
+            if now.crosses(step.d) and (cut := now.shortened(step.d))[1] > blur and cut[0] < 1:
+                step, predicted = step._replace(d=cut[0] * step.d, held=self._held), cut[1]
+                length *= cut[0]
             trial = now.moved(step.d)
             actual = now.value - now.cost(trial) if trial else -math.inf
             if predicted <= blur:  # too little to show in the sum, but the next gain will tell

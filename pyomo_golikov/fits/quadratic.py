@@ -61,7 +61,7 @@ class Quadratic:
         d = np.where(held, np.where(-lower < upper, lower, upper), 0.0)
         if not np.linalg.norm(scale * d) < radius:
             held, d = np.zeros_like(held), np.zeros_like(d)
-        held = held.copy()
+        held, has_released = held.copy(), False
         for _ in range(3 * len(d) + 3):
             found, damping = self._on_face(q, d, held, newton, scale, radius)
             way = found.d - d
@@ -69,14 +69,19 @@ class Quadratic:
             if room[k := room.argmin()] < 1:
                 d = np.clip(d + room[k] * way, lower, upper)
                 d[k], held[k] = lower[k] if way[k] < 0 else upper[k], True
+                if not has_released:  # all at once is quicker, and cannot cycle until then
+                    d, held = (
+                        np.where(room < 1, np.clip(found.d, lower, upper), d),
+                        held | (room < 1),
+                    )
                 continue
             d = found.d
             slope = self.gradient(d, found.is_newton, q) + damping * scale * scale * d
             pull = held * np.where(d == lower, -slope, slope) / self.lengths
             if not pull[k := pull.argmax()] > RANK * np.linalg.norm(q):
                 return found
-            held[k] = False
-        return found._replace(d=d, held=held, is_whole=False)
+            held[k], has_released = False, True
+        return found._replace(d=d, is_whole=False)  # rounding has made the set cycle
 
     def _on_face(
         self, q: Vector, d: Vector, held: Mask, newton: bool, scale: Vector, radius: float

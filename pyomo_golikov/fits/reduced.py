@@ -13,6 +13,7 @@ from ..equations.newton import by_whole_steps
 from ..equations.order import Equations
 from ..equations.point import Point
 from ..equations.root import Root
+from ..options import Options
 from ..problem import Functions, Problem, Squares
 from ..vectors import EPS, Indices, Matrix, Vector, accumulate, is_finite, scatter
 
@@ -23,9 +24,11 @@ RISKS = 1  # steps on the states that need not contract
 class Reduced:
     """Minimise Σ r² over the parameters, within their bounds and with g <= 0."""
 
-    def __init__(self, problem: Problem, squares: Squares, tick: Callable[[], None]) -> None:
-        self.problem, self.squares = problem, squares
-        self.factors = np.sqrt(problem.sense * squares.weights)
+    def __init__(
+        self, problem: Problem, squares: Squares, options: Options, tick: Callable[[], None]
+    ) -> None:
+        self.problem, self.squares, self._options = problem, squares, options
+        self.factors = np.sqrt(squares.weights)
         equal = problem.row_lower == problem.row_upper
         self.parameters = np.flatnonzero(problem.lower < problem.upper)
         self.states: Equations | None = None
@@ -44,7 +47,9 @@ class Reduced:
         """A parameter is in many rows and many nonlinear terms, and is not measured itself."""
         functions = self.problem.functions
         ends = functions.jacobian_columns, functions.hessian_rows, functions.hessian_columns
-        uses = 1.0 + np.bincount(np.concatenate(ends), minlength=len(self.problem.start))
+        uses = (
+            np.bincount(np.concatenate(ends), minlength=len(self.problem.start)).astype(float) + 1
+        )
         uses[self.squares.columns] *= MEASURED
         return uses
 
@@ -61,7 +66,8 @@ class Reduced:
         root = None
         if self.states:
             near = by_whole_steps(self.states.whole, Point(self.problem, x), RISKS)
-            if not (root := near and Root.at(self.states.whole, near)):
+            root = Root.at(self.states.whole, near) if near else None
+            if not (root and root.status(self._options)):
                 return None
         sample = Sample(self, root.point.x if root else x, root)
         return sample if is_finite(sample.r) and is_finite(sample.g) else None
@@ -140,6 +146,11 @@ class Sample:
             blur[whole.columns] += np.abs(self._inverses[0](noise))
         moved = accumulate(rows, np.nan_to_num(np.abs(slopes) * blur[columns]), len(self.r))
         return np.maximum(EPS * self.fit.factors * self._at_r.terms(), moved)
+
+    @functools.cached_property
+    def rounding_of_g(self) -> Vector:
+        rows = self.fit.rows
+        return EPS * self.point.at_x.terms()[rows] if len(rows) else np.zeros(0)
 
     def multipliers(self, gradient: Vector, of_g: Vector) -> Vector:
         """By row of the problem: those of g, and those with which the equalities cancel the rest."""

@@ -74,7 +74,9 @@ class Presolve:
         functions, m = given.functions, len(given.row_lower)
         rows, columns = functions.jacobian_rows, functions.jacobian_columns
         is_bounded = np.isfinite(given.lower) | np.isfinite(given.upper)
-        plain = ~functions.nonlinear & (accumulate(rows, 1.0 * ~is_bounded[columns], m) == 0)
+        plain = ~functions.nonlinear & (
+            accumulate(rows, np.where(is_bounded[columns], 0.0, 1.0), m) == 0
+        )
         if not plain[1:].any():
             return given
         x = clipped(np.zeros(len(given.start)), given.lower, given.upper)
@@ -115,10 +117,10 @@ class Presolve:
         for row, column, slope, side in self._guards:
             rows[row] += sides[side][column] * (2 * side - 1) / slope
             sides[side][column] = 0.0
-        for row, side, columns, slopes in self._forcing[::-1]:
+        for row, sign, columns, slopes in self._forcing[::-1]:
             # The least multiplier with which each variable presses on its own bound.
             net = sides[0] - sides[1]
-            rows[row] = side * np.clip(np.max(-net[columns] / (side * slopes)), 0.0, NO_MULTIPLIER)
+            rows[row] = sign * np.clip(np.max(-net[columns] / (sign * slopes)), 0.0, NO_MULTIPLIER)
             net[columns] += rows[row] * slopes
             sides = [np.maximum(net, 0.0), np.maximum(-net, 0.0)]
         return Multipliers(rows, *sides)

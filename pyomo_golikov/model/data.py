@@ -11,7 +11,7 @@ from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
-from ..derivatives.nodes import NUMBER, kind_of
+from ..derivatives.nodes import DATA, NUMBER, VARIABLE, kind_of
 from ..derivatives.program import Program
 from ..errors import EvaluationError, ModelError
 from ..vectors import EPS, Vector
@@ -59,6 +59,19 @@ def number(item: Any, given: Mapping[int, float] = _NOTHING) -> float:
         return float(given[id(item)] if id(item) in given else item())
     except (ArithmeticError, ValueError, TypeError):
         return math.nan
+
+
+def is_constant(node: Any) -> bool:
+    """Whether it holds no free Var. Unlike Pyomo's `is_fixed`, it ends at the first one."""
+    stack, seen = [node], set()
+    while stack:
+        kind = kind_of(node := stack.pop())
+        if kind is VARIABLE and not node.fixed:
+            return False
+        if kind not in (NUMBER, DATA, VARIABLE) and id(node) not in seen:
+            seen.add(id(node))
+            stack += [arg for arg in node.args if not isinstance(arg, (str, NonNumericValue))]
+    return True
 
 
 def joined(lower: Vector, upper: Vector) -> Vector:

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import sqrt
-from pyomo.core.expr.numvalue import is_fixed
 from pyomo.core.expr.relational_expr import InequalityExpression
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.repn import generate_standard_repn
@@ -36,8 +35,8 @@ from ..derivatives.nodes import (
 )
 from .compiled import CompiledModel
 from .complementarity import Complement
-from .data import number
-from .domain import children, nodes_below
+from .data import is_constant, number
+from .domain import children
 from .lifting import HelperRow, HelperVar, Lifting, Pair
 
 # Which way the model would have a node go, in every place where it is used.
@@ -66,11 +65,8 @@ def lift(compiled: CompiledModel, x: Iterable[float], roots: bool = False) -> Li
             _lift_kink(scan.lifting, owner, node, scan.ways[id(node)])
     for owner, node in scan.norms:
         _lift_norm(scan.lifting, owner, node, scan.ways[id(node)])
-    for owner, node, exponent in scan.roots:
-        scan.lifting.radicands.append(node.args[0])
-        if roots:
-            var = scan.lifting.root(owner, node.args[0], exponent)
-            scan.lifting.stand_ins[id(node)] = [(1.0, var)]
+    for owner, node, exponent in scan.roots if roots else ():
+        scan.lifting.stand_ins[id(node)] = [(1.0, scan.lifting.root(owner, node.args[0], exponent))]
     return scan.lifting
 
 
@@ -138,7 +134,7 @@ class _Scan:
 
     def _meet(self, owner: Any, node: Any, kind: str) -> None:
         name = node.getname() if kind is FUNCTION or isinstance(node, _SWITCHES) else ""
-        if name in ("abs", "max", "min") and not node.is_fixed():
+        if name in ("abs", "max", "min") and not is_constant(node):
             self.kinks.append((owner, node))
         elif name == "Expr_if":
             self._join_branches(owner, node)
@@ -146,13 +142,14 @@ class _Scan:
             exponent = _constant(node.args[1]) if kind is POWER else 0.5
             if exponent == 0.5 and _is_sum_of_squares(node.args[0]):
                 self.norms.append((owner, node))
-            elif 0 < exponent < 1 and _holds_a_sum(node.args[0]):
+            elif 0 < exponent < 1 and (sums := _outer_sums(node.args[0])):
                 self.roots.append((owner, node, exponent))
+                self.lifting.differences += sums
 
     def _join_branches(self, owner: Any, node: Any) -> None:
         """With the condition c <= 0 and c = p - q, it is A(c = -q) + B(c = p) - A(c = 0)."""
         condition, then, otherwise = node.args
-        if not isinstance(condition, InequalityExpression) or condition.is_fixed():
+        if not isinstance(condition, InequalityExpression) or is_constant(condition):
             return
         left, right = condition.args
         if {id(then), id(otherwise)} == {id(left), id(right)}:
@@ -187,7 +184,7 @@ _SWITCHES = numeric.MaxExpression, numeric.MinExpression, numeric.Expr_ifExpress
 
 def _constant(node: Any) -> float:
     """NaN if it can vary."""
-    return number(node) if kind_of(node) is NUMBER or is_fixed(node) else np.nan
+    return number(node) if is_constant(node) else np.nan
 
 
 def _sign(node: Any) -> int:
@@ -225,15 +222,22 @@ def _below(node: Any, kind: str, way: int) -> list[Visit]:
     return [(arg, EITHER) for arg in args]
 
 
-def _holds_a_sum(node: Any) -> bool:
-    """Only a sum can cancel. Other radicands reach 0 on a bound, which is never crossed."""
-    return any(kind_of(part) is SUM and not is_fixed(part) for part in nodes_below([node]))
+def _outer_sums(node: Any) -> list[Any]:
+    """The factors that can cancel. Others reach 0 on a bound, which is never crossed."""
+    found, stack = [], [node]
+    while stack:
+        kind = kind_of(node := stack.pop())
+        if kind is SUM and not is_constant(node):
+            found.append(node)
+        elif kind in (PRODUCT, DIVISION, NAMED, NEGATION):
+            stack += children(node)[: 1 if kind is DIVISION else 2]
+    return found
 
 
 def _is_sum_of_squares(node: Any) -> bool:
     """With weights that are not negative, and no constant that keeps it from 0."""
     stack = [node]
-    if is_fixed(node):
+    if is_constant(node):
         return False
     while stack:
         node = stack.pop()

@@ -67,8 +67,9 @@ class Lifting:
         self.pairs: list[Pair] = []
         self.norms: list[Any] = []
         self.radii: list[tuple[HelperVar, int]] = []  # with the place of each one's norm
-        self.radicands: list[Any] = []  # of the roots that could be lifted
-        self.roots: list[tuple[HelperVar, float, int]] = []  # if they are: exponent and row of each
+        self.differences: list[Any] = []  # under the roots that could be lifted
+        self.radicands: list[Any] = []
+        self.roots: list[tuple[HelperVar, float, int]] = []  # with the exponent and the row of each
         self.smoothing = parameter(0.0)  # ε of sqrt(norm² + ε²)
         self.speaks_for: dict[int, int] = {}  # id of a user's row -> the row that has its dual
         self.complementarities = 0
@@ -99,6 +100,7 @@ class Lifting:
     def root(self, owner: Any, radicand: Any, exponent: float) -> HelperVar:
         """A variable w >= 0 with w^(1/exponent) = radicand. Its slopes are finite at 0."""
         var = HelperVar(owner, 0.0)
+        self.radicands.append(radicand)
         self.roots.append((var, exponent, len(self.rows)))
         self.rows.append(HelperRow(owner, 0.0, [(1.0, radicand), (-1.0, var ** (1 / exponent))]))
         return var

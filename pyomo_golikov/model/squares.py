@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.numvalue import is_fixed
 
 from ..derivatives.chain import TooDense
 from ..derivatives.functions import TapeFunctions
@@ -25,7 +24,7 @@ from ..derivatives.nodes import (
 )
 from ..derivatives.shared import program_of
 from ..problem import Squares
-from .data import number
+from .data import is_constant, number
 from .walk import Walk
 from .writer import Weighted
 
@@ -49,7 +48,7 @@ class SumOfSquares:
         while stack:
             weight, factors, node = stack.pop()
             kind = kind_of(node)
-            args = () if kind in (NUMBER, DATA, VARIABLE) else node.args
+            args: Any = () if kind in (NUMBER, DATA, VARIABLE) else node.args
             if kind is SUM or kind is NAMED:
                 if id(node) in seen:  # to expand a shared part again could take for ever
                     return None
@@ -60,13 +59,13 @@ class SumOfSquares:
             elif _is_square(kind, args):
                 found.residuals.append(args[0])
                 found._weights.append((weight, factors))
-            elif kind is PRODUCT and is_fixed(args[0]):
+            elif kind is PRODUCT and is_constant(args[0]):
                 stack.append((weight, (*factors, (args[0], 1)), args[1]))
-            elif kind in (PRODUCT, DIVISION) and is_fixed(args[1]):
+            elif kind in (PRODUCT, DIVISION) and is_constant(args[1]):
                 stack.append((weight, (*factors, (args[1], 1 if kind is PRODUCT else -1)), args[0]))
             elif kind is VARIABLE and not node.fixed:
                 found.linear.append(node)
-            elif not is_fixed(node):
+            elif not is_constant(node):
                 return None
         return found if found.residuals else None
 

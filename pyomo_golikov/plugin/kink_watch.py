@@ -19,7 +19,7 @@ MANY = 20  # kinks; a step across so many counts twice
 NEARBY = 1e-3
 LOOK_EVERY = 6  # short steps between looks at the norms
 COLLAPSED = 1e-2  # share of its first value, at which a norm counts as heading for 0
-AT_THE_EDGE = 1e-5  # the same for the argument of a root
+AT_THE_EDGE = 1e-5  # share of its terms, at which a difference under a root has cancelled
 
 
 class AtKink(Exception):
@@ -51,11 +51,12 @@ class KinkWatch:
 
     def is_at_an_edge(self, x: Vector) -> bool:
         """Of the domain of a root. If so, `lifting` restates the roots from now on."""
-        if not (self._has_root and (radicands := self.lifting.radicands)):
+        if not (self._has_root and (sums := self.lifting.differences)):
             return False
-        first, now = (self._compiled.values_of(radicands, at) for at in (self._problem.start, x))
-        sizes = np.where(first > 0, first, 1.0)
-        if found := bool((now <= AT_THE_EDGE * sizes).any()):
+        terms = self._compiled.values_of([term for node in sums for term in node.args], x)
+        firsts = np.cumsum([0, *(node.nargs() for node in sums[:-1])])
+        left, sizes = (np.add.reduceat(parts, firsts) for parts in (terms, np.abs(terms)))
+        if found := bool((np.abs(left) < AT_THE_EDGE * sizes).any()):
             self.lifting = lift(self._compiled, x.tolist(), roots=True)
         return found
 
@@ -101,7 +102,9 @@ class KinkWatch:
     def _is_collapsing(self, x: Vector) -> bool:
         if not self._has_root or self._short % LOOK_EVERY:
             return False
-        return self.is_at_an_edge(x) or bool((self._norms(x) <= COLLAPSED * self._first_norms).any())
+        return self.is_at_an_edge(x) or bool(
+            (self._norms(x) <= COLLAPSED * self._first_norms).any()
+        )
 
     def _sides(self, x: Vector) -> Vector:
         """On which side of each kink x lies."""

@@ -60,7 +60,7 @@ class Rounds:
             for var, k in lifting.radii:
                 start[column[id(var)]] = norms[k] + lifting.smoothing.value
         values = np.nan_to_num(compiled.values_of(lifting.radicands, start))
-        for (var, exponent, _), value in zip(lifting.roots, values, strict=False):
+        for (var, exponent, _), value in zip(lifting.roots, values, strict=True):
             start[column[id(var)]] = abs(value) ** exponent
 
     def _helpers_defined(self, column: dict[int, int]) -> Vector:
@@ -155,7 +155,9 @@ class Rounds:
             at, columns = functions.jacobian_rows[own], functions.jacobian_columns[own]
             slopes = np.nan_to_num(functions.at(x).jacobian()[own]) * (lack[at] > 0)
             moves = np.nan_to_num(slopes * (lack / accumulate(at, slopes**2, len(lack)))[at])
-            x = np.clip(x + share * accumulate(columns, moves, len(x)), problem.lower, problem.upper)
+            x = np.clip(
+                x + share * accumulate(columns, moves, len(x)), problem.lower, problem.upper
+            )
         return x
 
     def _rounding_of_roots(self, x: Vector) -> Vector:
@@ -188,6 +190,11 @@ class Rounds:
         if solution.status.solved and not (errors <= self._options.acceptable_tol * sizes).all():
             solution.status, solution.holds_as_written = Status.STALLED, False
             solution.notes.append("It only solves the model with its kinks restated.")
+        if solution.accuracy and written.sense:  # the smoothing of a norm costs about its own size
+            error = (
+                solution.accuracy.objective + errors[0] / sizes[0] + LAST_SMOOTHING * self._blur(x)
+            )
+            solution.accuracy = dataclasses.replace(solution.accuracy, objective=float(error))
         solution.values = np.concatenate([at_x.values[rows], solution.values[rows.stop :]])
         multipliers = solution.multipliers
         if solution.status.solved and not written.sense:

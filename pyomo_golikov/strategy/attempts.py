@@ -57,7 +57,7 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
             yield from (as_a_fit, warm, from_a_solution) if plain else [warm]
         yield cold
         if not runner.request.brief:
-            yield from _further_attempts(runner) if layout.m else [in_own_units]
+            yield from _further_attempts(runner) if layout.m else [in_own_units, from_nearby]
 
 
 def _further_attempts(runner: Runner) -> Iterator[Attempt]:

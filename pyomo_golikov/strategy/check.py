@@ -13,7 +13,7 @@ from ..problem import Solution, Status
 from ..vectors import largest
 from ..verdict.feasibility import holds, violations
 from ..verdict.own_sizes import TINY
-from ..verdict.probe import lower_point
+from ..verdict.probe import least_gain, lower_point
 from ..verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
 from ..verdict.unbounded import is_at_a_pole
 from .fit import fitted, squares_of
@@ -23,14 +23,25 @@ from .square import with_equalities_solved
 Solve = Callable[[Runner], Solution]  # makes the first attempts
 
 RESTARTS = 3
+UNCHECKED = 2.0
+TRIAL_STEPS = 8  # in which a fit must show that it can do better
 ASIDE = np.geomspace(1e-10, 1e-7, 13)  # moves off a gap, relative to x; near √eps both errors meet
 ENDS_THE_SOLVE = Status.UNBOUNDED, Status.INTERRUPTED, Status.CALLBACK
 
-FLAT = "Likely cause: the objective is flat here, and lower further off. Give other starting values."
+FLAT = (
+    "Likely cause: the objective is flat here, and lower further off. Give other starting values."
+)
+VALLEY = (
+    "Likely cause: the objective still falls along a valley too narrow for the steps to follow."
+)
 RUN_AWAY = "Likely cause: the variables have run so far that rounding hides whether the rows hold."
-UNRESOLVED = "Likely cause: the objective is so steep here that it changes with the last digit of x."
+UNRESOLVED = (
+    "Likely cause: the objective is so steep here that it changes with the last digit of x."
+)
 NOISY = "Likely cause: a row is 0/0 here, as a log mean of two equal values is. Use a smooth mean."
-BRIDGED = "Note: a row is 0/0 at the solution, so its limit was used. The values lie just beside it."
+BRIDGED = (
+    "Note: a row is 0/0 at the solution, so its limit was used. The values lie just beside it."
+)
 
 
 def checked(runner: Runner, solution: Solution, solve: Solve) -> Solution:
@@ -49,8 +60,9 @@ def checked(runner: Runner, solution: Solution, solve: Solve) -> Solution:
             return solution
         if not solution.is_fit and is_unresolved(problem, x, at_x, options.acceptable_tol):
             return _stalled(solution, UNRESOLVED)
-    is_square = runner.layout.n <= runner.layout.equalities
-    if not is_square and has_run_away(problem, x, at_x, options.constr_viol_tol):
+    if runner.layout.n <= runner.layout.equalities:  # the rows alone decide
+        return solution
+    if has_run_away(problem, x, at_x, options.constr_viol_tol):
         return _stalled(solution, RUN_AWAY)
     return _unbeaten(runner, solution, solve)
 
@@ -60,20 +72,30 @@ def _unbeaten(runner: Runner, solution: Solution, solve: Solve) -> Solution:
     for restarts in range(RESTARTS + 1):
         if not (solution := _refitted(runner, solution)).status.solved:
             break
+        if (
+            solution.accuracy
+            and solution.accuracy.objective > UNCHECKED * options.acceptable_tol
+            and not solution.is_fit
+        ):
+            return _stalled(solution, VALLEY)
         if (x := lower_point(problem, solution, options.acceptable_tol)) is None:
             break
         if runner.layout.equalities:
             x = with_equalities_solved(runner.started_at(x))
+        wanted = least_gain(runner.at(solution.x).terms()[0], options.acceptable_tol)
+        if not _gain(runner, solution, (at_x := runner.at(x)).values[0]) > wanted:
+            break
         if restarts < RESTARTS:
-            runner.monitor.say("The model is flat there, and lower further off. Going on from that.")
+            runner.monitor.say(
+                "The model is flat there, and lower further off. Going on from that."
+            )
             other = solve(runner.started_at(x))
             if other.status in ENDS_THE_SOLVE:
                 return other
             if other.status.solved and _gain(runner, solution, other.values[0]) > 0:
                 solution = other
                 continue
-        at_x = runner.at(x)
-        if holds(problem, at_x, options.tol).all() and _gain(runner, solution, at_x.values[0]) > 0:
+        if holds(problem, at_x, options.tol).all():
             return _stalled(dataclasses.replace(solution, x=x, values=at_x.values), FLAT)
         break
     return solution
@@ -85,18 +107,21 @@ def _refitted(runner: Runner, solution: Solution) -> Solution:
     in_doubt = solution.status is Status.ACCEPTABLE or (
         accuracy and accuracy.values > math.sqrt(options.tol) / 100
     )
-    squares = squares_of(runner) if in_doubt and not solution.is_fit else None
-    if not squares:
+    if solution.is_fit or not (in_doubt and (squares := squares_of(runner))):
+        return solution
+    terms, first = (runner.at(x).terms()[0] for x in (solution.x, runner.given.start))
+    wanted = options.acceptable_tol * max(terms, np.fmin(1.0, first))
+    if terms <= options.tol * wanted:  # a perfect fit
         return solution
     runner.monitor.say("Checking that as a sum of squares.")
-    if not (other := fitted(runner, squares, solution.x)):
+    if not (other := fitted(runner, squares, solution.x, solution.multipliers, TRIAL_STEPS)):
         return solution
     if other.status.solved or other.is_final or other.status in ENDS_THE_SOLVE:
         return dataclasses.replace(other, dependent_rows=solution.dependent_rows)
-    at_x = runner.at(other.x)
-    size = max(at_x.terms()[0], options.tol * runner.at(runner.given.start).terms()[0])
-    is_lower = _gain(runner, solution, other.values[0]) > options.acceptable_tol * size
-    return other if is_lower and holds(runner.given, at_x, options.tol).all() else solution
+    is_lower = _gain(runner, solution, other.values[0]) > wanted
+    if is_lower and holds(runner.given, runner.at(other.x), options.tol).all():
+        return fitted(runner, squares, other.x, other.multipliers) or other
+    return solution
 
 
 def _across_a_gap(runner: Runner, solution: Solution, bridge: Bridge, solve: Solve) -> Solution:
@@ -115,15 +140,25 @@ def _across_a_gap(runner: Runner, solution: Solution, bridge: Bridge, solve: Sol
             return np.nan_to_num(largest(errors / (sizes + TINY)), nan=math.inf)
 
         if error(aside := min([0.0, *ASIDE], key=error)) <= options.acceptable_tol:
-            found.x, found.status, found.at_x = found.x + aside * bridge.way, Status.ACCEPTABLE, None
+            found.x, found.status, found.at_x = (
+                found.x + aside * bridge.way,
+                Status.ACCEPTABLE,
+                None,
+            )
             found.values, found.notes = problem.functions.at(found.x).values, [BRIDGED]
             return found
     ended = _stalled(solution, NOISY)
-    return dataclasses.replace(ended, status=found.status) if found.status in ENDS_THE_SOLVE[1:] else ended
+    return (
+        dataclasses.replace(ended, status=found.status)
+        if found.status in ENDS_THE_SOLVE[1:]
+        else ended
+    )
 
 
 def _stalled(solution: Solution, cause: str) -> Solution:
-    return Solution(Status.STALLED, solution.x, solution.values, solution.multipliers, notes=[cause])
+    return Solution(
+        Status.STALLED, solution.x, solution.values, solution.multipliers, notes=[cause]
+    )
 
 
 def _gain(runner: Runner, solution: Solution, objective: float) -> float:

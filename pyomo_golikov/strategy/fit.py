@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fits.estimate import judged, multipliers_of_g, violation
+from ..fits.estimate import judged, unsettled, violation
 from ..fits.marquardt import Cost, Iterate, Marquardt, has_slopes
 from ..fits.reduced import Reduced, Sample
 from ..form.scaling import inside_bounds
@@ -28,7 +28,7 @@ from .square import NO_BARRIER
 MOST_PARAMETERS, MOST_WITH_ROWS = 100, 20
 DATA_PER_PARAMETER = 2
 LARGEST_MATRIX = 3e7  # entries
-MOST_STEPS = 400  # and half of those that are left, so that other attempts can follow
+MOST_STEPS = 300  # and half of those that are left, so that other attempts can follow
 FIRST_TAU, TAU_RISE, OUTER_LIMIT = 1e2, 30.0, 9
 STUCK = 0.9  # share of the violation that an outer step leaves
 
@@ -37,16 +37,11 @@ def squares_of(runner: Runner, most_parameters: int = MOST_PARAMETERS) -> Square
     """If the objective is their sum, and there are few parameters."""
     problem, layout, options = runner.given, runner.layout, runner.monitor.options
     parameters = layout.n - layout.equalities
-    if not (problem.squares and problem.sense and problem.functions.nonlinear[0]):
-        return None
     if options.method != "simple" or not 0 < parameters <= most_parameters:
         return None
-    squares = problem.squares(0)
-    if not squares or (problem.lower < problem.upper)[squares.linear].any():
-        return None
-    fits = (len(squares.weights) + layout.n + layout.m) * parameters <= LARGEST_MATRIX
-    weights = problem.sense * squares.weights
-    return squares if fits and ((weights >= 0) & (weights < math.inf)).all() else None
+    squares = problem.minimised_squares()
+    rows = layout.n + layout.m + (len(squares.weights) if squares else 0)
+    return squares if rows * parameters <= LARGEST_MATRIX else None
 
 
 def as_a_fit(runner: Runner) -> Iterator[Solution]:
@@ -67,19 +62,25 @@ def as_a_fit(runner: Runner) -> Iterator[Solution]:
     runner.monitor.say("That did not settle it. Starting cold.")
 
 
-def fitted(runner: Runner, squares: Squares, x: Vector) -> Solution | None:
+def fitted(
+    runner: Runner,
+    squares: Squares,
+    x: Vector,
+    known: Multipliers | None = None,
+    steps: int = MOST_STEPS,
+) -> Solution | None:
     """None if the fit cannot begin at x."""
-    first = Reduced(runner.given, squares, runner.monitor.check_time).first(x)
-    return _Run(runner, first).solve() if first and has_slopes(first) else None
+    first = Reduced(runner.given, squares, runner.options, runner.monitor.check_time).first(x)
+    return _Run(runner, first, steps).solve(known) if first and has_slopes(first) else None
 
 
 class _Run:
-    def __init__(self, runner: Runner, first: Sample) -> None:
+    def __init__(self, runner: Runner, first: Sample, steps: int) -> None:
         self._monitor, self._options = runner.monitor, runner.options
         self._minimiser = Marquardt(first, self._options.tol, self._stepped)
         self._parts = runner.request.choice.parts(0, len(first.g))
         left = self._options.max_iter - self._monitor.steps
-        self._last_step = self._monitor.steps + min(MOST_STEPS, (left + 1) // 2)
+        self._last_step = self._monitor.steps + min(steps, (left + 1) // 2)
         # f and g are scaled so that the same move of the parameters changes both by about 1.
         theta = first.x[first.fit.parameters]
         size = np.linalg.norm(first.r) + np.linalg.norm(first.r - first.jacobian @ theta) or 1.0
@@ -89,17 +90,18 @@ class _Run:
         self._tau = FIRST_TAU if len(first.g) else math.inf
         self._end: Iterate
 
-    def solve(self) -> Solution:
-        monitor, before = self._monitor, math.inf
+    def solve(self, known: Multipliers | None) -> Solution:
+        monitor, before, fit = self._monitor, math.inf, self._minimiser.sample.fit
         p = np.zeros(len(self._factors))
+        if known:
+            p = np.maximum(fit.signs * known.rows[fit.rows], 0.0) / (self._unit * self._factors)
         try:
             self._show(self._minimiser.sample, 0.0, Step(), EVERY_STEP)
             for s, _ in enumerate(iterates(self._minimum, updates.simple, p)):
                 solution = judged(self._end, self._options)
                 if self._record(solution) and not solution.status.solved:
                     raise Stop(Status.CALLBACK)
-                error = violation(self._end)
-                error += abs(multipliers_of_g(self._end) @ self._end.sample.g) / self._unit
+                error = violation(self._end) + unsettled(self._end) / self._unit
                 if solution.status is Status.OPTIMAL or s == OUTER_LIMIT:
                     break
                 if not 0 < error < STUCK * before or monitor.steps >= self._last_step:

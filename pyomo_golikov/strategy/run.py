@@ -42,7 +42,6 @@ SHRINKAGE = 0.1  # a later one must be this much smaller than y
 WEAK_BARRIER, STRONG_BARRIER = 1.0, 1e3
 RESTORATION_GOAL = 0.1  # share of the violation at its start
 NEARLY_FEASIBLE = 0.1
-BEATEN = 0.01  # share of the objective; far more than a violation of `tol` can buy
 SEIDEL_ROW_BY_ROW, SEIDEL_BLOCKS = 20, 4
 # Theorem 2 is local. (7) and (8) are used when nearly feasible, and if the move of x that they
 # foresee is below this share of x.
@@ -250,6 +249,7 @@ class Run:
             if status := runaway(form, self._first, minimiser.it.point):
                 raise Stop(status)  # first, so that a point at infinity is never the best
             self._incumbent.consider()
+            self._judge.compare(minimiser.it, minimiser.residuals)
             self._inspect()
             if self._blocking.shows(
                 step, minimiser.residuals.violation, minimiser.subproblem.mu, form.barriers
@@ -384,8 +384,6 @@ class Run:
 
     def solution(self, status: Status) -> Solution:
         it, best, form = self.minimiser.it, self._judge.best, self._form
-        if best and status is not Status.OPTIMAL and self._is_beaten(best):
-            best, status = None, Status.STALLED if status is Status.ACCEPTABLE else status
         if best and status in (Status.STALLED, Status.INFEASIBLE):
             status = Status.ACCEPTABLE
         if not (best and status.solved):
@@ -408,12 +406,6 @@ class Run:
             solution.dependent_rows = dependent_rows(form, it)
             solution.rows_without_duals = rows_without_multipliers(system, it)
         return solution
-
-    def _is_beaten(self, best: Polished) -> bool:
-        """By the point that the run has gone on to."""
-        gain = best.it.point.f - self.minimiser.it.point.f
-        is_feasible = self.minimiser.residuals.violation <= self._options.tol
-        return is_feasible and gain > BEATEN * best.errors.sizes.whole
 
     def _handover(self, status: Status) -> Handover | None:
         if not (self._plan.may_rescale and self._examined):

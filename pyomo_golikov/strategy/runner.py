@@ -82,7 +82,9 @@ class Runner:
     def started_at(self, x: Vector, **changes: Any) -> Runner:
         """For the first attempts from x, with nothing that was guessed at the present start."""
         request = dataclasses.replace(self.request, warm=None, brief=True)
-        return Runner(dataclasses.replace(self.given, start=x, **changes), self.layout, request, self.monitor)
+        return Runner(
+            dataclasses.replace(self.given, start=x, **changes), self.layout, request, self.monitor
+        )
 
     def in_own_units(self) -> Runner:
         other = copy.copy(self)

@@ -35,7 +35,7 @@ class SolvedModel:
     """Works in the user's units. Variables at active bounds are held, and inactive rows left out."""
 
     def __init__(self, model: Any) -> None:
-        session, problem = _current_session(model)
+        session, problem = current_session(model)
         for box in session.compiled.components.grey_boxes:
             raise ModelError(f"Sensitivities do not reach into the grey box '{box.block.name}'.")
         self.compiled, self.problem, self.solution = session.compiled, problem, session.solution
@@ -119,7 +119,7 @@ def _classify(multiplier: Vector, slack: Vector) -> tuple[Any, Any]:
     return (multiplier > slack) | weak, weak
 
 
-def _current_session(model: Any) -> tuple[Session, Problem]:
+def current_session(model: Any) -> tuple[Session, Problem]:
     session = Session.of(model)
     conditions = list(map(id, session.compiled.components.complementarities)) if session else []
     if session and session.written.adopt(components := find_components(model)):

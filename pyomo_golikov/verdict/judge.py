@@ -15,6 +15,7 @@ from ..options import Options
 from ..problem import Accuracy, Status
 from ..vectors import largest
 from .optimality import kuhn_tucker_errors
+from .own_sizes import NOISE
 from .polish import Polished, polish, rank, value_errors
 
 MASKING = 1e-4  # share of the objective from which the barrier's curvature could hide a saddle
@@ -23,6 +24,7 @@ PROGRESS = 0.1  # steps do not count for `acceptable_iter` while the error falls
 # for if its objective is right to `tol` and its other errors are below this.
 PATIENCE, RESOLVED = 2, 1e-3
 GROWTH = 2.0  # nor is one at which the multipliers grow so, while the error of the objective halves
+BOUGHT = 10.0  # times its multiplier, that a violation may have bought
 DECADES_PER_STEP = 1.5  # of the error, at best, where complementarity is not strict
 
 
@@ -73,9 +75,18 @@ class Judge:
         settled = not change > options.acceptable_obj_change_tol
         return errors.optimal(options) or (errors.acceptable(options) and settled)
 
+    def compare(self, it: Iterate, residuals: Residuals) -> None:
+        """A point is not acceptable if the run goes on to a lower one, as it does in a long valley."""
+        if self.best and residuals.violation <= self._options.tol:
+            excess = np.abs(self._form.excess(it.point.g))
+            bought = BOUGHT * np.maximum(np.abs(it.y), np.abs(self.best.it.y)) @ excess
+            gain = self.best.it.point.f - it.point.f - bought
+            if gain > self._options.acceptable_tol * self.best.errors.sizes.whole:
+                self.refute()
+
     def refute(self) -> None:
-        """What seemed a solution is a saddle point."""
-        self.best, self._acceptable_steps = None, 0
+        """What seemed a solution is none."""
+        self.best, self._acceptable_steps, self.misses = None, 0, 0
 
     def verdict(self, found: Polished, qualified: bool) -> Status | None:
         options = self._options
@@ -123,5 +134,5 @@ class Judge:
         errors = np.zeros(len(form.problem.start))
         if not form.has_objective and form.n > form.equalities:  # any feasible point is the answer
             return Accuracy(found.errors.values, 0.0, errors)
-        errors[form.layout.columns] = value_errors(system, found)
-        return Accuracy(largest(errors), found.errors.objective, errors)
+        errors[form.layout.columns], hidden = value_errors(system, found)
+        return Accuracy(largest(errors), found.errors.objective + hidden + NOISE, errors)

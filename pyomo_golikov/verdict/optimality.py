@@ -1,4 +1,16 @@
-"""The Kuhn-Tucker conditions (2), each in its own size. Nothing else may call a point optimal."""
+"""The Kuhn-Tucker conditions (2), each in its own size.
+
+The test is one of backward error: x and p would meet (2) exactly if each term of the model were changed
+by the share `tol`. That needs no units, and it takes four steps.
+
+1. A row's violation is set against its terms, and a gradient of the Lagrangian against its terms.
+2. To first order the objective could still gain the sum of multiplier times slack, and the gradient
+   times Newton's correction. That is set against the objective's terms.
+3. Terms that cancel would excuse too much, and users check residuals in their own units. So large terms
+   earn at most `ALLOWANCE` times the slack that those units would give.
+4. For `acceptable_tol`, a gradient also passes if no move of its variable's size would let the
+   objective feel it.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +26,14 @@ from ..problem import Multipliers
 from ..vectors import Vector, largest, largest_at
 from .own_sizes import NOISE, TINY, OwnSizes
 
-# Users check residuals in their own units, so large terms earn at most this much more slack. A row
-# that is only acceptable earns none, beyond rounding.
-ALLOWANCE = 100.0
-# For `acceptable_tol`, a row's terms count as at least this. Rows that the bounds miss by 1e-20 are
-# common in flowsheets.
-SMALLEST_ROW = 1e-8
+ALLOWANCE = 100.0  # `acceptable_tol` over `tol`, at their defaults
+CLEARLY = 10 * NOISE  # share of its terms, from which an absolute limit applies to an error
 
 
 @dataclass(frozen=True)
 class Errors:
     relative: float  # the largest error of a condition, against its own terms
-    lenient: float  # the same, without the gradients that are too small for the objective to feel
+    lenient: float  # the same for `acceptable_tol`
     values: float  # of x, by Newton's correction
     objective: float
     violation: float  # these three are in the user's units, beyond rounding
@@ -64,65 +72,45 @@ def kuhn_tucker_errors(
 ) -> Errors:
     """`correction` is Newton's, in x and y. Without it the error of the values is not estimated."""
     point, bounds, first = it.point, form.bounds, form.equalities
-    rows, columns = form.layout.jacobian
-    own, y = OwnSizes(form, it), np.abs(it.y)
-    dx = np.abs(correction[0]) if correction else np.zeros(form.n)
+    (rows, columns), own, unit = form.layout.jacobian, OwnSizes(form, it), form.scales.rows[0]
+    y, dx = np.abs(it.y), np.abs(correction[0]) if correction else np.zeros(form.n)
 
-    residual = np.abs(form.lagrangian(point, it.y) - bounds.force(it.z))
-    residual = np.maximum(residual - NOISE * (own.gradient + own.hidden), 0.0)
+    # What each condition misses by, beyond rounding.
+    gradient = np.abs(form.lagrangian(point, it.y) - bounds.force(it.z))
+    gradient = np.maximum(gradient - NOISE * (own.gradient + own.hidden), 0.0)
     gap = np.maximum(np.abs(point.g) - NOISE * own.rows, 0.0)
-    excess = gap.copy()
-    excess[first:] *= point.g[first:] > 0
-    products = np.concatenate([(y * gap)[first:], it.z * np.maximum(it.d - bounds.resolution, 0.0)])
-    # What violated rows have bought, what slack has cost, and what Newton's step would still gain.
-    traded = abs(it.y[:first] @ np.copysign(gap, point.g)[:first])
-    objective = float(traded + np.add.reduce(products) + residual @ dx)
-    absolute = (
-        largest(np.maximum(excess - 10 * NOISE * own.rows, 0.0) / form.row_factor),
-        largest(np.maximum(residual - 10 * NOISE * own.gradient, 0.0) / form.unit),
-        largest(products),
-    )
+    excess = np.where(form.excess(point.g), gap, 0.0)
+    on_bounds = it.z * np.maximum(it.d - bounds.resolution, 0.0)
+    products = np.concatenate([(y * gap)[first:], on_bounds])
+    gain = abs(it.y[:first] @ np.copysign(gap, point.g)[:first]) + products.sum() + gradient @ dx
+    violation = np.maximum(excess - CLEARLY * own.rows, 0.0)
+    stationarity = largest(np.maximum(gradient - CLEARLY * own.gradient, 0.0) / form.unit) / unit
+    own.settle(correction, gain)
 
-    own.settle(correction, objective)
-    whole, complementarity = own.whole + TINY, 0.0
-    if absolute[2]:  # however large the objective, a multiplier or its slack must be small itself
-        on_rows = largest_at(rows, own.pulls / own.gradient[columns], form.m) * gap / own.rows
-        on_bounds = products[form.m - first :] / own.gradient[bounds.column]
-        complementarity = max(
-            largest(on_rows[first:]), largest(on_bounds / own.variables[bounds.column])
-        )
-    gaps = max(objective / whole, complementarity)
-    # Rounding in a row is no excuse under a multiplier so large that it buys the objective.
-    bought = abs(float(it.y @ form.excess(point.g))) / (ALLOWANCE * whole)
-
+    # The same, each against its size. Rounding is no excuse where a huge y makes it buy the objective.
     steepest = largest_at(rows, own.slopes / form.unit[columns], form.m)
-    plain = np.maximum(steepest, np.abs(form.row_factor))
-    for_rows = np.minimum(own.rows, np.maximum(plain, own.rows / ALLOWANCE))
-    plain_or_bound = np.maximum(plain, np.abs(form.row_factor * form.target))
-    ceiling = np.maximum(plain_or_bound, own.rows / ALLOWANCE**3)
-    unit = form.scales.rows[0]
+    plain = np.maximum(steepest, np.abs(form.row_factor) * np.maximum(1.0, np.abs(form.target)))
+    bought = abs(it.y @ form.excess(point.g)) / ALLOWANCE
+    undecided = largest(np.minimum(y * steepest / unit, gap / plain)[first:])  # active, or not?
+    shared = (
+        largest(excess / own.rows),
+        max(gain, bought) / (own.whole + TINY),
+        undecided * undecided,
+    )
+    sizes = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, own.whole / own.extent))
     unfelt = np.minimum(
-        own.objective / own.extent, ALLOWANCE * np.maximum(own.forces, unit * form.unit)
+        own.objective / own.extent, ALLOWANCE * np.fmax(own.forces, unit * form.unit)
     )
-    undecided = largest(np.minimum(y * steepest / unit, gap / plain)[first:])
-    for_gradient = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, whole / own.extent))
-    strict = (
-        excess / np.minimum(for_rows, ALLOWANCE * ceiling),
-        residual / for_gradient,
-        [gaps, bought],
-    )
-    lenient = (
-        excess / np.maximum(np.minimum(for_rows, ceiling), SMALLEST_ROW * form.row_floors),
-        residual / np.maximum(for_gradient, unfelt),
-        [min(gaps, objective / (own.objective + TINY)), bought, undecided * undecided],
-    )
+    pressed = largest(on_bounds / (own.gradient * own.variables + TINY)[bounds.column])
+    strict = largest(violation / plain) / ALLOWANCE, largest(gradient / sizes), pressed
+    lenient = largest(violation / plain), largest(gradient / np.maximum(sizes, unfelt))
     return Errors(
-        largest(np.concatenate(strict)),  # unlike max, it keeps a NaN
-        largest(np.concatenate(lenient)),
+        largest(np.array(shared + strict)),  # unlike max, it keeps a NaN
+        largest(np.array(shared + lenient)),
         largest(dx / own.variables),
-        objective / whole,
-        absolute[0],
-        absolute[1] / unit,
-        absolute[2] / unit,
+        float(gain / (own.whole + TINY)),
+        largest(violation / form.row_factor),
+        stationarity,
+        largest(products) / unit,
         own,
     )

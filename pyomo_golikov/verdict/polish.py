@@ -17,7 +17,7 @@ from ..form.form import Form
 from ..minimiser.newton import Direction, NewtonSystem
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..vectors import Vector, accumulate, clipped, largest, scatter
+from ..vectors import EPS, Vector, accumulate, clipped, largest, scatter
 from .optimality import Errors, kuhn_tucker_errors
 from .own_sizes import NOISE, TINY
 
@@ -113,7 +113,9 @@ def rank(errors: Errors, options: Options) -> Rank:
 
 def _corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | None:
     form, bounds = system.form, system.form.bounds
-    if largest(step.x / np.maximum(1.0, np.abs(it.point.x))) > 1:  # no polish, but a leap in the dark
+    if (
+        largest(step.x / np.maximum(1.0, np.abs(it.point.x))) > 1
+    ):  # no polish, but a leap in the dark
         return None
     held_back = np.maximum(KEPT * it.d - (it.d + step.d), 0.0)
     x = clipped(it.point.x + step.x + bounds.force(held_back), bounds.lower, bounds.upper)
@@ -128,8 +130,8 @@ def _corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | 
     return new
 
 
-def value_errors(system: NewtonSystem, found: Polished) -> Vector:
-    """By variable, the estimated error relative to its own size.
+def value_errors(system: NewtonSystem, found: Polished) -> tuple[Vector, float]:
+    """By variable, the estimated error relative to its own size; and what the objective may hide.
 
     Newton's correction is blind to a direction in which the model is flat. Only the barrier, the
     shift or rounding hold x there, so it is the one direction that survives when a move of x is
@@ -161,4 +163,9 @@ def value_errors(system: NewtonSystem, found: Polished) -> Vector:
     survives &= np.add.reduce(bends) <= CANCELLED * (
         np.add.reduce(np.abs(bends)) + holding @ move**2
     )
-    return np.fmin(np.maximum(correction, survives * np.abs(move)) / sizes, 1.0)
+    errors = np.fmin(np.maximum(correction, survives * np.abs(move)) / sizes + EPS, 1.0)
+    # The gain of an unshifted step along that direction, as far as rounding leaves it a curvature.
+    slope = abs((form.lagrangian(it.point, it.y) - bounds.force(it.z)) @ move)
+    curvature = np.add.reduce(bends) - EPS * np.add.reduce(np.abs(bends))
+    gain = survives * slope * slope / (max(slope, 2 * curvature) + TINY)
+    return errors, float(gain / (found.errors.sizes.whole + TINY))

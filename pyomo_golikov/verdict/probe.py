@@ -37,6 +37,11 @@ def lower_point(problem: Problem, solution: Solution, gain: float) -> Vector | N
     return None
 
 
+def least_gain(terms: float, share: float) -> float:
+    """That counts, for an objective with these terms. One that tends to 0 can always gain a share."""
+    return min(share * max(1.0, terms), OVERWHELMING * terms)
+
+
 def _paths(x: Vector, blind: Mask) -> Iterator[Path]:
     """Back from a far plateau, and then outwards with signs that make any product negative."""
     if (far := blind & (np.abs(x) > 1)).any():
@@ -63,7 +68,7 @@ class _Probe:
         self._pulls = np.nan_to_num(self._weights[functions.jacobian_rows] * self._at_x.jacobian())
         self._rest = np.abs(accumulate(functions.jacobian_columns, self._pulls, len(self._x)))
         self._size = terms[0]
-        self._wanted = min(gain * max(1.0, terms[0]), OVERWHELMING * terms[0])
+        self._wanted = least_gain(terms[0], gain)
 
     def blind(self) -> Mask:
         functions, n = self._problem.functions, len(self._x)

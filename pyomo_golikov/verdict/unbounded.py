@@ -21,7 +21,7 @@ RUNNING = 1e-6  # share of the longest way, from which a variable is part of the
 STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
 VIOLATION = 1e-8  # relative to the terms of a nonlinear row; a linear one must hold to rounding
 # Towards a pole, f is taken at these shares of the way that is left. Its falls must stay this even.
-POLE_SHARES, STEADY, LAST_DIGITS = (1.0, 1e-20, 1e-40, 1e-60), 0.9, 3
+POLE_SHARES, STEADY = (1.0, 1e-20, 1e-40, 1e-60), 0.9
 DOUBT = 1e3  # the fall of f must exceed by this factor what hidden violations could buy
 
 
@@ -42,7 +42,9 @@ def runaway(form: Form, first: Point, point: Point) -> Status | None:
         return None
     beyond = growth > FAR and largest(point.user_x) > INFINITE
     if not (
-        (beyond and fall > DOUBT) or _is_on_a_ray(form, first, point) or is_at_a_pole(form.problem, point.user_x, VIOLATION)
+        (beyond and fall > DOUBT)
+        or _is_on_a_ray(form, first, point)
+        or is_at_a_pole(form.problem, point.user_x, VIOLATION)
     ):
         # A ratio such as 1/flow may pass FAR while the objective settles.
         return Status.STALLED if beyond and growth > FAR**2 else None
@@ -82,7 +84,9 @@ def _hidden_gain(form: Form, point: Point) -> float:
 def is_at_a_pole(problem: Problem, x: Vector, tol: float) -> bool:
     """Whether f falls by no less over each further decade towards a bound or 0, as log x does."""
     ends = np.where(x - problem.lower < problem.upper - x, problem.lower, problem.upper)
-    ends = np.where(np.abs(x - ends) <= np.abs(x), ends, clipped(0 * x, problem.lower, problem.upper))
+    ends = np.where(
+        np.abs(x - ends) <= np.abs(x), ends, clipped(0 * x, problem.lower, problem.upper)
+    )
     sizes = np.maximum(np.abs(problem.start), problem.units)
     way = np.where(np.abs(x - ends) < AT_BOUND * sizes, x - ends, 0.0)
     if not (problem.sense and way.any()):
@@ -90,18 +94,32 @@ def is_at_a_pole(problem: Problem, x: Vector, tol: float) -> bool:
 
     def value(others: Vector, share: float) -> float:
         at_x = problem.functions.at(np.where(way, ends + share * way, others))
-        return problem.sense * at_x.values[0] if not share or holds(problem, at_x, tol).all() else np.nan
+        return (
+            problem.sense * at_x.values[0]
+            if not share or holds(problem, at_x, tol).all()
+            else np.nan
+        )
 
     if np.isfinite(value(x, 0.0)):
         return False
-    # A term such as (x - 2)²/σ hides the pole unless x is right to its last digit.
-    functions, slopes = problem.functions, problem.functions.at(x).jacobian()
-    own = functions.jacobian_rows == 0
-    uphill = problem.sense * accumulate(functions.jacobian_columns[own], slopes[own], len(x))
-    for digits in range(LAST_DIGITS):
-        others = x - digits * np.nan_to_num(np.sign(uphill)) * np.abs(np.spacing(x))
-        values = [value(clipped(others, problem.lower, problem.upper), s) for s in POLE_SHARES]
+    for others in (x, _centred(problem, _centred(problem, x, ends), ends)):
+        values = [value(others, share) for share in POLE_SHARES]
         falls = -np.diff(values)
-        if falls[0] == np.inf or (falls[0] > tol * abs(values[0]) and min(falls / falls[0]) > STEADY):
-            return bool(falls[0] == np.inf or not np.isnan(falls).any())
+        if falls[0] == np.inf or (
+            falls[0] > tol * abs(values[0]) and (falls > STEADY * falls[0]).all()
+        ):
+            return True
     return False
+
+
+def _centred(problem: Problem, x: Vector, ends: Vector) -> Vector:
+    """After a Newton step on each variable alone: (x - 2)²/σ hides the pole unless x is exactly 2."""
+    functions, at_x, n = problem.functions, problem.functions.at(x), len(x)
+    own, diagonal = (
+        functions.jacobian_rows == 0,
+        functions.hessian_rows == functions.hessian_columns,
+    )
+    slopes = accumulate(functions.jacobian_columns[own], at_x.jacobian()[own], n)
+    bends = at_x.hessian(np.where(np.arange(len(at_x.values)), 0.0, 1.0))
+    steps = slopes / accumulate(functions.hessian_rows[diagonal], bends[diagonal], n)
+    return x - np.where(np.abs(steps) < AT_BOUND**0.5 * np.abs(x - ends), steps, 0.0)

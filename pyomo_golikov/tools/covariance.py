@@ -1,0 +1,78 @@
+"""The covariance of fitted parameters, from the Jacobian of the residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..errors import SensitivityError
+from ..explain.words import listing
+from ..fits.quadratic import RANK
+from ..fits.reduced import Reduced, Sample
+from ..form.objective_variable import Substitution
+from ..options import Options
+from ..problem import Problem, Solution
+from ..vectors import Matrix
+from .solved import current_session
+
+ACTIVE = 1e-6  # a limit that is nearer than this share of its size holds the fit
+LOOSE = 0.01  # share of a flat direction, from which a Var is named as part of it
+
+
+def covariance(model: Any, variables: Iterable[Any], *, scale: bool = True) -> Matrix:
+    """s² (J'J)⁻¹ for these Vars of a solved model whose objective is a sum of squares.
+
+    The square roots of its diagonal are the standard errors. s² is the sum of squares divided by the
+    degrees of freedom. With `scale=False` it is 1, which is right if each square is weighted by
+    1/σ² of its measurement. A Var that a bound holds has no variance, and one that the equalities
+    determine gets that of its prediction.
+    """
+    session, problem = current_session(model)
+    place = {id(var): k for k, var in enumerate(session.variables)}
+    chosen = [v for item in variables for v in (item.values() if item.is_indexed() else [item])]
+    for var in (var for var in chosen if id(var) not in place):
+        raise SensitivityError(f"Var '{var.name}' is fixed, or is not part of the fit.")
+    with np.errstate(all="ignore"):
+        sample = _sample(problem, session.solution)
+        lengths = np.linalg.norm(sample.jacobian, axis=0)
+        lengths[lengths == 0] = 1.0
+        basis = _free_directions(sample, lengths) / lengths[:, None]
+        _, values, right = np.linalg.svd(np.linalg.qr(sample.jacobian @ basis, mode="r"))
+    freedoms = np.count_nonzero(sample.fit.factors) - basis.shape[1]
+    if freedoms < 0 or (scale and not freedoms):
+        raise SensitivityError("The fit needs more data than it has parameters.")
+    if len(values) and values[-1] <= RANK * values[0]:
+        flat = sample.fit.parameters[np.abs(lengths * (basis @ right[-1])) > LOOSE]
+        names = listing([session.variables[k] for k in flat])
+        raise SensitivityError(f"The data do not determine {names}, so there is no covariance.")
+    spread = sample.tangents[[place[id(var)] for var in chosen]] @ basis @ right.T / values
+    return spread @ spread.T * (sample.r @ sample.r / freedoms if scale else 1.0)
+
+
+def _sample(problem: Problem, solution: Solution) -> Sample:
+    named = Substitution.find(problem, None)
+    problem = named.problem if named else problem
+    if not (squares := problem.minimised_squares()):
+        raise SensitivityError("The objective is not a sum of squares with positive weights.")
+    x = np.clip(solution.x, problem.lower, problem.upper)
+    sample = Reduced(problem, squares, Options(), lambda: None).first(x)
+    if not (sample and np.isfinite(sample.jacobian).all()):
+        raise SensitivityError("The equalities of the fit are dependent or singular here.")
+    return sample
+
+
+def _free_directions(sample: Sample, lengths: Matrix) -> Matrix:
+    """An orthonormal basis of the moves, times `lengths`, that keep the active limits as they are."""
+    problem, x, tangents = sample.fit.problem, sample.x, sample.tangents / lengths
+    # A distance counts as 0 if to close it would hardly change the residuals.
+    near = ACTIVE * np.linalg.norm(sample.r)
+    room = np.minimum(x - problem.lower, problem.upper - x)
+    normals = np.vstack([tangents, sample.normals / lengths])
+    sizes = np.linalg.norm(normals, axis=1)
+    active = (np.concatenate([room, -sample.g]) <= near * sizes) & (sizes > 0)
+    return (
+        null_space(normals[active] / sizes[active, None]) if active.any() else np.eye(len(lengths))
+    )
