@@ -32,6 +32,12 @@ def smallest(values: Vector) -> float:
     return values.item(values.argmin())
 
 
+def typical(x: Vector) -> float:
+    """What a trace is small beside: 1, unless three quarters of the values are smaller."""
+    values = np.abs(x[x != 0])
+    return min(1.0, float(np.quantile(values, 0.75))) if len(values) else 0.0
+
+
 def total(values: Vector) -> float:
     """The 1-norm. Its last digit may depend on where the vector lies in memory."""
     return dasum(values) if len(values) else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
-from ..vectors import accumulate, clipped, is_finite, largest
+from ..vectors import accumulate, clipped, is_finite, largest, typical
 from ..verdict.feasibility import violations
 from .blocks import NEAREST, Blocks, Progress
 from .linearisation import Linearisation
@@ -41,7 +41,7 @@ def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:
     hold if its own variables made a move that is too small to measure.
     """
     x = near.x[whole.columns]
-    allowed = UNMEASURABLE * np.maximum(np.abs(x), near.typical)
+    allowed = UNMEASURABLE * np.maximum(np.abs(x), typical(near.x))
     limit = min(options.tol, options.acceptable_constr_viol_tol)
     moved, (rows, columns) = x, whole.pattern
     margin = NEAREST * whole.small_units  # the ratio of two traces must not become 0/0

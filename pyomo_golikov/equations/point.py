@@ -9,8 +9,6 @@ import numpy as np
 from ..problem import Problem
 from ..vectors import Vector, accumulate
 
-TYPICAL = 0.75  # the quantile
-
 
 class Point:
     """`residual` and `sizes` are by row of the problem, and only mean something on equalities."""
@@ -22,12 +20,6 @@ class Point:
     @functools.cached_property
     def slopes(self) -> Vector:
         return self.at_x.jacobian()
-
-    @property
-    def typical(self) -> float:
-        """What a trace is small beside: 1, unless most of the values are smaller."""
-        values = np.abs(self.x[self.x != 0])
-        return min(1.0, float(np.quantile(values, TYPICAL))) if len(values) else 0.0
 
     @functools.cached_property
     def sizes(self) -> Vector:

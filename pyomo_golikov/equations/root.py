@@ -9,7 +9,7 @@ import numpy as np
 
 from ..options import Options
 from ..problem import Accuracy, Multipliers, Solution, Status
-from ..vectors import Indices, Vector, accumulate, is_finite, largest, scatter
+from ..vectors import Indices, Vector, accumulate, is_finite, largest, scatter, typical
 from ..verdict.dependence import INVOLVED
 from ..verdict.feasibility import holds, violations
 from ..verdict.own_sizes import NOISE
@@ -195,6 +195,6 @@ def _tiers(options: Options, point: Point) -> dict[Status, tuple[float, float, f
     """For each status the relative and the absolute tolerance, and the size that counts as 0."""
     tiers = {Status.OPTIMAL: (options.tol, options.constr_viol_tol, ZERO)}
     if options.acceptable_iter:
-        zero = max(ZERO, NEARLY_ZERO * point.typical)
+        zero = max(ZERO, NEARLY_ZERO * typical(point.x))
         tiers[Status.ACCEPTABLE] = options.acceptable_tol, options.acceptable_constr_viol_tol, zero
     return tiers

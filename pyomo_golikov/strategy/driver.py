@@ -7,9 +7,10 @@ import functools
 
 import numpy as np
 
+from ..form.forcing import NO_MULTIPLIER, Forcing
 from ..form.layout import Layout
 from ..form.objective_variable import Substitution
-from ..form.presolve import NO_MULTIPLIER, Presolve
+from ..form.presolve import Presolve
 from ..form.scaling import inside_bounds
 from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status, Stop
@@ -52,7 +53,11 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solutio
 
 def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
     options = monitor.options
-    presolve = Presolve(problem, guards=problem.limited_domain and not options.fixed_tau)
+    forcing = None if options.fixed_tau else Forcing(problem)
+    presolve = Presolve(
+        forcing.problem if forcing else problem,
+        guards=problem.limited_domain and not options.fixed_tau,
+    )
     reduced, layout = presolve.problem, request.layout
     if layout is None or not layout.fits(reduced) or layout.system.threads != options.threads:
         layout = Layout(reduced, threads=options.threads)
@@ -69,6 +74,9 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
         if solution.status is Status.UNBOUNDED and layout.m:
             solution = _if_feasible(solution, reduced, layout, request, monitor)
         solution.multipliers = presolve.restored(solution.multipliers)
+        if forcing:
+            solution.multipliers = forcing.restored(solution)
+            solution.missed_rows = np.concatenate([solution.missed_rows, forcing.missed_rows])
         infinite = np.flatnonzero(np.abs(solution.multipliers.rows) == NO_MULTIPLIER)
         solution.rows_without_duals = np.concatenate([solution.rows_without_duals, infinite])
     if problem.long_sums:  # their columns have only added up the steps

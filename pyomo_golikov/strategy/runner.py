@@ -17,8 +17,8 @@ from ..form.scaling import by_gradients, inside_bounds, power_of_two, unscaled
 from ..form.sizes import with_sizes
 from ..paper.phi import Choice
 from ..problem import Evaluation, Multipliers, Problem, Solution, Status
-from ..vectors import Vector, is_finite
-from ..verdict.feasibility import is_proof, out_of_reach
+from ..vectors import Vector, is_finite, largest, typical
+from ..verdict.feasibility import is_proof, out_of_reach, violations
 from ..verdict.optimality import errors_of
 from . import start
 from .monitor import Monitor
@@ -177,12 +177,18 @@ class Runner:
             if solution.status.solved and found.status in RETRIED:
                 break
             solution = found
-        if solution.status is Status.INFEASIBLE:
+        if solution.status in RETRIED and self._nearly_holds(solution.x):
+            solution.status = Status.STALLED
+        elif solution.status is Status.INFEASIBLE:
             solution.proved = is_proof(self.problem, solution.x, solution.multipliers.rows)
         if solution.status in RETRIED and (proof := out_of_reach(self.problem, solution.x)):
             solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
         self.results.append(solution)
         return solution
+
+    def _nearly_holds(self, x: Vector) -> bool:
+        """Data such as 1e-16 for 0 make conflicts that nobody could measure."""
+        return largest(violations(self.problem, self.at(x).values)) <= self.options.tol * typical(x)
 
 
 def _widened(lower: Vector, upper: Vector, tol: float, unit: Vector) -> tuple[Vector, Vector]:

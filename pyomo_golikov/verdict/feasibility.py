@@ -8,13 +8,14 @@ from ..form.form import Form
 from ..minimiser.subproblem import Iterate
 from ..options import Options
 from ..problem import Evaluation, Multipliers, Problem
-from ..vectors import Mask, Vector, accumulate, is_finite, largest_at
+from ..vectors import Mask, Vector, accumulate, is_finite, largest_at, typical
 from .own_sizes import NOISE
 
 MARGIN = 1e-6  # relative; a linear row that misses by less is left to the iteration
 ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing
 FAR = 1e4  # a certificate shows that no solution lies within this many times the size of x
 CANCELLED = 1e-6  # share of its terms, below which a sum of slopes counts as 0
+UNMEASURABLE = 1e-9  # a move of a variable, relative to the typical one
 PEELINGS = 50
 
 
@@ -44,12 +45,13 @@ def out_of_reach(problem: Problem, x: Vector) -> Multipliers | None:
     """If the bounds alone keep a linear row from holding, the multipliers that prove it."""
     functions, at_x = problem.functions, problem.functions.at(x)
     rows, columns, slopes = functions.jacobian_rows, functions.jacobian_columns, at_x.jacobian()
+    unmeasurable = NOISE + UNMEASURABLE * typical(x) * largest_at(rows, slopes, len(at_x.values))
     for sign, bound in ((1.0, problem.row_upper), (-1.0, problem.row_lower)):
         corner = np.where(sign * slopes > 0, problem.lower[columns], problem.upper[columns])
         gains = np.where(slopes != 0, slopes * (corner - x[columns]), 0.0)
         miss = sign * (at_x.values + accumulate(rows, gains, len(bound)) - bound)
         terms = at_x.terms() + accumulate(rows, np.abs(gains), len(bound)) + np.abs(bound)
-        for row in np.flatnonzero(~functions.nonlinear & (miss > MARGIN * terms + NOISE)):
+        for row in np.flatnonzero(~functions.nonlinear & (miss > MARGIN * terms + unmeasurable)):
             weights = sign * (np.arange(len(bound)) == row)
             pulls = accumulate(columns, np.where(rows == row, sign * slopes, 0.0), len(x))
             return Multipliers(weights, np.maximum(pulls, 0.0), np.maximum(-pulls, 0.0))
@@ -89,6 +91,8 @@ def is_proof(problem: Problem, x: Vector, weights: Vector) -> bool:
         loose = (felt & np.isinf(room))[columns]
         if not loose.any():
             failure = weights[kept] @ (at_x.values - bound)[kept] + net[felt] @ room[felt]
-            return bool(failure > ROUNDING_DOUBT * (np.abs(weights[kept]) @ at_x.terms()[kept]))
+            # Not by less than the last digit of a value of 1, which the data cannot be trusted to.
+            doubt = np.abs(weights[kept]) @ at_x.terms()[kept] + np.abs(pulls).sum()
+            return bool(failure > ROUNDING_DOUBT * doubt)
         kept[rows[loose & (np.abs(pulls) == strongest[columns])]] = False
     return False

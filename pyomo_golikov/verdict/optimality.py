@@ -9,7 +9,7 @@ by the share `tol`. That needs no units, and it takes four steps.
 3. Terms that cancel would excuse too much, and users check residuals in their own units. So large terms
    earn at most `ALLOWANCE` times the slack that those units would give.
 4. For `acceptable_tol`, a gradient also passes if no move of its variable's size would let the
-   objective feel it.
+   objective feel it, and a row if it misses by an amount that nobody could measure.
 """
 
 from __future__ import annotations
@@ -76,8 +76,8 @@ def kuhn_tucker_errors(
     y, dx = np.abs(it.y), np.abs(correction[0]) if correction else np.zeros(form.n)
 
     # What each condition misses by, beyond rounding.
-    gradient = np.abs(form.lagrangian(point, it.y) - bounds.force(it.z))
-    gradient = np.maximum(gradient - NOISE * (own.gradient + own.hidden), 0.0)
+    rest = np.abs(form.lagrangian(point, it.y) - bounds.force(it.z))
+    gradient = np.maximum(rest - NOISE * (own.gradient + own.hidden), 0.0)
     gap = np.maximum(np.abs(point.g) - NOISE * own.rows, 0.0)
     excess = np.where(form.excess(point.g), gap, 0.0)
     on_bounds = it.z * np.maximum(it.d - bounds.resolution, 0.0)
@@ -88,25 +88,26 @@ def kuhn_tucker_errors(
     own.settle(correction, gain)
 
     # The same, each against its size. Rounding is no excuse where a huge y makes it buy the objective.
+    bought = abs(it.y @ form.excess(point.g)) / ALLOWANCE
+    of_objective = max(gain, bought) / (own.whole + TINY)
+    sizes = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, own.whole / own.extent))
+    pressed = largest(on_bounds / (own.gradient * own.variables + TINY)[bounds.column])
+    forces = np.maximum(own.forces, unit * form.unit)
+    unfelt = np.minimum(own.objective / own.extent, ALLOWANCE * forces)
+
+    # As a user would check them. The duals, like x, are only good to the square root.
     steepest = largest_at(rows, own.slopes / form.unit[columns], form.m)
     plain = np.maximum(steepest, np.abs(form.row_factor) * np.maximum(1.0, np.abs(form.target)))
-    bought = abs(it.y @ form.excess(point.g)) / ALLOWANCE
-    undecided = largest(np.minimum(y * steepest / unit, gap / plain)[first:])  # active, or not?
-    shared = (
-        largest(excess / own.rows),
-        max(gain, bought) / (own.whole + TINY),
-        undecided * undecided,
-    )
-    sizes = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, own.whole / own.extent))
-    unfelt = np.minimum(
-        own.objective / own.extent, ALLOWANCE * np.fmax(own.forces, unit * form.unit)
-    )
-    pressed = largest(on_bounds / (own.gradient * own.variables + TINY)[bounds.column])
-    strict = largest(violation / plain) / ALLOWANCE, largest(gradient / sizes), pressed
-    lenient = largest(violation / plain), largest(gradient / np.maximum(sizes, unfelt))
+    undecided = np.minimum(y * steepest / unit, gap / plain)[first:]  # active, or not?
+    pulls = largest_at(columns, own.pulls, form.n)
+    unbalanced = rest * (pulls > forces / ALLOWANCE) / np.maximum(pulls, unit * form.unit)
+    as_written = largest(np.concatenate([violation / plain, undecided**2, unbalanced**2]))
+
+    strict = excess / own.rows, gradient / sizes, [of_objective, as_written / ALLOWANCE, pressed]
+    lenient = excess / own.measurable, gradient / np.fmax(sizes, unfelt), [of_objective, as_written]
     return Errors(
-        largest(np.array(shared + strict)),  # unlike max, it keeps a NaN
-        largest(np.array(shared + lenient)),
+        largest(np.concatenate(strict)),  # unlike max, it keeps a NaN
+        largest(np.concatenate(lenient)),
         largest(dx / own.variables),
         float(gain / (own.whole + TINY)),
         largest(violation / form.row_factor),

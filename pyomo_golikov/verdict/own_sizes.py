@@ -17,13 +17,15 @@ NOISE = 10 * EPS  # of a sum, relative to its terms
 # or if it is as good as ZERO already.
 SMALL, UNSETTLED, ZERO = 1e-3, 0.01, 1e-8
 CARRIED = 0.1  # share of a lasting row, from which a value is on no such way
+TRACE = 1e-8  # of a row. Data such as 1e-22 for 0 make rows of that size, which cannot all hold
 TINY = 1e-300  # keeps 0/0 at 0
 
 
 class OwnSizes:
     """In the units of the form. The gradient is that of the Lagrangian."""
 
-    variables: Vector  # known after `settle`
+    variables: Vector  # these two are known after `settle`
+    measurable: Vector  # the sizes of the rows, but no less than a trace
 
     def __init__(self, form: Form, it: Iterate) -> None:
         self._form, self._it = form, it
@@ -76,12 +78,10 @@ class OwnSizes:
             self.objective = self.whole
         floors = np.maximum(form.row_floors, largest_at(rows, self.slopes * guess[columns], form.m))
         vanishing = rows_left <= np.minimum(nothing * form.row_floors, SMALL * self.rows)
-        if vanishing.any():  # x >= 0 has a size where x*y = -1 rests on x = -1e-9
-            carries = (self.slopes * x[columns] > CARRIED * self.rows[rows]) & ~vanishing[rows]
-            needed = np.zeros(form.n, bool)
-            needed[columns[carries]] = True
-            vanishing[rows[(needed & fading_x)[columns]]] = False
+        vanishing = self._unneeded(vanishing, fading_x)
+        traces = self._unneeded(vanishing | (self.rows < TRACE * form.row_floors), fading_x)
         self.rows = np.maximum(self.rows, vanishing * floors) + TINY
+        self.measurable = np.maximum(self.rows, traces * TRACE * form.row_floors)
         floors = self.whole / self.extent
         vanishing = forces_left <= np.minimum(nothing * floors, SMALL * self.gradient)
         self.gradient = np.maximum(self.gradient, vanishing * floors) + TINY
@@ -93,6 +93,16 @@ class OwnSizes:
             np.maximum.at(felt, right, curvature / self.gradient[left])
             np.maximum.at(felt, left, curvature / self.gradient[right])
         self.variables = np.minimum(1 / felt, np.maximum(np.maximum(x, 1.0), guess))
+
+    def _unneeded(self, small: Mask, fading_x: Mask) -> Mask:
+        """Of these rows. x >= 0 is not small where x*y = -1 rests on x = -1e-9."""
+        if not small.any():
+            return small
+        (rows, columns), needed = self._form.layout.jacobian, np.zeros(self._form.n, bool)
+        carries = (self.slopes * self.x[columns] > CARRIED * self.rows[rows]) & ~small[rows]
+        needed[columns[carries]] = True
+        small[rows[(needed & fading_x)[columns]]] = False
+        return small
 
     def _terms_at(
         self, limit: Vector, fading_x: Mask, fading_y: Mask

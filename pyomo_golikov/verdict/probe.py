@@ -65,7 +65,8 @@ class _Probe:
         self._loose = slack > gain * np.maximum(terms, 1.0)  # these rows must go on holding
         self._weights = np.where(self._loose, 0.0, solution.multipliers.rows)
         self._weights[0], self._loose[0] = problem.sense, False
-        self._pulls = np.nan_to_num(self._weights[functions.jacobian_rows] * self._at_x.jacobian())
+        self._pulls = self._weights[functions.jacobian_rows] * self._at_x.jacobian()
+        self._pulls[~np.isfinite(self._pulls)] = 0.0
         self._rest = np.abs(accumulate(functions.jacobian_columns, self._pulls, len(self._x)))
         self._size = terms[0]
         self._wanted = least_gain(terms[0], gain)

@@ -16,7 +16,7 @@ FAR = 1e10  # times the largest number in the rows
 
 def _moving(problem: Problem, slopes: Vector, x: Vector) -> Vector:
     functions = problem.functions
-    moves = np.nan_to_num(np.abs(slopes * x[functions.jacobian_columns]))
+    moves = np.fmax(np.abs(slopes * x[functions.jacobian_columns]), 0.0)
     return accumulate(functions.jacobian_rows, moves, len(problem.row_lower))
 
 
@@ -45,6 +45,8 @@ def noisy_rows(problem: Problem, x: Vector, at_x: Evaluation) -> Mask:
 
 def has_run_away(problem: Problem, x: Vector, at_x: Evaluation, limit: float) -> bool:
     """Whether rounding could hide a violation of `limit`, at sizes that nothing in the model asks for."""
+    if not largest(x) > FAR**0.5:
+        return False
     terms, values = np.fmax(at_x.terms(), _moving(problem, at_x.jacobian(), x)), at_x.values
     slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
     hidden = (NOISE * terms > limit) & (slack < NOISE * terms)
