@@ -87,6 +87,9 @@ COUNT = _number("a whole number, 0 or more", lambda x: x >= 0 and x.is_integer()
 POSITIVE_COUNT = _number("a whole number, 1 or more", lambda x: x >= 1 and x.is_integer(), int)
 FLAG = Kind('True or False ("yes" or "no")', _read_flag)
 FUNCTION = _require(callable, "a function")
+EXECUTOR = _require(
+    lambda value: hasattr(value, "submit"), "a `concurrent.futures` executor or a Dask `Client`"
+)
 PATH = _require(lambda value: isinstance(value, (str, os.PathLike)), "a file name")
 MULTIPLIERS = Kind(
     "a number, or a mapping from constraints to numbers",
@@ -104,11 +107,12 @@ def _option(default: Any, kind: Kind, group: str, meaning: str) -> Any:
     )
 
 
-ENDING, METHOD, LETTER, LEVEL, START, OUTPUT = (
+ENDING, METHOD, LETTER, LEVEL, SEARCH, START, OUTPUT = (
     "When to stop",
     "The method",
     "The paper to the letter",
     "The level method",
+    "Search",
     "Start and scaling",
     "Output",
 )
@@ -137,7 +141,7 @@ class Options:
         "As `compl_inf_tol`, on top of `acceptable_tol`.")
     acceptable_obj_change_tol: float = _option(1e20, LIMIT, ENDING,
         "A step counts for `acceptable_iter` only if the objective's relative change is below this.")
-    max_iter: int = _option(3000, COUNT, ENDING, "Limit on the Newton steps in all.")
+    max_iter: int = _option(3000, COUNT, ENDING, "Limit on the Newton steps from one start.")
     max_outer_iter: int = _option(500, COUNT, ENDING, "Limit on the updates of the multipliers.")
     time_limit: float = _option(math.inf, LIMIT, ENDING,
         "Limit in seconds on the whole solve, the walk of the model included.")
@@ -174,6 +178,11 @@ class Options:
         "γ of (11): q² as in (13), or q⁴.")
     level0: float | None = _option(None, FINITE, LEVEL,
         "The first level μ₀, short of the optimum. By default it comes from the exterior penalty.")
+
+    starts: int = _option(1, POSITIVE_COUNT, SEARCH,
+        "Solve from so many points, the model's own among them, and keep the best solution.")
+    seed: int = _option(0, COUNT, SEARCH, "Of the random numbers that choose those points.")
+    executor: Any = _option(None, EXECUTOR, SEARCH, "Solves from the further points side by side.")
 
     scaling: str = _option("gradient", one_of("gradient", "none"), START,
         "Find sizes for the Vars, the rows and the objective, or take the model as it is.")

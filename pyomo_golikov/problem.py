@@ -74,6 +74,11 @@ class Problem:
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
     squares: Callable[[int], Squares | None] | None = None  # of a row, if it is their sum
+    convexity: Callable[[Vector], Mask] | None = None  # see `is_convex_on`
+
+    def is_convex_on(self, sides: Vector) -> Mask:
+        """By row, whether it is known to be convex where `sides` is 1, and concave where it is -1."""
+        return self.convexity(sides) if self.convexity else (sides == 0) | ~self.functions.nonlinear
 
     @functools.cached_property
     def units(self) -> Vector:
@@ -194,6 +199,7 @@ class Solution:
     history: list[OuterStep] = field(default_factory=list)
     bound: float | None = None  # on the optimal objective, from section 4
     proved: bool = False  # the infeasibility is not merely local
+    by_intervals: bool = False  # that is how it was proved
     cut_off: bool = False  # it is that of a regular root beyond a limit, so the conflict is minimal
     dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     rows_without_duals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
@@ -202,6 +208,7 @@ class Solution:
     accuracy: Accuracy | None = None
     before_limit: Status | None = None  # how its attempt ended, if a limit cut a later one short
     at_x: Evaluation | None = None  # with its derivatives, for the checks that follow a run
+    is_global: bool = False  # the model is convex
     is_fit: bool = False  # it was judged as a sum of squares
     is_final: bool = False  # it has failed for a reason that no other attempt can mend
     is_last: bool = False  # x is where the run ended, and not the best point that it saw

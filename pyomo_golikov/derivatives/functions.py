@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..vectors import Indices, Vector, is_finite
@@ -39,6 +41,7 @@ class TapeFunctions:
         self.hessian_rows, self.hessian_columns = rule.hessian.rows, rule.hessian.columns
         self.long_sums, self.nonlinear = rule.gradients.long_sums, rule.nonlinear
         self.constants: Constants | None = None  # to be forgotten when the data change
+        self.by_signs: tuple[bytes, Any] | None = None  # what `Convexity` keeps for a re-solve
         self.pinned: Vector | float = np.nan  # see `find_constants`
 
     def at(self, x: Vector) -> TapeEvaluation:
@@ -101,7 +104,11 @@ class TapeEvaluation:
         buffer[self._functions.find_constants().off.derivatives] = 0.0
         return gradients.jacobian(gradients.evaluate(buffer, strict=True))
 
-    def hessian(self, weights: Vector) -> Vector:
+    def hessian(self, weights: Vector, left_out: Indices | None = None) -> Vector:
+        """`left_out` are the places of derivatives that count as 0."""
         buffer, gradients = self._differentiate()
+        if left_out is not None and len(left_out):
+            (buffer := buffer.copy())[left_out] = 0.0
+            gradients = self._functions.gradients.evaluate(buffer, strict=False)
         outputs = weights[: self._functions.program.outputs]
         return self._functions.hessian.evaluate(buffer, gradients, outputs)

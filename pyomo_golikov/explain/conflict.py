@@ -7,7 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..model.compiled import CompiledModel
 from ..model.curves import choose
+from ..model.intervals import conflict_by_intervals
 from ..options import Options
 from ..problem import Problem, Solution, Status
 from ..strategy import driver
@@ -21,6 +23,7 @@ from ..verdict.feasibility import violations
 INVOLVED, DOMINANT = 1e-4, 0.05
 # Dropping rows one at a time costs a solve for each, so it is kept to small conflicts.
 MOST_ROWS_TO_THIN, LARGEST_PROBLEM_TO_THIN = 12, 2000
+MOST_ROWS_TO_REFUTE = 40
 PART_STEPS = 200  # for each of those solves
 
 
@@ -33,7 +36,11 @@ def part_solver(
     def solve(part: Problem) -> Solution:
         left = max(0.0, options.time_limit - monitor.seconds)
         own = Monitor(Options(tol=options.tol, time_limit=left, max_iter=PART_STEPS))
-        found, _ = driver.solve(part, Request(choose(own.options), request.mend, retry=False), own)
+        found, _ = driver.solve(
+            part,
+            Request(choose(own.options), request.mend, retry=False, refute=request.refute),
+            own,
+        )
         if found.status is Status.INTERRUPTED:
             whole.status = found.status
         return found
@@ -64,6 +71,19 @@ def involved(problem: Problem, solution: Solution) -> tuple[Indices, Indices, In
     return rows, lower, upper
 
 
+def is_refuted(compiled: CompiledModel, problem: Problem, solution: Solution) -> bool:
+    """Whether intervals prove the conflict that the solution shows, on the rows as they are written."""
+    rows = involved(problem, solution)[0].tolist()
+    rows = [row for row in rows if row < compiled.own_rows and hasattr(compiled.rows[row], "ctype")]
+    if not 0 < len(rows) <= MOST_ROWS_TO_REFUTE or compiled.components.grey_boxes:
+        return False
+    terms = np.nan_to_num(problem.functions.at(solution.x).terms())
+    limits = (side[rows].tolist() for side in (problem.row_lower, problem.row_upper, terms))
+    return conflict_by_intervals(
+        list(zip([compiled.rows[row] for row in rows], *limits, strict=True))
+    )
+
+
 def thinned(
     problem: Problem, solution: Solution, solve: Callable[[Problem], Solution]
 ) -> tuple[Problem, Solution]:
@@ -82,9 +102,9 @@ def thinned(
         part = problem.part(np.array(rest), columns, solution.x)
         part = dataclasses.replace(part, limited_domain=False)
         found = solve(part)
-        if found.status is Status.INFEASIBLE:
+        if found.status is Status.INFEASIBLE and found.proved >= solution.proved:
             smallest, solution = part, found
             rows = [other for other in rest if other in involved(part, found)[0]]
-        elif not found.status.solved:
+        elif not (found.status.solved or found.status is Status.INFEASIBLE):
             break
     return smallest, solution

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
+from ..form.objective_variable import Substitution
 from ..form.sizes import sizes_of
 from ..model.compiled import CompiledModel
 from ..model.components import find_components
 from ..model.domain import errors_at
+from ..model.lifting import owners
 from ..problem import Problem
 from ..structure import Matching, independent_parts
+from ..verdict.convex import rows_in_doubt
 from .scales import extreme_columns, extreme_rows
 from .words import MOST_NAMED, count, listing
 
@@ -38,6 +41,11 @@ class Diagnosis:
     sizes: list[tuple[Any, float]] = field(
         default_factory=list
     )  # of each Var, farthest from 1 first
+    nonconvex: list[Any] = field(default_factory=list)  # or at least not known to be convex
+
+    @property
+    def convex(self) -> bool:
+        return not self.nonconvex
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -72,6 +80,10 @@ class Diagnosis:
             (
                 "Under-determined",
                 part(self.underdetermined_constraints, self.underdetermined_variables),
+            ),
+            (
+                "Convex",
+                "yes" if self.convex else f"not known, because of {listing(self.nonconvex)}",
             ),
             *(("" if k else "Undefined", text) for k, text in enumerate(undefined)),
             (
@@ -114,6 +126,11 @@ def diagnose(model: Any) -> Diagnosis:
         slopes = problem.functions.at(x).jacobian()
         rows, columns = extreme_rows(problem, slopes), extreme_columns(problem, slopes)
         units = sizes_of(compiled.with_factors(problem))
+        named = Substitution.find(problem, None)
+        doubts = rows_in_doubt(named.problem if named else problem).tolist()
+    doubts = [named.merged.row if named and not row else row for row in doubts]
+    pairs = [getattr(item, "owner", item) for item in compiled.components.complementarities]
+    report.nonconvex = owners([*(compiled.rows[row] for row in doubts), *pairs])
     order = np.argsort(-np.abs(np.log(units)), kind="stable")
     report.sizes = [
         (compiled.variables[k], float(units[k])) for k in order[order < compiled.own_columns]

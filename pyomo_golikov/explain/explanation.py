@@ -62,7 +62,7 @@ def explain(
     elif solution.status is Status.INFEASIBLE:
         whole = problem.long_sums or solution.cut_off
         part = (problem, solution) if whole else thinned(problem, solution, solve)
-        found = _infeasible(compiled, *part)
+        found, solution.proved = _infeasible(compiled, *part), part[1].proved
     elif solution.status is Status.UNBOUNDED:
         found = _unbounded(compiled, problem, solution)
     else:
@@ -93,6 +93,8 @@ def _violations(problem: Problem, solution: Solution) -> np.ndarray:
 
 def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
     lines = [f"{solution.status.value}."]
+    if solution.is_global and compiled.sense:
+        lines.append("The model is convex, so this optimum is global.")
     rows = [compiled.rows[row] for row in solution.dependent_rows if row < compiled.own_rows]
     dualless = [compiled.rows[k] for k in solution.rows_without_duals if k < compiled.own_rows]
     if dualless:
@@ -132,6 +134,9 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -
     lower, upper = lower[lower < compiled.own_columns], upper[upper < compiled.own_columns]
     bounds = [(compiled.variables[k], "lower", float(problem.lower[k])) for k in lower]
     bounds += [(compiled.variables[k], "upper", float(problem.upper[k])) for k in upper]
+    is_linear = not problem.functions.nonlinear[rows].any()
+    reason = "since they are linear or constant" if is_linear else "since they are convex"
+    reason = "by the ranges that their terms can take" if solution.by_intervals else reason
     signs = {"lower": ">=", "upper": "<="}
     lines = [
         "Infeasible: no point satisfies these constraints together."
@@ -148,7 +153,7 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -
         named = [f"{var.name} {signs[side]} {at:g}" for var, side, at in bounds]
         lines.append(f"They press against the bounds {listing(named, 2 * MOST_NAMED)}.")
     lines.append(
-        "This is proved, since they are linear or constant."
+        f"This is proved, {reason}."
         if solution.proved
         else "The finding is local: another start may find a feasible point."
     )
@@ -175,8 +180,6 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
     status = solution.status
     point = "the last point" if solution.is_last else "the best point seen"
     found = Explanation("unknown", [f"{status.value}. The result is {point}."])
-    if solution.before_limit is Status.INFEASIBLE:
-        found.lines.append("No point near it is feasible. Other starts were still being tried.")
     if not solution.holds_as_written:
         return found
     excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)

@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 
 from ..problem import Evaluation, Functions, OuterStep, Problem, Solution, Squares, Status
-from ..vectors import Vector
+from ..vectors import Mask, Vector
 
 
 class Merged:
@@ -102,8 +102,16 @@ class Substitution:
             own = given.squares and given.squares(row)
             return dataclasses.replace(own, weights=weight * own.weights) if own else None
 
+        def convexity(sides: Vector) -> Mask:
+            own = sides.copy()
+            own[0], own[row] = 0.0, sides[0] * np.sign(weight)
+            known = given.is_convex_on(own)
+            known[0], known[row] = known[row], True
+            return known
+
         problem = dataclasses.replace(
             given,
+            convexity=convexity,
             squares=squares,
             functions=merged,
             start=np.where(at, 0.0, given.start),

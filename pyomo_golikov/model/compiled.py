@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..convexity.rows import Convexity
 from ..derivatives.chain import LARGEST_BLOCK, TooDense
 from ..derivatives.functions import TapeFunctions
 from ..derivatives.shared import program_of
@@ -142,6 +143,7 @@ class CompiledModel:
             padded(row_upper, 0.0),
             limited_domain=self._limited_domain,
             long_sums=sums,
+            convexity=None if boxes else Convexity(self.functions, lower, upper),
             squares=self.squares if self.split_sums and not (boxes or self.lifting) else None,
         )
 

@@ -22,11 +22,13 @@ from ..strategy.monitor import Monitor
 from . import log
 from .cache import Cache
 from .evaluation_errors import naming_failures
+from .found import Found
 from .ipopt_log import IpoptMonitor
 from .ipopt_options import read_options
 from .outcome import Details, Outcome
+from .search import Search
 from .session import Session
-from .stages import Stages
+from .stages import Stages, is_convex_model
 
 logger = logging.getLogger("pyomo_golikov")
 
@@ -80,6 +82,10 @@ class Core:
             problem = compiled.problem()
         log.introduce(compiled, problem, monitor, shown)
         result = Stages(compiled, problem, choice, last, monitor).solve()
+        is_convex, search = is_convex_model(compiled, problem), None
+        if options.starts > 1:
+            result = (search := Search(model, compiled, problem, monitor)).after(result, is_convex)
+        result.solution.is_global = is_convex
         solved = result.compiled
         session = Session(
             self._token,
@@ -97,7 +103,11 @@ class Core:
         if options.reuse:
             session.keep(model)
         details = Details.of(session, explanation, reused, warm=request.warm is not None)
-        return Outcome(solution.status, details, monitor.seconds, session)
+        outcome = Outcome(solution.status, details, monitor.seconds, session)
+        for reached in search.distinct if search else ():
+            other, load = reached.solution, outcome.with_solution(reached.solution).load
+            details.solutions.append(Found(float(other.values[0]), reached.count, other.x, load))
+        return outcome
 
 
 def _compiled(

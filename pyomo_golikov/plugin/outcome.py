@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,9 +15,10 @@ from ..model.collector import no_garbage_collection
 from ..model.grey_box import GreyRow
 from ..model.variables import write_values
 from ..options import Options
-from ..problem import OuterStep, Status
+from ..problem import OuterStep, Solution, Status
 from ..vectors import Vector
 from ..verdict.feasibility import holds
+from .found import Found
 from .session import Session
 
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
@@ -37,6 +39,10 @@ class Details:
     # Of a solution: the estimated errors, relative to the own size of each Var and of the objective.
     value_error: float | None = None
     objective_error: float | None = None
+    convex: bool = False  # the model is known to be, so that an optimum is global
+    solutions: list[Found] = field(
+        default_factory=list
+    )  # with `starts`: the distinct ones, best first
 
     @classmethod
     def of(cls, session: Session, explanation: Explanation, reused: bool, warm: bool) -> Details:
@@ -52,6 +58,7 @@ class Details:
             warm,
             accuracy.values if accuracy else None,
             accuracy.objective if accuracy else None,
+            solution.is_global,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -67,7 +74,14 @@ class Details:
         }
         explanation = Explanation(old.cause, old.lines, proved=old.proved, **named)
         lists = [[name(item) for item in items] for items in (self.variables, self.constraints)]
-        rest = self.bound, self.reused, self.warm, self.value_error, self.objective_error
+        rest: tuple[Any, ...] = (
+            self.bound,
+            self.reused,
+            self.warm,
+            self.value_error,
+            self.objective_error,
+        )
+        rest += self.convex, self.solutions
         return Details, (explanation, self.newton_steps, self.history, *lists, *rest)
 
 
@@ -86,6 +100,11 @@ class Outcome:
         self.objective = components.objective if components else None
         self.suffixes = components.imported() if components else {}
         self.fixed_variables = session.compiled.fixed_variables if session else []
+
+    def with_solution(self, solution: Solution) -> Outcome:
+        other = copy.copy(self)
+        other.solution = solution
+        return other
 
     @property
     def message(self) -> str:

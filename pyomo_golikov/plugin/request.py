@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..errors import OptionError
+from ..explain.conflict import is_refuted
 from ..explain.words import listing
 from ..model.compiled import CompiledModel
 from ..model.domain import into_domain
@@ -34,7 +36,14 @@ def request_for(
     if last and warm is None and options.p0 is None and not is_to_the_letter(options):
         warm = last.multipliers_for(compiled, problem)
     mend, p0 = _mender(compiled, monitor), _p0(compiled, options)
-    return Request(choice, mend, warm, p0, layout=compiled.layout)
+    return Request(
+        choice,
+        mend,
+        warm,
+        p0,
+        refute=functools.partial(is_refuted, compiled),
+        layout=compiled.layout,
+    )
 
 
 def _from_suffixes(compiled: CompiledModel, problem: Problem) -> Multipliers | None:

@@ -19,7 +19,7 @@ from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
 from ..strategy.runner import RETRIED
 from ..vectors import Vector, accumulate, largest
-from ..verdict.feasibility import violations
+from ..verdict.feasibility import is_proof, violations
 from ..verdict.own_sizes import NOISE
 
 ROUNDS = 14
@@ -69,7 +69,9 @@ class Rounds:
         rows = self._compiled.own_rows + np.array([row for row, _, _ in definitions], np.intp)
         columns = np.array([column[id(var)] for _, var, _ in definitions], np.intp)
         slopes = np.array([slope for _, _, slope in definitions])
-        x = np.clip(problem.start, problem.lower, problem.upper)
+        x, own = problem.start.copy(), len(self._written.start) - self._written.long_sums
+        x[:own] = self._written.start[:own]
+        x = np.clip(x, problem.lower, problem.upper)
         for _ in range(NESTING):
             values = problem.functions.at(x).values
             np.subtract.at(values, rows, slopes * x[columns])
@@ -110,6 +112,8 @@ class Rounds:
                 start, warm = solution.x, solution.multipliers
             # A low price can make a bounded model run away, and smoothing can close a narrow gap.
             goes_on = {Status.UNBOUNDED: is_open, Status.INFEASIBLE: is_blurred}
+            if solution.proved and is_blurred:
+                goes_on[Status.INFEASIBLE] = not self._survives_smoothing(solution)
             if not goes_on.get(status, status.solved and (is_open or is_blurred)):
                 break
             if is_open and count < ROUNDS - 1:
@@ -128,6 +132,18 @@ class Rounds:
                 f"No point was found at which {listing(named)} holds as it is written."
             )
         return self._as_written(solution)
+
+    def _survives_smoothing(self, proof: Solution) -> bool:
+        """A smoothed norm exceeds the true one by ε at most, which the proof must have to spare."""
+        compiled, problem, lifting = self._compiled, self.problem, self._lifting
+        if len(lifting.radii) < len(lifting.norms):
+            return False
+        functions, weights = problem.functions, proof.multipliers.rows
+        at_x, radii = functions.at(proof.x), {id(var) for var, _ in lifting.radii}
+        is_radius = np.array([id(var) in radii for var in compiled.variables])
+        pulls = np.abs(weights[functions.jacobian_rows] * at_x.jacobian())
+        owed = lifting.smoothing.value * pulls[is_radius[functions.jacobian_columns]].sum() / 2
+        return is_proof(problem, proof.x, weights, owed)
 
     def _is_worse(self, solution: Solution, other: Solution) -> bool:
         return bool(self.problem.sense * (solution.values[0] - other.values[0]) > 0)

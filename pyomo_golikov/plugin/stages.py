@@ -8,14 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import ModelError
+from ..form.objective_variable import Substitution
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
 from ..model.lifting import Lifting
 from ..paper.phi import Choice
-from ..problem import Multipliers, Problem, Solution
+from ..problem import Multipliers, Problem, Solution, Status
 from ..strategy import driver
 from ..strategy.monitor import Monitor
 from ..strategy.runner import RETRIED, Request, settles
+from ..verdict.convex import is_convex
 from . import log
 from .evaluation_errors import Halting, naming_failures
 from .kink_watch import AtKink, KinkWatch
@@ -32,6 +34,13 @@ class Result:
     solution: Solution
 
 
+def is_convex_model(compiled: CompiledModel, problem: Problem) -> bool:
+    if compiled.components.complementarities:
+        return False
+    named = Substitution.find(problem, None)
+    return is_convex(named.problem if named else problem)
+
+
 class Stages:
     def __init__(
         self,
@@ -40,7 +49,10 @@ class Stages:
         choice: Choice,
         last: Session | None,
         monitor: Monitor,
+        brief: bool = False,
     ) -> None:
+        """If `brief`, other starts are waiting, and only the first attempts are made."""
+        self._brief = brief
         self._compiled, self._problem, self._choice = compiled, problem, choice
         self._last, self._monitor = last, monitor
 
@@ -87,7 +99,8 @@ class Stages:
         second = self._lifted(watch.lifting)
         if not second.solution.status.is_limit:
             return second
-        ended.before_limit, ended.status = ended.status, second.solution.status
+        if ended.status is not Status.INFEASIBLE:
+            ended.before_limit, ended.status = ended.status, second.solution.status
         ended.newton_steps = self._monitor.steps
         return first
 
@@ -115,6 +128,7 @@ class Stages:
         compiled, last = self._compiled, self._last
         problem = self._prepared(compiled, self._problem)
         request = request_for(compiled, problem, self._choice, last, self._monitor)
+        request.brief = self._brief
         self._announce(compiled, problem)
         with naming_failures(compiled):
             solution, compiled.layout = driver.solve(problem, request, self._monitor)
@@ -127,7 +141,7 @@ class Stages:
         with naming_failures(compiled):
             rounds = Rounds(compiled, self._problem, monitor.options)
             request = request_for(compiled, rounds.problem, self._choice, None, monitor)
-            request.warm = None  # the helpers have no multipliers yet
+            request.warm, request.brief = None, self._brief  # the helpers have no multipliers yet
             self._announce(compiled, rounds.problem)
 
             def solve(problem: Problem, warm: Multipliers | None) -> Solution:

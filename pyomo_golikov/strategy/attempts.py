@@ -20,6 +20,7 @@ from .run import Plan
 from .runner import NO_PUSH, RETRIED, Runner, is_smooth
 from .schedule import is_to_the_letter
 from .square import NO_BARRIER, as_equations, with_equalities_solved
+from .starts import spread_starts
 from .traits import FEW_FREEDOMS, is_nearly_square, is_small
 
 Attempt = Callable[[Runner], Iterator[Solution]]
@@ -29,7 +30,7 @@ PROJECTIONS = 6  # of its steps may be projected onto the bounds
 NEWTON_STEPS, KEPT_BARRIER = 30, 1e-12  # for a start that may be a solution
 PLAINLY_INFEASIBLE, DETERMINED = 1e-3, 1e-3
 LOW_TAU_GOAL = 1e-3  # share of the violation, until which H itself is minimised
-NEARBY_STARTS = 3
+OTHER_STARTS = 3
 FARTHEST_GROWN = 1e10  # beyond this a variable has only run away
 PATIENCE, PATIENCE_WITH_FREEDOM = 100, 300  # steps to become feasible: square, and nearly so
 BLOCKS_BARRIER, BLOCKS_PUSH = 1e-4, 1e-6
@@ -57,7 +58,7 @@ def attempts(runner: Runner) -> Iterator[Attempt]:
             yield from (as_a_fit, warm, from_a_solution) if plain else [warm]
         yield cold
         if not runner.request.brief:
-            yield from _further_attempts(runner) if layout.m else [in_own_units, from_nearby]
+            yield from _further_attempts(runner) if layout.m else [in_own_units, from_other_starts]
 
 
 def _further_attempts(runner: Runner) -> Iterator[Attempt]:
@@ -66,7 +67,7 @@ def _further_attempts(runner: Runner) -> Iterator[Attempt]:
         yield from (with_room, softly, from_blocks)
     else:
         yield from (from_blocks, softly)
-    yield from (in_own_units, in_grown_sizes, with_low_tau, from_nearby)
+    yield from (in_own_units, in_grown_sizes, with_low_tau, from_other_starts)
 
 
 def without_variables(runner: Runner) -> Iterator[Solution]:
@@ -187,24 +188,20 @@ def in_grown_sizes(runner: Runner) -> Iterator[Solution]:
         yield runner.in_sizes(sizes).cold(problem.start, runner.options.bound_push, Plan())
 
 
-def from_nearby(runner: Runner) -> Iterator[Solution]:
+def from_other_starts(runner: Runner) -> Iterator[Solution]:
+    """The first of them is 1 for every variable, which owes nothing to an earlier solve."""
     if not is_small(runner.layout):
         return
-    problem, push, random = runner.problem, runner.options.bound_push, np.random.default_rng(0)
-    plain = inside_bounds(runner.given, np.ones(len(problem.start)), push)
-    if _is_defined(problem, plain):
-        runner.monitor.say("Starting again, without the starting values.")
-        other = runner.started_at(plain)
-        other.results = runner.results
-        yield from (found for attempt in attempts(other) for found in attempt(other))
-    size = np.minimum(
-        problem.units + np.abs(problem.start) / 2, (problem.upper - problem.lower) / 4
-    )
-    for spread in 3.0 ** np.arange(NEARBY_STARTS):
-        runner.monitor.say("Starting again, from a point nearby.")
-        x = problem.start + spread * size * random.standard_normal(len(size))
-        if _is_defined(problem, x := inside_bounds(problem, x, push)):
-            yield runner.cold(x, push, Plan())
+    problem = runner.given
+    for x in [
+        np.ones(len(problem.start)),
+        *spread_starts(problem, OTHER_STARTS, runner.options.seed),
+    ]:
+        if _is_defined(problem, x := inside_bounds(problem, x, runner.options.bound_push)):
+            runner.monitor.say("Starting again, from another point.")
+            other = runner.started_at(x)
+            other.results = runner.results
+            yield from (found for attempt in attempts(other) for found in attempt(other))
 
 
 def _has_collapsed(runner: Runner, solution: Solution) -> bool:

@@ -44,7 +44,7 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solutio
             )
         finally:
             monitor.restored = None
-        if not settles(solution):
+        if not (settles(solution) or request.brief):
             monitor.say("Starting again, without that substitution.")
             return _solve(problem, request, monitor)
         named.restore(solution)
@@ -93,6 +93,14 @@ def _best(runner: Runner, check: bool = False) -> Solution:
             if check and (other := checked(runner, solution, _best)) is not solution:
                 runner.results[:] = [r for r in runner.results if r is not solution] + [other]
                 solution = other
+            if (
+                solution.status is Status.INFEASIBLE
+                and not solution.proved
+                and runner.request.refute
+            ):
+                solution.proved = solution.by_intervals = runner.request.refute(
+                    runner.given, solution
+                )
             if settles(solution):
                 break
     except (Stop, KeyboardInterrupt) as stop:  # between two runs
@@ -105,6 +113,8 @@ def _best(runner: Runner, check: bool = False) -> Solution:
     best = min([*failures, solution], key=functools.partial(_rank, runner))
     if not settles(solution):
         return best
+    if best.status is Status.INFEASIBLE and solution.status.is_limit:
+        return best  # the limit has only ended the search for another start
     before = best.status if best.status in RETRIED else None
     is_last = best is solution and solution.is_last
     return dataclasses.replace(

@@ -73,6 +73,16 @@ class Monitor:
         if limit < math.inf and time.thread_time() - self._began_cpu >= limit:
             raise Stop(Status.CPU_LIMIT)
 
+    def left(self, options: Options) -> Options | None:
+        """These options with the time that is left, if there is any."""
+        seconds = self.options.time_limit - self.seconds
+        of_cpu = self.options.max_cpu_time - (time.thread_time() - self._began_cpu)
+        return (
+            replace(options, time_limit=seconds, max_cpu_time=of_cpu)
+            if min(seconds, of_cpu) > 0
+            else None
+        )
+
     def begin_step(self) -> None:
         if self.steps >= self.options.max_iter:
             raise Stop(Status.STEP_LIMIT)

@@ -43,6 +43,7 @@ class Request:
     p0: Vector | None = None
     retry: bool = True  # whether to try other starts after a failure
     brief: bool = False  # another form is waiting, so only the first attempts are made
+    refute: Callable[[Problem, Solution], bool] | None = None  # tries to prove a local conflict
     layout: Layout | None = None  # of an earlier solve, if there was one
 
 

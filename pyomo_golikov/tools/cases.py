@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import pickle
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core.base import ComponentUID, Var
+from pyomo.core.base import Var
 
 from ..model.data import number
 from ..options import Options
 from ..plugin.classic import termination
 from ..plugin.core import Core
+from ..plugin.workers import unpickled
 from ..problem import Status
 from .names import find
 
@@ -34,23 +34,6 @@ class Job:
     def failure(self, case: Case, status: str, message: str) -> Row:
         row = {"case": case[0], **case[1], **dict.fromkeys(self.outputs, float("nan"))}
         return {**row, **case[1], "status": status, "message": message}
-
-
-class Copier:
-    """Builds copies of a model or block. A block may use any Var of its model, so all is copied."""
-
-    def __init__(self, block: Any) -> None:
-        whole = block.model()
-        self._whole = block if whole is None else whole
-        self._place = None if self._whole is block else ComponentUID(block)
-
-    def __call__(self) -> Any:
-        whole = self._whole.clone()
-        if self._place is None:
-            return whole
-        block = self._place.find_component_on(whole)
-        vars(block)["_golikov_whole"] = whole  # a block holds its parent only weakly
-        return block
 
 
 class CaseSolver:
@@ -100,6 +83,6 @@ def run_in_worker(key: str, sent: Job | bytes, cases: Sequence[Case]) -> list[Ro
     """Each thread of a worker builds the model once, and keeps it until another sweep comes."""
     solver = getattr(_worker, "solver", None)
     if solver is None or solver.job.key != key:
-        job = pickle.loads(sent) if isinstance(sent, bytes) else sent  # `sweep` itself wrote it
+        job = unpickled(sent)
         solver = _worker.solver = CaseSolver(job, job.build())
     return list(solver.rows(cases))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import contextlib
-import pickle
 import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -14,7 +13,8 @@ from tqdm.auto import tqdm
 
 from ..errors import ModelError
 from ..plugin.core import Core
-from .cases import Case, CaseSolver, Copier, Job, Row, run_in_worker
+from ..plugin.workers import Copier, pickled
+from .cases import Case, CaseSolver, Job, Row, run_in_worker
 from .names import find, members, name_of
 from .table import Table
 
@@ -110,7 +110,11 @@ def _on_executor(executor: Any, solver: CaseSolver, cases: list[Case]) -> Iterat
     job = solver.job
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
-    sent = job if isinstance(executor, futures.ThreadPoolExecutor) else _pickled(job)
+    sent = (
+        job
+        if isinstance(executor, futures.ThreadPoolExecutor)
+        else pickled(job, "Pass a function that builds it.")
+    )
     waiting = list(_batches(cases))
     pending: dict[futures.Future[list[Row]], list[Case]] = {}
     try:
@@ -144,16 +148,3 @@ def _batches(cases: list[Case]) -> Iterator[list[Case]]:
         size = min(size, -(-left // LAST_BATCHES))
         yield cases[done : done + size]
         done += size
-
-
-def _pickled(job: Job) -> bytes:
-    try:
-        import cloudpickle as pickler  # comes with Dask, and can send the lambdas of a model's rules
-    except ImportError:
-        pickler = pickle
-    try:
-        return pickler.dumps(job)
-    except Exception as error:
-        raise ModelError(
-            f"The model cannot be sent to the workers ({error}). Pass a function that builds it."
-        ) from error

@@ -89,7 +89,7 @@ def kuhn_tucker_errors(
 
     # The same, each against its size. Rounding is no excuse where a huge y makes it buy the objective.
     bought = abs(it.y @ form.excess(point.g)) / ALLOWANCE
-    of_objective = max(gain, bought) / (own.whole + TINY)
+    of_objective = float(max(gain, bought) / (own.whole + TINY))
     sizes = np.minimum(own.gradient, ALLOWANCE * np.maximum(own.forces, own.whole / own.extent))
     pressed = largest(on_bounds / (own.gradient * own.variables + TINY)[bounds.column])
     forces = np.maximum(own.forces, unit * form.unit)

@@ -1,0 +1,27 @@
+"""One of the distinct solutions that a search has reached."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import ModelError
+from ..vectors import Vector
+
+
+@dataclass(eq=False)
+class Found:
+    objective: float
+    count: int  # of the starts that reached it
+    x: Vector = field(repr=False)  # by `results.golikov.variables`
+    _load: Callable[[], None] | None = field(default=None, repr=False)
+
+    def load(self) -> None:
+        """Write its values, and its duals if the model has the suffixes, into the model."""
+        if self._load is None:
+            raise ModelError("A result that was pickled has no model to load a solution into.")
+        self._load()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Found, (self.objective, self.count, self.x)
