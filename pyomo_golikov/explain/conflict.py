@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..errors import EvaluationError
 from ..model.compiled import CompiledModel
 from ..model.curves import choose
 from ..model.intervals import conflict_by_intervals
@@ -101,7 +102,10 @@ def thinned(
         columns = np.unique(functions.jacobian_columns[np.isin(functions.jacobian_rows, rest)])
         part = problem.part(np.array(rest), columns, solution.x)
         part = dataclasses.replace(part, limited_domain=False)
-        found = solve(part)
+        try:
+            found = solve(part)
+        except EvaluationError:  # the point has left the domain of a row that is not in the part
+            break
         if found.status is Status.INFEASIBLE and found.proved >= solution.proved:
             smallest, solution = part, found
             rows = [other for other in rest if other in involved(part, found)[0]]

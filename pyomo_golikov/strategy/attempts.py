@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..errors import EvaluationError
 from ..form.scaling import inside_bounds
 from ..problem import Problem, Solution, Status, Stop
 from ..vectors import Vector, largest
@@ -201,7 +202,11 @@ def from_other_starts(runner: Runner) -> Iterator[Solution]:
             runner.monitor.say("Starting again, from another point.")
             other = runner.started_at(x)
             other.results = runner.results
-            yield from (found for attempt in attempts(other) for found in attempt(other))
+            try:
+                yield from (found for attempt in attempts(other) for found in attempt(other))
+            except EvaluationError:  # the start is ours, so the model is not at fault
+                if runner.options.halt_on_ampl_error:
+                    raise
 
 
 def _has_collapsed(runner: Runner, solution: Solution) -> bool:

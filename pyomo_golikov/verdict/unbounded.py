@@ -20,6 +20,7 @@ RAY = 1e8  # times the way gone, to the point at which a ray is tested
 RUNNING = 1e-6  # share of the longest way, from which a variable is part of the ray
 STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
 VIOLATION = 1e-8  # relative to the terms of a nonlinear row; a linear one must hold to rounding
+VISIBLE = 1e-3  # the same, without what the rounding of x could add
 # Towards a pole, f is taken at these shares of the way that is left. Its falls must stay this even.
 POLE_SHARES, STEADY = (1.0, 1e-20, 1e-40, 1e-60), 0.9
 DOUBT = 1e3  # the fall of f must exceed by this factor what hidden violations could buy
@@ -38,7 +39,8 @@ def runaway(form: Form, first: Point, point: Point) -> Status | None:
         growth = largest(point.user_x * form.scales.guessed.columns)
     if not (max(fall, growth) > FAR or (fall > RUNAWAY and growth > RUNAWAY**0.5)):
         return None
-    if not _is_feasible(form, point):
+    # Beside a pole the slopes are so steep that they would excuse any violation.
+    if not (_is_feasible(form, point) and holds(form.problem, point.evaluation, VISIBLE).all()):
         return None
     beyond = growth > FAR and largest(point.user_x) > INFINITE
     if not (
