@@ -5,7 +5,7 @@ from itertools import groupby
 from pathlib import Path
 
 from pyomo_golikov.options import DECLARED
-from pyomo_golikov.strategy.recovery import RULES
+from pyomo_golikov.run.recovery import RULES
 
 HERE = Path(__file__).parent
 HEAD = """\

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
-from ..derivatives.tape import POWERS, SUMS
+from ..terms.tape import POWERS, SUMS
 
 INF = math.inf
 _EXPONENTS = {token: float(exponent) for exponent, token in POWERS.items()}

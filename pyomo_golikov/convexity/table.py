@@ -7,8 +7,8 @@ import functools
 import numpy as np
 
 from ..derivatives.program import Program, Terms
-from ..derivatives.rules import has_own_rule
-from ..derivatives.tape import Shape, fold
+from ..terms.rules import has_own_rule
+from ..terms.tape import Shape, fold
 from ..vectors import Indices, Matrix, Vector, accumulate
 from .facts import INF, Facts, apply, completed
 

@@ -1,1 +1,1 @@
-"""From shapes of terms to values, the Jacobian and the Hessian."""
+"""From a tape of terms to the values of the rows, the Jacobian and the Hessian."""

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
+from ..terms.code import ON_ARRAYS, ON_FLOATS, Code, Operation, run, side_by_side
+from ..terms.external import CallbackFailure
+from ..terms.kernel import Kernel
+from ..terms.rules import kernel_for
+from ..terms.tape import HEAD, LITERAL, Shape, Tape, leaves_of
 from ..vectors import Indices, Mask, Vector, add_product
-from .code import ON_ARRAYS, ON_FLOATS, Code, Operation, run, side_by_side
-from .external import CallbackFailure
-from .kernel import Kernel
-from .rules import kernel_for
 from .split import split_rare_shapes
-from .tape import HEAD, LITERAL, Shape, Tape, leaves_of
 
 FEW_INSTANCES = 8  # up to here Python's floats beat NumPy's fixed cost for each operation
 

@@ -10,8 +10,8 @@ import copy
 import functools
 from collections.abc import Hashable
 
+from ..terms.tape import Tape
 from .program import Program
-from .tape import Tape
 
 LARGEST_TAPE, PROGRAMS = 5000, 64  # numbers in a tape that is shared; programs that are kept
 

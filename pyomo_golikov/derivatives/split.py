@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .rules import has_own_rule
-from .tape import HEAD, INPUT, LITERAL, SUMS, Shape, Tape, fold, leaves_of
+from ..terms.rules import has_own_rule
+from ..terms.tape import HEAD, INPUT, LITERAL, SUMS, Shape, Tape, fold, leaves_of
 
 # In tokens, with one pass over a shape for its value and one for each of its inputs.
 RARE_SHAPES_BUDGET = 1500

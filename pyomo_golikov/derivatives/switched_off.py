@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..terms.rules import has_own_rule
+from ..terms.tape import POWERS, SUMS, Shape, fold
 from ..vectors import Indices, Vector, accumulate
 from .program import Off, Program
-from .rules import has_own_rule
-from .tape import POWERS, SUMS, Shape, fold
 
 _RISING = {token for exponent, token in POWERS.items() if exponent > 0} | {"sqrt"}
 

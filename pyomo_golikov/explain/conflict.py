@@ -10,14 +10,14 @@ import numpy as np
 from ..errors import EvaluationError
 from ..model.compiled import CompiledModel
 from ..model.curves import choose
-from ..model.intervals import conflict_by_intervals
 from ..options import Options
 from ..problem import Problem, Solution, Status
-from ..strategy import driver
-from ..strategy.monitor import Monitor
+from ..rewrites import reduction
+from ..run.monitor import Monitor
 from ..strategy.runner import Request
 from ..vectors import Indices, Vector, largest, largest_at
 from ..verdict.feasibility import violations
+from .intervals import conflict_by_intervals
 
 # A row or bound takes part if it pulls with this share of the strongest pull; with the second
 # share if that leaves too many.
@@ -37,7 +37,7 @@ def part_solver(
     def solve(part: Problem) -> Solution:
         left = max(0.0, options.time_limit - monitor.seconds)
         own = Monitor(Options(tol=options.tol, time_limit=left, max_iter=PART_STEPS))
-        found, _ = driver.solve(
+        found, _ = reduction.solve(
             part,
             Request(choose(own.options), request.mend, retry=False, refute=request.refute),
             own,

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..form.objective_variable import Substitution
 from ..form.sizes import sizes_of
 from ..model.compiled import CompiledModel
 from ..model.components import find_components
 from ..model.domain import errors_at
 from ..model.lifting import owners
 from ..problem import Problem
+from ..rewrites.objective_variable import Substitution
 from ..structure import Matching, independent_parts
 from ..verdict.convex import rows_in_doubt
+from ..words import MOST_NAMED, count, listing
 from .scales import extreme_columns, extreme_rows
-from .words import MOST_NAMED, count, listing
 
 
 @dataclass

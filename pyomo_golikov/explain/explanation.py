@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..derivatives.nodes import FUNCTION, POWER, SPECIAL, kind_of
-from ..derivatives.rules import NONSMOOTH
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
 from ..model.lifting import owner_of
 from ..problem import Problem, Solution, Status
 from ..structure import Matching
+from ..terms.nodes import FUNCTION, POWER, SPECIAL, kind_of
+from ..terms.rules import NONSMOOTH
 from ..vectors import Mask, Vector, accumulate, largest, largest_at
 from ..verdict.feasibility import holds, violations
+from ..words import MOST_NAMED, count, listing
 from .conflict import involved, thinned
 from .scales import extreme_rows
-from .words import MOST_NAMED, count, listing
 
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 VIOLATED = 1e-8

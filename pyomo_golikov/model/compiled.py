@@ -14,11 +14,12 @@ from ..convexity.rows import Convexity
 from ..derivatives.chain import LARGEST_BLOCK, TooDense
 from ..derivatives.functions import TapeFunctions
 from ..derivatives.shared import program_of
-from ..derivatives.tape import LIMITED
 from ..errors import EvaluationError, ModelError
 from ..form.layout import Layout
 from ..problem import Functions, Problem, Squares
+from ..terms.tape import LIMITED
 from ..vectors import Mask, Vector
+from ..walk.walk import Walk
 from .components import Components
 from .data import number, undefined_data
 from .grey_box import WithGreyBoxes
@@ -26,7 +27,6 @@ from .lifting import HelperRow, HelperVar, Lifting, owner_of
 from .rows import RowBounds, Sides, expressions_of, sides_of
 from .squares import SumOfSquares
 from .variables import read_variables
-from .walk import Walk
 
 
 class CompiledModel:

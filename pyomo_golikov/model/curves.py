@@ -18,8 +18,8 @@ from ..options import Options
 from ..paper.conditions import check_curve, check_equality, check_inequality
 from ..paper.phi import CURVES, EXP_LIMIT, Choice, Curve, Phi, Phi1, Phi2, Phi3, Phi4, Phi5, Triple
 from ..vectors import Vector
+from ..walk.walk import Walk
 from .data import loaded_program
-from .walk import Walk
 
 _EQUALITY: dict[str, Phi] = {"phi1": Phi1(), "phi2": Phi2(), "phi3": Phi3()}
 

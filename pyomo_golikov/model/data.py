@@ -11,11 +11,11 @@ from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
-from ..derivatives.nodes import DATA, NUMBER, VARIABLE, kind_of
 from ..derivatives.program import Program
 from ..errors import EvaluationError, ModelError
+from ..terms.nodes import DATA, NUMBER, VARIABLE, kind_of
 from ..vectors import EPS, Vector
-from .walk import Walk
+from ..walk.walk import Walk
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 ROUNDING = 16 * EPS

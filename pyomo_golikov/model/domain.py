@@ -12,9 +12,11 @@ import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.visitor import expression_to_string
 
-from ..derivatives.external import ExternalCall
 from ..derivatives.functions import TapeFunctions
-from ..derivatives.nodes import (
+from ..errors import EvaluationError
+from ..problem import Evaluation, Problem
+from ..terms.external import ExternalCall
+from ..terms.nodes import (
     DATA,
     DIVISION,
     EXTERNAL,
@@ -25,12 +27,10 @@ from ..derivatives.nodes import (
     VARIABLE,
     kind_of,
 )
-from ..errors import EvaluationError
-from ..problem import Evaluation, Problem
 from ..vectors import Vector, accumulate
+from ..walk.walk import Walk
 from .compiled import CompiledModel
 from .data import loaded_program
-from .walk import Walk
 
 ROUNDS = 60
 MARGIN = 0.5  # an argument is aimed this far inside a half line; the margin shrinks if that fails

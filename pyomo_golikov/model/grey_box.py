@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import MonomialTermExpression, SumExpression
 
-from ..derivatives.external import FIRST_DIFFERENCE, UNDEFINED, difference
 from ..errors import EvaluationError, ModelError
 from ..problem import Evaluation, Functions
+from ..terms.external import FIRST_DIFFERENCE, UNDEFINED, difference
 from ..vectors import Indices, Vector, accumulate
 
 # Up to so many entries a matrix counts as full, since code that builds it from a dense array drops

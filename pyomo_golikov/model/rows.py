@@ -13,11 +13,11 @@ from pyomo.core.expr.relational_expr import (
     RangedExpression,
 )
 
-from ..derivatives.nodes import DATA, KINDS, NAMED, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
 from ..errors import ModelError
+from ..terms.nodes import DATA, KINDS, NAMED, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
 from ..vectors import Vector
+from ..walk.writer import Weighted
 from .data import INFINITE_BOUND, PLAIN, crossed, joined, number
-from .writer import Weighted
 
 Sides = tuple[Any, Weighted, Any]
 _VARYING = frozenset([VARIABLE, SUM, PRODUCT])  # the commonest kinds that are no data

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..derivatives.chain import TooDense
 from ..derivatives.functions import TapeFunctions
-from ..derivatives.nodes import (
+from ..derivatives.shared import program_of
+from ..problem import Squares
+from ..terms.nodes import (
     DATA,
     DIVISION,
     NAMED,
@@ -22,11 +24,9 @@ from ..derivatives.nodes import (
     VARIABLE,
     kind_of,
 )
-from ..derivatives.shared import program_of
-from ..problem import Squares
+from ..walk.walk import Walk
+from ..walk.writer import Weighted
 from .data import is_constant, number
-from .walk import Walk
-from .writer import Weighted
 
 Factors = tuple[tuple[Any, int], ...]  # constant expressions, each with its exponent
 

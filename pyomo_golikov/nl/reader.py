@@ -17,8 +17,8 @@ import pyomo.kernel as kernel
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr import numeric_expr as numeric
 
-from ..model.complementarity import Complement
 from ..model.components import COMPLEMENTARITIES
+from ..rewrites.complementarity import Complement
 from ..text import decode
 from .operators import LISTED, OPERATORS, Build
 from .scanner import BinaryScanner, NlError, TextScanner

@@ -10,25 +10,25 @@ import numpy as np
 
 from ..explain.conflict import part_solver
 from ..explain.explanation import Explanation, explain
-from ..explain.words import listing
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
 from ..model.components import Components, find_components
 from ..model.curves import choose
 from ..options import Options
 from ..problem import Stop
-from ..strategy.driver import rewrites
-from ..strategy.monitor import Monitor
+from ..rewrites.reduction import rewrites
+from ..run.monitor import Monitor
+from ..solve.cache import Cache
+from ..solve.evaluation_errors import naming_failures
+from ..solve.search import Search
+from ..solve.session import Session
+from ..solve.stages import Stages, is_convex_model
+from ..words import listing
 from . import log
-from .cache import Cache
-from .evaluation_errors import naming_failures
 from .found import Found
 from .ipopt_log import IpoptMonitor
 from .ipopt_options import read_options
 from .outcome import Details, Outcome
-from .search import Search
-from .session import Session
-from .stages import Stages, is_convex_model
 
 logger = logging.getLogger("pyomo_golikov")
 

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 
 from ..options import Options
-from ..strategy.monitor import EVERY_STEP, OUTER_STEPS, SUMMARY, Line, Monitor
+from ..run.monitor import EVERY_STEP, OUTER_STEPS, SUMMARY, Line, Monitor
 from .outcome import Outcome
 
 HEADING = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls"

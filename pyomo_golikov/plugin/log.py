@@ -9,11 +9,11 @@ from typing import IO, Any
 from .._version import __version__
 from ..errors import OptionError
 from ..explain.diagnosis import sizes, structure_for_log
-from ..explain.words import count
 from ..model.compiled import CompiledModel
 from ..options import Options
 from ..problem import Problem
-from ..strategy.monitor import OUTER_STEPS, SUMMARY, Monitor
+from ..run.monitor import OUTER_STEPS, SUMMARY, Monitor
+from ..words import count
 from .ipopt_log import IpoptMonitor
 from .outcome import Outcome
 
@@ -58,17 +58,6 @@ def introduce(compiled: CompiledModel, problem: Problem, monitor: Monitor, shown
     if shown and len(problem.functions.jacobian_rows) <= LARGEST_LOGGED_STRUCTURE:
         monitor.say(structure_for_log(compiled, problem))
     monitor.say("")
-
-
-def rewritten(compiled: CompiledModel, problem: Problem, monitor: Monitor) -> None:
-    lifting = compiled.lifting
-    counts = {
-        "kink": len(lifting.stand_ins),
-        "complementarity": lifting.complementarities,
-        "long sum": problem.long_sums,
-    }
-    if named := [count(number, noun) for noun, number in counts.items() if number]:
-        monitor.say(f"Rewritten: {', '.join(named)}.")
 
 
 def summarise(outcome: Outcome, monitor: Monitor) -> None:

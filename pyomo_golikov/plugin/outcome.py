@@ -16,10 +16,10 @@ from ..model.grey_box import GreyRow
 from ..model.variables import write_values
 from ..options import Options
 from ..problem import OuterStep, Solution, Status
+from ..solve.session import Session
 from ..vectors import Vector
 from ..verdict.feasibility import holds
 from .found import Found
-from .session import Session
 
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
 

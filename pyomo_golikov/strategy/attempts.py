@@ -11,15 +11,15 @@ import numpy as np
 from ..errors import EvaluationError
 from ..form.scaling import inside_bounds
 from ..problem import Problem, Solution, Status, Stop
+from ..run import start
+from ..run.level import LevelMethod
+from ..run.rescaling import GROWN
+from ..run.run import Plan
+from ..run.schedule import is_to_the_letter
 from ..vectors import Vector, largest
 from ..verdict.feasibility import violations
-from . import start
 from .fit import as_a_fit
-from .level import LevelMethod
-from .rescaling import GROWN
-from .run import Plan
 from .runner import NO_PUSH, RETRIED, Runner, is_smooth
-from .schedule import is_to_the_letter
 from .square import NO_BARRIER, as_equations, with_equalities_solved
 from .starts import spread_starts
 from .traits import FEW_FREEDOMS, is_nearly_square, is_small

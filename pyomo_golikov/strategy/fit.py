@@ -18,9 +18,9 @@ from ..paper import updates
 from ..paper.loop import iterates
 from ..paper.phi import Penalty
 from ..problem import Multipliers, OuterStep, Solution, Squares, Status, Stop
+from ..run.monitor import EVERY_STEP, OUTER_STEPS, Line
 from ..vectors import Vector, largest
 from ..verdict.feasibility import violations
-from .monitor import EVERY_STEP, OUTER_STEPS, Line
 from .runner import Runner, is_smooth
 from .square import NO_BARRIER
 

@@ -17,13 +17,13 @@ from ..form.scaling import by_gradients, inside_bounds, power_of_two, unscaled
 from ..form.sizes import with_sizes
 from ..paper.phi import Choice
 from ..problem import Evaluation, Multipliers, Problem, Solution, Status
+from ..run import start
+from ..run.monitor import Monitor
+from ..run.run import Plan, Run
+from ..run.schedule import is_to_the_letter
 from ..vectors import Vector, is_finite, largest, typical
 from ..verdict.feasibility import is_proof, out_of_reach, violations
 from ..verdict.optimality import errors_of
-from . import start
-from .monitor import Monitor
-from .run import Plan, Run
-from .schedule import is_to_the_letter
 
 NO_PUSH = 1e-14  # off the bounds, for a start that is to be kept
 CONTINUED_STEPS = 100  # for a run that goes on from the end of another

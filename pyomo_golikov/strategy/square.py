@@ -18,10 +18,10 @@ from ..form.scaling import inside_bounds
 from ..minimiser.linesearch import Step
 from ..options import Options
 from ..problem import Multipliers, OuterStep, Solution, Status, Stop
+from ..run.monitor import EVERY_STEP, OUTER_STEPS, Line, Monitor
+from ..run.run import Plan
 from ..vectors import Vector, largest
 from ..verdict.feasibility import out_of_reach, violations
-from .monitor import EVERY_STEP, OUTER_STEPS, Line, Monitor
-from .run import Plan
 from .runner import CONTINUED_STEPS, NO_PUSH, Runner, is_smooth
 
 LEAST_SHARE = 0.1  # of a Newton step, that one on a few rows counts as: it evaluates all of them

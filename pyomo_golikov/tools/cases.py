@@ -13,8 +13,8 @@ from ..model.data import number
 from ..options import Options
 from ..plugin.classic import termination
 from ..plugin.core import Core
-from ..plugin.workers import unpickled
 from ..problem import Status
+from ..solve.workers import unpickled
 from .names import find
 
 Case = tuple[int, Mapping[str, float]]  # its place among the cases, and its values by name

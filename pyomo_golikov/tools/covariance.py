@@ -9,13 +9,13 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..errors import SensitivityError
-from ..explain.words import listing
 from ..fits.quadratic import RANK
 from ..fits.reduced import Reduced, Sample
-from ..form.objective_variable import Substitution
 from ..options import Options
 from ..problem import Problem, Solution
+from ..rewrites.objective_variable import Substitution
 from ..vectors import Matrix
+from ..words import listing
 from .solved import current_session
 
 ACTIVE = 1e-6  # a limit that is nearer than this share of its size holds the fit

@@ -9,11 +9,11 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from ..errors import ModelError, SensitivityError
-from ..explain.words import listing
 from ..model.data import number
-from ..model.parametric import parametric
 from ..vectors import Vector, accumulate
+from ..words import listing
 from .names import members, require_parameter
+from .parametric import parametric
 from .solved import SolvedModel
 
 

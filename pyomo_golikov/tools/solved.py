@@ -15,8 +15,8 @@ from ..model.components import find_components
 from ..model.lifting import owners
 from ..options import Options
 from ..plugin.core import Core
-from ..plugin.session import Session
 from ..problem import Problem
+from ..solve.session import Session
 from ..vectors import Indices, Vector, largest, largest_at
 from ..verdict.dependence import null_combination
 from ..verdict.optimality import errors_of

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from ..errors import ModelError
 from ..plugin.core import Core
-from ..plugin.workers import Copier, pickled
+from ..solve.workers import Copier, pickled
 from .cases import Case, CaseSolver, Job, Row, run_in_worker
 from .names import find, members, name_of
 from .table import Table

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from ..explain.words import count, listing
 from ..model.curves import choose
 from ..options import make_options
 from ..paper import theorem3 as paper
 from ..paper.phi import Penalty
 from ..vectors import Vector, largest
+from ..words import count, listing
 from .solved import SolvedModel
 
 ALL_ROOTS = 300  # active rows up to which every root is computed

@@ -9,7 +9,7 @@ from models import hs71, make, near, run, solve
 from pyomo.core.expr import MaxExpression, MinExpression
 
 from pyomo_golikov import diagnose
-from pyomo_golikov.model.intervals import conflict_by_intervals
+from pyomo_golikov.explain.intervals import conflict_by_intervals
 
 BOXES = (-2, 2), (0, 3), (0.5, 3), (-3, -0.5), (-1, 0), (None, None), (0, None)
 UNARY = pyo.exp, pyo.log, pyo.sqrt, abs, pyo.sin, pyo.cos, pyo.atan, pyo.tanh, pyo.cosh

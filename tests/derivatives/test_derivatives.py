@@ -12,9 +12,9 @@ from models import make, near, solve, values
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_golikov import ModelError
-from pyomo_golikov.model import abreast, walk, writer
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.components import find_components
+from pyomo_golikov.walk import batch, walk, writer
 
 # Each is defined and smooth for every real argument that the random trees produce.
 UNARY = [
@@ -100,7 +100,7 @@ def test_random_expressions(seed, size):
 
 
 @given(st.integers(0, 10**6), st.sampled_from([(1, 12), (4, 4)]), st.sampled_from([1, 3]))
-def test_random_expressions_walked_abreast(seed, size, few):
+def test_random_expressions_walked_in_batches(seed, size, few):
     m = random_model(seed, *size)
     shared = m.x[0] + m.x[1] * m.x[2]
     for k in range(4):
@@ -109,7 +109,7 @@ def test_random_expressions_walked_abreast(seed, size, few):
         )
     with (
         mock.patch.object(walk, "MANY_OUTPUTS", 2),
-        mock.patch.object(abreast, "FEW", few),
+        mock.patch.object(batch, "FEW", few),
         mock.patch.object(writer, "MANY_TERMS", 5),
     ):
         check(m)

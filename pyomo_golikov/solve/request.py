@@ -10,16 +10,16 @@ import numpy as np
 
 from ..errors import OptionError
 from ..explain.conflict import is_refuted
-from ..explain.words import listing
 from ..model.compiled import CompiledModel
 from ..model.domain import into_domain
 from ..options import Options
 from ..paper.phi import Choice
 from ..problem import Multipliers, Problem
-from ..strategy.monitor import OUTER_STEPS, Monitor
+from ..run.monitor import OUTER_STEPS, Monitor
+from ..run.schedule import is_to_the_letter
 from ..strategy.runner import Request
-from ..strategy.schedule import is_to_the_letter
 from ..vectors import Vector
+from ..words import listing
 from .session import Session
 
 

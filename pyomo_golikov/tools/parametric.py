@@ -12,11 +12,11 @@ from pyomo.core.expr.visitor import replace_expressions
 from pyomo.core.kernel.variable import variable
 
 from ..derivatives.functions import TapeFunctions
-from ..derivatives.nodes import NUMBER, kind_of
+from ..model.compiled import CompiledModel
+from ..model.data import loaded_program, number
+from ..terms.nodes import NUMBER, kind_of
 from ..vectors import Vector
-from .compiled import CompiledModel
-from .data import loaded_program, number
-from .walk import Walk
+from ..walk.walk import Walk
 
 
 @dataclass

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from models import make, near, run, solve, values
 
 from pyomo_golikov import EvaluationError, diagnose, sensitivity
-from pyomo_golikov.plugin.session import Session
+from pyomo_golikov.solve.session import Session
 
 N = 250
 

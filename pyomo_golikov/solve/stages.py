@@ -8,21 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import ModelError
-from ..form.objective_variable import Substitution
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
 from ..model.lifting import Lifting
 from ..paper.phi import Choice
 from ..problem import Multipliers, Problem, Solution, Status
-from ..strategy import driver
-from ..strategy.monitor import Monitor
+from ..rewrites import reduction
+from ..rewrites.kink_watch import AtKink, KinkWatch
+from ..rewrites.objective_variable import Substitution
+from ..rewrites.rounds import Rounds
+from ..run.monitor import Monitor
 from ..strategy.runner import RETRIED, Request, settles
 from ..verdict.convex import is_convex
-from . import log
+from ..words import count
 from .evaluation_errors import Halting, naming_failures
-from .kink_watch import AtKink, KinkWatch
 from .request import request_for
-from .rounds import Rounds
 from .session import Session
 
 
@@ -58,7 +58,7 @@ class Stages:
 
     def solve(self) -> Result:
         conditions = self._compiled.components.complementarities
-        if not driver.rewrites(self._monitor.options):
+        if not reduction.rewrites(self._monitor.options):
             for item in conditions:
                 raise ModelError(
                     f"Complementarity '{getattr(item, 'owner', item).name}' cannot be solved without "
@@ -131,7 +131,7 @@ class Stages:
         request.brief = self._brief
         self._announce(compiled, problem)
         with naming_failures(compiled):
-            solution, compiled.layout = driver.solve(problem, request, self._monitor)
+            solution, compiled.layout = reduction.solve(problem, request, self._monitor)
         return Result(compiled, problem, request, solution)
 
     def _lifted(self, lifting: Lifting) -> Result:
@@ -146,7 +146,7 @@ class Stages:
 
             def solve(problem: Problem, warm: Multipliers | None) -> Solution:
                 own = dataclasses.replace(request, warm=warm, layout=compiled.layout)
-                found, compiled.layout = driver.solve(
+                found, compiled.layout = reduction.solve(
                     self._prepared(compiled, problem), own, monitor
                 )
                 return found
@@ -165,4 +165,11 @@ class Stages:
 
     def _announce(self, compiled: CompiledModel, problem: Problem) -> None:
         self._monitor.own_size = compiled.own_columns, compiled.own_rows - 1
-        log.rewritten(compiled, problem, self._monitor)
+        lifting = compiled.lifting
+        counts = {
+            "kink": len(lifting.stand_ins),
+            "complementarity": lifting.complementarities,
+            "long sum": problem.long_sums,
+        }
+        if named := [count(number, noun) for noun, number in counts.items() if number]:
+            self._monitor.say(f"Rewritten: {', '.join(named)}.")

@@ -9,7 +9,9 @@ from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.fbbt.fbbt import FBBTException, fbbt
 from pyomo.core import ConcreteModel, ConstraintList, VarList
 
-from ..derivatives.nodes import (
+from ..model.data import is_constant, number
+from ..model.rows import expressions_of, sides_of
+from ..terms.nodes import (
     DIVISION,
     FUNCTION,
     NAMED,
@@ -20,8 +22,6 @@ from ..derivatives.nodes import (
     VARIABLE,
     kind_of,
 )
-from .data import is_constant, number
-from .rows import expressions_of, sides_of
 
 MOST_NODES = 3000
 ROUNDS = 30  # for each constraint

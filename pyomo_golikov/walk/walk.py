@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from ..errors import ModelError
-from .abreast import Parts, write_abreast
+from .batch import Parts, write_in_batches
 from .writer import Weighted, Writer
 
-MANY_OUTPUTS = 1000  # from here they are walked abreast
+MANY_OUTPUTS = 1000  # from here they are walked in batches
 OUTPUTS_AT_ONCE = 4096  # the nodes of many more would not stay in the processor's cache
 
 
@@ -41,9 +41,9 @@ class Walk:
                 writer.write_pending()
             for first in range(alone, len(outputs), OUTPUTS_AT_ONCE):
                 parts = Parts.of_outputs(first, outputs[first : first + OUTPUTS_AT_ONCE])
-                write_abreast(writer, parts)
+                write_in_batches(writer, parts)
             if writer.long_sums:
-                write_abreast(writer, Parts.left_by(writer))
+                write_in_batches(writer, Parts.left_by(writer))
         except ModelError as error:
             raise ModelError(f"In {label(self.output_of(writer.row))}: {error}.") from None
 

@@ -1,4 +1,4 @@
-"""Walks many expressions abreast, and writes what `Writer` would, in another order.
+"""Walks many expressions in batches, and writes what `Writer` would, in another order.
 
 The rows of a large model come from a few rules, so the nodes at one place of them are alike. Python's
 builtins then take each step for all of them at once. Groups too small for that go to the `Writer`.
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..derivatives.nodes import (
+from ..terms.nodes import (
     DATA,
     DIVISION,
     FUNCTION,
@@ -30,7 +30,7 @@ from ..derivatives.nodes import (
     VARIABLE,
     kind_of,
 )
-from ..derivatives.tape import INPUT, LITERAL, POWERS, SMOOTH, SUMS, Shape, arity
+from ..terms.tape import INPUT, LITERAL, POWERS, SMOOTH, SUMS, Shape, arity
 from ..vectors import Indices, Vector
 from .writer import LARGEST_SHAPE, MANY_TERMS, Weighted, Writer
 
@@ -89,12 +89,12 @@ class _Prefix:
         self.leaves += ((token, numbers),)
 
 
-def write_abreast(writer: Writer, parts: Parts) -> None:
+def write_in_batches(writer: Writer, parts: Parts) -> None:
     """The `parts`, and all that the `writer` has left for later."""
-    abreast = _Abreast(writer)
+    batches = _Batches(writer)
     with np.errstate(all="ignore"):
         while True:
-            abreast.add(parts)
+            batches.add(parts)
             if len(writer.pending) < FEW:
                 writer.write_pending()
             if not (writer.pending or writer.long_sums):
@@ -102,7 +102,7 @@ def write_abreast(writer: Writer, parts: Parts) -> None:
             parts = Parts.left_by(writer)
 
 
-class _Abreast:
+class _Batches:
     def __init__(self, writer: Writer) -> None:
         self._writer, self._tape = writer, writer.tape
 

@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import EvaluationError
-from ..explain.words import count
 from ..model.compiled import CompiledModel
 from ..model.components import find_components
 from ..model.curves import choose
 from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status, Stop
-from ..strategy.driver import rewrites
-from ..strategy.monitor import Monitor
+from ..rewrites.reduction import rewrites
+from ..run.monitor import Monitor
 from ..strategy.starts import spread_starts
 from ..vectors import Vector, largest
+from ..words import count
 from .stages import Result, Stages
 from .workers import Copier, pickled, unpickled
 

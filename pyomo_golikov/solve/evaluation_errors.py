@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..derivatives.external import CallbackFailure
 from ..errors import EvaluationError
 from ..model.compiled import CompiledModel
 from ..model.domain import errors_at
 from ..problem import Evaluation, Functions, Problem
+from ..terms.external import CallbackFailure
 from ..vectors import Vector
 
 

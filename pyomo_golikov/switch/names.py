@@ -9,8 +9,8 @@ from typing import Any
 
 from pyomo.opt import SolverFactory
 
-from .classic import GolikovSolver
-from .interfaces import HAS_NEW_STYLE
+from ..plugin.classic import GolikovSolver
+from ..plugin.interfaces import HAS_NEW_STYLE
 
 
 class _Classic(GolikovSolver):
@@ -31,7 +31,7 @@ if HAS_NEW_STYLE:
     from pyomo.contrib.solver.common.base import LegacySolverWrapper
     from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 
-    from .new_style import Golikov
+    from ..plugin.new_style import Golikov
 
     class _NewStyle(Golikov):
         _ipopt_log = True

@@ -10,8 +10,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..derivatives.external import ExternalCall
-from ..derivatives.nodes import (
+from ..errors import ModelError
+from ..terms.external import ExternalCall
+from ..terms.nodes import (
     DATA,
     DIVISION,
     EXTERNAL,
@@ -29,8 +30,7 @@ from ..derivatives.nodes import (
     kind_of,
     special_name,
 )
-from ..derivatives.tape import HEAD, INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
-from ..errors import ModelError
+from ..terms.tape import HEAD, INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
 
 LARGEST_SHAPE = 28  # tokens; the second derivatives grow with about the square of this
 DEEPEST = 40  # sums within sums that are followed at once; deeper ones wait, to spare the stack

@@ -3,8 +3,8 @@
 import pytest
 
 from pyomo_golikov.minimiser.linesearch import Step
-from pyomo_golikov.strategy.recovery import RULES, Policy, Response, Sign, Situation
-from pyomo_golikov.strategy.signs import Blocking, Stalling
+from pyomo_golikov.run.recovery import RULES, Policy, Response, Sign, Situation
+from pyomo_golikov.run.signs import Blocking, Stalling
 
 
 def test_a_late_stall_is_met_by_ever_stronger_means():

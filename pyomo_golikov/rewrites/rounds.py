@@ -12,7 +12,6 @@ from collections.abc import Callable
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
-from ..explain.words import listing
 from ..model.compiled import CompiledModel
 from ..model.lifting import HelperVar, owners
 from ..options import Options
@@ -21,6 +20,7 @@ from ..strategy.runner import RETRIED
 from ..vectors import Vector, accumulate, largest
 from ..verdict.feasibility import is_proof, violations
 from ..verdict.own_sizes import NOISE
+from ..words import listing
 
 ROUNDS = 14
 PRICE_RISE = 10.0

@@ -14,8 +14,8 @@ from pyomo.core.expr.relational_expr import (
 )
 
 from ..errors import ModelError
-from .data import number
-from .lifting import Lifting, Pair
+from ..model.data import number
+from ..model.lifting import Lifting, Pair
 
 
 @dataclass(eq=False)

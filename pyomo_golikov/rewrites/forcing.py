@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..form.scaling import inside_bounds
 from ..problem import Multipliers, Problem, Solution, Status
 from ..vectors import Indices, Mask, Vector, accumulate, clipped, largest, largest_at
-from .scaling import inside_bounds
 
 PASSES = 20  # each can pin what the last has made tight
 PUSH = 1e-2  # off the bounds, as in a cold run

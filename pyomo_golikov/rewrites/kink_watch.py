@@ -8,10 +8,10 @@ import numpy as np
 
 from ..derivatives.program import Terms
 from ..model.compiled import CompiledModel
-from ..model.kinks import lift
 from ..model.lifting import Lifting
 from ..problem import Problem
 from ..vectors import Vector
+from .kinks import lift
 
 # Steps that a kink may cut short. Complementarity is the costlier cure, so it waits longer.
 PATIENCE, PATIENCE_WITH_PAIRS = 2, 12

@@ -19,7 +19,11 @@ from pyomo.core.expr.relational_expr import InequalityExpression
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.repn import generate_standard_repn
 
-from ..derivatives.nodes import (
+from ..model.compiled import CompiledModel
+from ..model.data import is_constant, number
+from ..model.domain import children
+from ..model.lifting import HelperRow, HelperVar, Lifting, Pair
+from ..terms.nodes import (
     DATA,
     DIVISION,
     FUNCTION,
@@ -33,11 +37,7 @@ from ..derivatives.nodes import (
     VARIABLE,
     kind_of,
 )
-from .compiled import CompiledModel
 from .complementarity import Complement
-from .data import is_constant, number
-from .domain import children
-from .lifting import HelperRow, HelperVar, Lifting, Pair
 
 # Which way the model would have a node go, in every place where it is used.
 DOWN, UP, EITHER = 1, -1, 0

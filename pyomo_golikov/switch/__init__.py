@@ -1,0 +1,1 @@
+"""`as_ipopt`: this solver under Ipopt's names."""

@@ -1,0 +1,1 @@
+"""The shapes of terms, and the value and derivatives of each shape."""

@@ -1,0 +1,1 @@
+"""Reads Pyomo's expression trees onto a tape."""
