@@ -12,6 +12,8 @@ import numpy as np
 
 from .vectors import Indices, Mask, Vector
 
+UNDETERMINED = 1e-3  # the relative error from which a value counts as barely determined
+
 
 class Evaluation(Protocol):
     """All rows at one point. Row 0 is the objective; an undefined row is NaN or infinite."""
@@ -159,6 +161,10 @@ class Stop(Exception):
 
     def __init__(self, status: Status) -> None:
         self.status = status
+
+    @staticmethod
+    def status_of(ending: Stop | KeyboardInterrupt) -> Status:
+        return ending.status if isinstance(ending, Stop) else Status.INTERRUPTED
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ def part_solver(
         own = Monitor(Options(tol=options.tol, time_limit=left, max_iter=PART_STEPS))
         found, _ = reduction.solve(
             part,
-            Request(choose(own.options), request.mend, retry=False, refute=request.refute),
+            Request(choose(own.options), request.mend, request.refute, retry=False),
             own,
         )
         if found.status is Status.INTERRUPTED:

@@ -11,7 +11,7 @@ import numpy as np
 from ..model.compiled import CompiledModel
 from ..model.domain import Probe, as_text, children
 from ..model.lifting import owner_of
-from ..problem import Problem, Solution, Status
+from ..problem import UNDETERMINED, Problem, Solution, Status
 from ..structure import Matching
 from ..terms.nodes import FUNCTION, POWER, SPECIAL, kind_of
 from ..terms.rules import NONSMOOTH
@@ -23,7 +23,6 @@ from .scales import extreme_rows
 
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 VIOLATED = 1e-8
-UNDETERMINED = 1e-3  # the relative error from which a Var of a solution is named
 AT_KINK = 1e-3  # relative distance
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
 LARGEST_PROBE = 2000  # rows that are searched for kinks

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..vectors import EPS, Vector, clipped, largest, smallest
 from .newton import Direction, NewtonSystem
-from .subproblem import Iterate, Subproblem
+from .subproblem import NEXT_TO_NOTHING, Iterate, Subproblem
 
 TO_BOUNDARY = 0.99  # the least share of the way to a bound that a step may take
 PROJECTED_SHARE = 0.999
@@ -40,7 +40,6 @@ OFF_CENTRE, DUAL_SPREAD = 0.1, 1e10
 # In a step that is cut short, y rises by no more than this factor and its share of the step. A huge
 # y bends W, and the shift that mends that takes many steps to fall.
 DUAL_RISE = 10.0
-SMALLEST_MULTIPLIER = 1e-100
 
 
 class Step(NamedTuple):
@@ -325,7 +324,7 @@ class LineSearch:
             y, centre = it.y[first:], trial.slope[first:]
             if self._subproblem.goes_flat:
                 centre = np.maximum(centre, mu / trial.width)
-            floor = np.maximum(kept * y, OFF_CENTRE * centre + SMALLEST_MULTIPLIER)
+            floor = np.maximum(kept * y, OFF_CENTRE * centre + NEXT_TO_NOTHING)
             dy = direction.y[first:]
             whole = np.maximum(y + dy, floor)
             trial.y[first:] = np.minimum(whole, DUAL_RISE * y + length * np.abs(dy))

@@ -16,9 +16,7 @@ from .subproblem import Iterate, Residuals, Subproblem
 from .watchdog import Watchdog
 
 BARRIER_RISE = 10.0
-# Least squares with a ridge can miss large multipliers that are real, and W then loses its convexity.
-# That shows in a gradient which they leave this much further from 0.
-WORSE_FIT = 1e3
+LARGEST_ESTIMATE = 1e3  # of a multiplier by least squares, as in Wächter and Biegler's section 3.6
 RIDGE = 1e-14  # keeps the systems of (7) and (8) regular where rows are dependent
 
 
@@ -40,6 +38,7 @@ class Minimiser:
         self._memory = Memory(max(1.0, it.theta), projections)
         self._system: NewtonSystem | None = None  # while the form still holds its factors
         self._tolerance = 0.0  # of the last system
+        self.steps, self.last = 0, Step()  # the count is of those on this subproblem
 
     @property
     def shifted_steps(self) -> int:
@@ -52,6 +51,11 @@ class Minimiser:
         return self._watchdog.is_waiting
 
     def step(self) -> Step:
+        self.last = self._step()
+        self.steps += self.last.length > 0
+        return self.last
+
+    def _step(self) -> Step:
         self._system = None
         system = self.factored()
         if system is None:
@@ -85,7 +89,7 @@ class Minimiser:
         self, subproblem: Subproblem, s: Vector, y: Vector | None = None, z: Vector | None = None
     ) -> None:
         """Go on from the current x with another subproblem."""
-        self.subproblem = subproblem
+        self.subproblem, self.steps = subproblem, 0
         self.jump_to(subproblem.adopt(self.it, s, y, z))
 
     def jump_to(self, it: Iterate) -> None:
@@ -93,15 +97,13 @@ class Minimiser:
         self._memory.filter.clear()
         self._watchdog.give_up()
 
-    def estimate_multipliers(self, limit: float) -> None:
-        """Take the least-squares multipliers of the equalities, if they fit and stay below `limit`."""
+    def estimate_multipliers(self) -> None:
+        """Take the least-squares multipliers of the equalities, unless they are huge."""
         if self.form.equalities:
             it, self._system = copy.copy(self.it), None
             it.y = least_squares_multipliers(self.subproblem, it)
-            if largest(it.y) < limit:
-                new, old = Residuals(self.form, it), self.residuals
-                if new.stationarity * new.scale <= WORSE_FIT * old.stationarity * old.scale:
-                    self.it, self.residuals = it, new
+            if largest(it.y) < LARGEST_ESTIMATE:
+                self._move_to(it)
 
     def raise_barrier(self) -> None:
         """Raise mu, and the inactive rows' p along with it, and clear the filter."""

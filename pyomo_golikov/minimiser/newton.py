@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..vectors import Vector, accumulate, largest
-from .subproblem import Iterate, Residuals, Subproblem
+from .subproblem import NEXT_TO_NOTHING, Iterate, Residuals, Subproblem
 
 # The shift δ of W + δM. One of W's own size always makes it convex, so these are shares of that size:
 # the first δ, the most that is carried over from the last step, and the most that curvature asks for.
@@ -18,11 +18,9 @@ FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3
-# After so many whole steps on which δ fell, each further one adds a power of its fall, up to this.
-EASY_FALLS, STEEPEST_FALL = 2, 5
 # A step that the line search cuts below the first share shows how far the model can be trusted. δ then
-# has a floor, which halves with each whole step and is dropped at the last share of its peak.
-CUT, WHOLE, FLOOR_FALL, FORGOTTEN = 0.3, 0.9, 0.5, 1e-2
+# has a floor, which halves with each longer step and is dropped at the last share of its peak.
+CUT, FLOOR_FALL, FORGOTTEN = 0.3, 0.5, 1e-2
 SHORTEST_CUT = 1 / 30  # a step that is cut further may only have met a pole
 LEAST_METRIC = 1e-4  # the share of δ that a variable without curvature gets
 SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
@@ -30,7 +28,6 @@ SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding 
 # up to the second, if their product is among the largest and well above mu.
 ENDGAME, BOTH_FALL, DEEPEST = 1e-3, 0.2, 0.85
 LEADING, ABOVE_BARRIER = 0.3, 5.0
-SMALLEST_CURVATURE = 1e-100
 STIFF = 1e-6
 LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
 # A step's linear system is solved to this share of the inner tolerance, or of the error if less;
@@ -72,9 +69,9 @@ class KKTMatrix:
             curvature = curvature.copy()
             own = curvature[first:]
             rate = np.fmax(own / it.slope[first:], np.reciprocal(it.width))
-            dual = it.y[first:] * np.minimum(rate, 1 / SMALLEST_CURVATURE)
+            dual = it.y[first:] * np.minimum(rate, 1 / NEXT_TO_NOTHING)
             np.maximum(dual, own * (it.s[first:] > 0.0), out=own)
-        self.compliance = np.reciprocal(np.maximum(curvature, SMALLEST_CURVATURE))
+        self.compliance = np.reciprocal(np.maximum(curvature, NEXT_TO_NOTHING))
         give = subproblem.give
         # τ would let a long sum's row yield to the huge y of a restoration.
         if isinstance(give, np.ndarray):
@@ -203,7 +200,7 @@ class InertiaCorrection:
 
     def __init__(self) -> None:
         self._last = 0.0  # the last that was not 0
-        self._in_a_row = self._falls = 0
+        self._in_a_row = 0
         self._floor = self._peak = 0.0
 
     def follow(self, system: NewtonSystem, share: float, restores: bool) -> None:
@@ -212,10 +209,9 @@ class InertiaCorrection:
         δ only shortens the part of a step that seeks a lower objective, so it is no help to one that
         `restores` feasibility.
         """
-        self._falls *= share >= WHOLE
         if 0 < share < CUT and not restores:
             self._floor = self._peak = np.nan_to_num(system.shift_for(max(share, SHORTEST_CUT)))
-        elif share >= WHOLE:
+        elif share >= CUT:
             self._floor *= FLOOR_FALL * (self._floor >= FORGOTTEN * self._peak)
 
     @property
@@ -237,7 +233,6 @@ class InertiaCorrection:
                 # An accurate solve may have needed a new factorisation, with a truer inertia.
                 if form.system.positive == form.n and length < SINGULAR_STEP:
                     self._in_a_row = self._in_a_row + 1 if shift else 0
-                    self._falls = self._falls + 1 if 0 < shift < self._last else 0
                     self._last = shift or self._last
                     late = subproblem.mu <= ENDGAME and not subproblem.elasticity
                     if late and len(it.d) and not shift:
@@ -267,8 +262,7 @@ class InertiaCorrection:
             return shift * (SHIFT_RISE if self._last else FIRST_SHIFT_RISE)
         if not self._last:
             return FIRST_SHARE * size or FIRST_SHIFT
-        fall = SHIFT_FALL ** min(1 + max(0, self._falls - EASY_FALLS), STEEPEST_FALL)
-        return max(SHIFT_RANGE[0], min(fall * self._last, CARRIED_SHARE * size or np.inf))
+        return max(SHIFT_RANGE[0], min(SHIFT_FALL * self._last, CARRIED_SHARE * size or np.inf))
 
 
 def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:

@@ -16,6 +16,7 @@ import numpy as np
 from ..form.form import Form, Point
 from ..vectors import Vector, largest, total
 
+NEXT_TO_NOTHING = 1e-100  # keeps a multiplier or a curvature positive, and its square in range
 TYPICAL_MULTIPLIER = 100.0  # errors are relative to the mean multiplier once it is beyond this
 
 

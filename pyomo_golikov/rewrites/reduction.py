@@ -11,8 +11,8 @@ from ..options import Options
 from ..problem import Problem, Solution, Status
 from ..run.monitor import Monitor
 from ..run.schedule import is_to_the_letter
-from ..strategy.driver import at_start, best_of, if_feasible
-from ..strategy.runner import Request, Runner, settles
+from ..strategy import driver
+from ..strategy.runner import Request, Runner
 from ..verdict.feasibility import is_false
 from .forcing import NO_MULTIPLIER, Forcing
 from .objective_variable import Substitution
@@ -35,14 +35,9 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solutio
         monitor.say("Rewritten: the Var that names the objective is substituted.")
         monitor.restored = named.restored_step
         try:
-            solution, layout = _solve(
-                named.problem, dataclasses.replace(request, brief=True), monitor
-            )
+            solution, layout = _solve(named.problem, request, monitor)
         finally:
             monitor.restored = None
-        if not (settles(solution) or request.brief):
-            monitor.say("Starting again, without that substitution.")
-            return _solve(problem, request, monitor)
         named.restore(solution)
         return solution, layout
 
@@ -60,15 +55,15 @@ def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Soluti
     known = presolve.evaluated
     false = known and presolve.constant_rows & is_false(problem, known[1], options)
     if false is not None and false.any():
-        solution = at_start(problem, Status.INFEASIBLE)
+        solution = driver.at_start(problem, Status.INFEASIBLE)
         solution.multipliers.rows[false], solution.proved = 1.0, True
     else:
         warm = request.warm and presolve.reduced(request.warm)
         own = dataclasses.replace(request, warm=warm)
         check = not is_to_the_letter(options) and options.method != "level"
-        solution = best_of(Runner(reduced, layout, own, monitor, known), check)
+        solution = driver.solve(runner := Runner(reduced, layout, own, monitor, known), check)
         if solution.status is Status.UNBOUNDED and layout.m:
-            solution = if_feasible(solution, reduced, layout, request, monitor)
+            solution = driver.if_feasible(solution, runner)
         solution.multipliers = presolve.restored(solution.multipliers)
         if forcing:
             solution.multipliers = forcing.restored(solution)

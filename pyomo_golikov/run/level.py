@@ -22,8 +22,9 @@ from ..vectors import Vector
 from ..verdict.optimality import errors_of
 from . import start
 from .monitor import Monitor
-from .run import Plan, Run
+from .run import Run
 from .schedule import ToTheLetter
+from .start import Plan
 from .tau import FIRST_BARRIER, FixedTau
 
 # As μ reaches f*, λ = φ_g/γ' becomes 0/0. Below this relative gap (6) recovers the multipliers.
@@ -75,8 +76,8 @@ class LevelMethod:
             self._iterate(p0)
             solution = self._finish()
         except (Stop, KeyboardInterrupt) as stop:
-            status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
-            solution = self.run.solution(status)
+            status = Stop.status_of(stop)
+            solution = self.run.ending.solution(status)
             solution.multipliers = self.multipliers or solution.multipliers
             if status in (Status.UNBOUNDED, Status.STALLED):  # of (11), which need not be so of (1)
                 self.multipliers = None
@@ -179,7 +180,9 @@ class LevelMethod:
 
     def _record(self, found: dict[str, Any]) -> None:
         it, p = self.run.minimiser.it, self.run.minimiser.subproblem.penalty.p
-        self.run.record(p=self.plain.to_user(it.point, p[len(p) - self.plain.m :], it.z), **found)
+        self.run.report.record(
+            p=self.plain.to_user(it.point, p[len(p) - self.plain.m :], it.z), **found
+        )
 
     def _is_convex(self, point: Point, y: Vector) -> bool:
         """Whether the Hessian of the Lagrangian is positive semidefinite, up to rounding."""

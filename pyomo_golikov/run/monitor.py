@@ -54,6 +54,7 @@ class Monitor:
         self._began, self._began_cpu = time.perf_counter(), time.thread_time()
         self.level = options.print_level if write else 0
         self.steps, self._parts = 0, 0.0
+        self.last_step = options.max_iter  # or an earlier one, for attempts with little chance
         self.wants_iterates = options.keep_iterates or options.callback is not None
         self.history: list[OuterStep] = []
         self._lines = 0
@@ -84,7 +85,7 @@ class Monitor:
         )
 
     def begin_step(self) -> None:
-        if self.steps >= self.options.max_iter:
+        if self.steps >= self.last_step:
             raise Stop(Status.STEP_LIMIT)
         self.check_time()
         self.steps += 1

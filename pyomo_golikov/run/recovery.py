@@ -1,117 +1,187 @@
-"""What to do when a run is in trouble: each sign gets a named response.
-
-`RULES` is the table "When a run is in trouble" of docs/method.md, row for row.
-"""
+"""What is done when a run is in trouble. There are nine rules, numbered as in docs/method.md."""
 
 from __future__ import annotations
 
-import enum
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+
+import numpy as np
+
+from ..minimiser.curvature import Saddle
+from ..minimiser.linesearch import Step
+from ..minimiser.minimiser import Minimiser
+from ..problem import Status, Stop
+from ..vectors import largest
+from ..verdict.feasibility import is_certificate
+from ..verdict.optimality import Errors
+from . import signs
+from .report import Report
+from .rescaling import misfit
+from .restoration import leaves_saddle, restore, violation
+from .schedule import Schedule
+from .start import Plan
+from .tau import FIRST_BARRIER
+
+# How often a remedy is tried in one run. One that has failed so often only costs steps: the first is
+# for mild remedies, and the second for those that move x, and for outer steps that do not.
+FEW, MANY = 4, 12
+NEARLY_FEASIBLE = 0.1  # in scaled units, where a tenth of a typical move would mend it
+RESTORATION_GOAL = 0.1  # share of the violation; with more, the run soon stalls again
+# The most for a restoration. A weak one lets the steps jam at curved inequalities, and a strong one
+# drives x far from its bounds.
+WEAK_BARRIER, STRONG_BARRIER = 1.0, 1e3
+SYMMETRIC_STEPS = (
+    8  # fewer shifted steps in a row are common, and the search costs ten factorisations
+)
 
 
-class Sign(enum.Enum):
-    """`signs.py` has the thresholds."""
+class Recovery:
+    """`idle` counts the outer steps and resets that led nowhere. `step` takes one step of the run."""
 
-    FAR_START = "An attempt with a low τ begins away from feasibility."
-    SHIFTED = "δ has been needed three times in a row."
-    BLOCKED = "Bounds cut step after step short, under a `mu` that is too weak to keep x off them."
-    SHORT_STEP = "A step is cut short."
-    STALLED = "No step is acceptable, the steps crawl, or the multipliers diverge."
-    LEVEL = "Whole steps leave the violation as it is."
-    SYMMETRIC = "(4) ends after many steps that all needed δ."
-    SADDLE = "A Kuhn-Tucker point has negative curvature."
-    INEXACT = "The objective is right, but huge multipliers hide an error in the gradient."
-    MISSCALED = "The error has stopped falling, and the solution's sizes are far from those used."
-    IDLE = "Outer steps no longer move x."
-    FRUITLESS = "For 100 steps, neither `mu`, the violation nor the objective has gained."
-    OVERDUE = "The attempt has used up its own steps."
+    def __init__(
+        self,
+        minimiser: Minimiser,
+        schedule: Schedule,
+        plan: Plan,
+        report: Report,
+        step: Callable[[], Step],
+    ) -> None:
+        self._minimiser, self._form, self._schedule = minimiser, minimiser.form, schedule
+        self._plan, self._report, self._step = plan, report, step
+        self._options, self._may_change_p = schedule.options, schedule.tau.adapts
+        self._blocking, self._levelling = signs.Blocking(), signs.Levelling()
+        self._gains = signs.Gains(minimiser.it.point.f)
+        self._used: Counter[str] = Counter()
+        self._restored_to, self.idle = math.inf, 0
+        self.begin()
 
+    def begin(self) -> None:
+        """With a minimisation of (4)."""
+        self._stalling, self._has_reset = signs.Stalling(), False
 
-class Response(enum.Enum):
-    GO_ON = "Go on."
-    ESTIMATE_MULTIPLIERS = "Replace y by least squares, if that is ten times smaller and fits."
-    RAISE_BARRIER = "Raise `mu` tenfold."
-    RECENTRE = "Raise `mu` up to a hundredfold, and clear the filter."
-    RESTORE = (
-        "Descend on H with a low τ, raising τ until the violation has fallen. If it will not, "
-        "and y is a Farkas certificate, the attempt ends as infeasible."
-    )
-    CERTIFY = "If y is a Farkas certificate, end the attempt as infeasible."
-    RESET_SLACKS = "Go on from s = g, where the cost is H itself."
-    END_MINIMISATION = "Take the point for x_s."
-    LEAVE_SADDLE = "Leave along a direction of negative curvature."
-    STEP_AGAIN = "Take another step before `mu` is lowered."
-    RESCALE = "Go on warm in the solution's sizes."
-    GIVE_UP = "End the attempt."
+    def follow(self, step: Step) -> None:
+        minimiser = self._minimiser
+        if self._may_change_p:
+            self._give_up_if_fruitless()
+            now = minimiser.residuals.violation, minimiser.subproblem.mu, self._form.barriers
+            if self._blocking.shows(step, *now):
+                self._raise_barrier()
 
+    def has_stalled(self) -> bool:
+        minimiser, step = self._minimiser, self._minimiser.last
+        if not step.length or self._stalling.shows(step, largest(minimiser.it.mismatch)):
+            return True
+        if self._levelling.shows(step, violation(minimiser), self._options.acceptable_tol):
+            self._certify()
+        return False
 
-@dataclass(frozen=True)
-class Situation:
-    tentative: bool = False  # the attempt only tries whether the start is near a solution
-    hasty: bool = False  # an acceptable point is at hand
-    may_change_p: bool = True  # not with `fixed_tau`
-    may_rescale: bool = False
-    violated: bool = False  # beyond `tol`
-    late: bool = False  # past the first outer step, and nearly feasible
-    just_reset: bool = False  # no step has been taken since the slacks were reset
+    def recovers(self, s: int, has_acceptable_point: bool) -> bool:
+        """From a stall in outer step s. If not, the iterate is taken for x_s, or the run is stopped."""
+        error, self._stalling = self._minimiser.residuals.violation, signs.Stalling()
+        is_violated = error > self._options.tol
+        if self._plan.tentative:
+            raise Stop(Status.STALLED)
+        is_late = s > 0 and error < NEARLY_FEASIBLE
+        if is_violated and is_late and self._may_change_p and self._recentre():
+            return self.idle <= MANY
+        if is_violated and (has_acceptable_point or self._plan.follows_a_solution):
+            raise Stop(Status.STALLED)
+        if is_violated and self._may_change_p:
+            if not self._restore():
+                raise Stop(Status.STALLED)
+            return self.idle <= MANY
+        return self._reset_slacks() and self.idle <= MANY
 
+    def _may_use(self, remedy: str, most: int) -> bool:
+        self._used[remedy] += 1
+        return self._used[remedy] <= most
 
-@dataclass(frozen=True)
-class Rule:
-    sign: Sign
-    response: Response
-    condition: str = ""
-    holds: Callable[[Situation], bool] = lambda _: True
-    most: float = math.inf  # times that the response is given in one run
+    def _raise_barrier(self) -> None:
+        """Rule 1: bounds cut step after step short, under a barrier too weak to keep x off them."""
+        self._minimiser.raise_barrier()
+        self._blocking = signs.Blocking()
 
+    def _recentre(self) -> bool:
+        """Rule 2: a stall near feasibility is a jam at the bounds, which a tenfold rise seldom frees."""
+        if not self._may_use("recentre", FEW):
+            return False
+        self._minimiser.raise_barrier()
+        if self._minimiser.subproblem.mu < FIRST_BARRIER:
+            self._minimiser.raise_barrier()
+        self._blocking = signs.Blocking()
+        return True
 
-_TENTATIVE = "trying a good start"
-_ADAPTIVE = "no `fixed_tau`"
+    def _restore(self) -> bool:
+        """Rule 3: any other stall at an infeasible point calls for a feasibility restoration."""
+        minimiser, schedule, form = self._minimiser, self._schedule, self._form
+        if not self._may_use("restore", MANY):
+            return False
+        barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
+        schedule.follow(min(barrier, STRONG_BARRIER if form.m > form.equalities else WEAK_BARRIER))
+        # Each restoration must do better than the last, so that the run cannot cycle.
+        goal = RESTORATION_GOAL * min(violation(minimiser), self._restored_to)
+        rigid = schedule.subproblem(np.zeros(form.m), minimiser.it.point.g)
+        if status := restore(minimiser, self._step, rigid, max(goal, self._options.tol)):
+            raise Stop(status)
+        self._restored_to = violation(minimiser)
+        schedule.follow(minimiser.subproblem.mu)
+        schedule.pose(minimiser, minimiser.it.y)
+        return True
 
-# The first rule that fits decides. If none does, the run goes on.
-RULES = (
-    Rule(Sign.FAR_START, Response.RESTORE),
-    Rule(Sign.SHIFTED, Response.ESTIMATE_MULTIPLIERS),
-    Rule(Sign.BLOCKED, Response.RAISE_BARRIER, _ADAPTIVE, lambda now: now.may_change_p),
-    Rule(Sign.SHORT_STEP, Response.GIVE_UP, _TENTATIVE, lambda now: now.tentative),
-    Rule(Sign.STALLED, Response.GIVE_UP, _TENTATIVE, lambda now: now.tentative),
-    Rule(Sign.STALLED, Response.RECENTRE, f"late and nearly feasible, {_ADAPTIVE}",
-         lambda now: now.violated and now.late and now.may_change_p, most=4),
-    Rule(Sign.STALLED, Response.GIVE_UP, "infeasible, with an acceptable point at hand",
-         lambda now: now.violated and now.hasty),
-    Rule(Sign.STALLED, Response.RESTORE, f"infeasible, {_ADAPTIVE}",
-         lambda now: now.violated and now.may_change_p, most=12),
-    Rule(Sign.STALLED, Response.GIVE_UP, f"infeasible, {_ADAPTIVE}",
-         lambda now: now.violated and now.may_change_p),
-    Rule(Sign.STALLED, Response.END_MINIMISATION, "just after a reset", lambda now: now.just_reset),
-    Rule(Sign.STALLED, Response.RESET_SLACKS),
-    Rule(Sign.LEVEL, Response.CERTIFY, _ADAPTIVE, lambda now: now.may_change_p),
-    Rule(Sign.SYMMETRIC, Response.LEAVE_SADDLE),
-    Rule(Sign.SADDLE, Response.LEAVE_SADDLE, f"not {_TENTATIVE}",
-         lambda now: not now.tentative, most=20),
-    Rule(Sign.SADDLE, Response.GIVE_UP),
-    Rule(Sign.INEXACT, Response.STEP_AGAIN, most=4),
-    Rule(Sign.MISSCALED, Response.RESCALE, "sizes are ours to choose",
-         lambda now: now.may_rescale),
-    Rule(Sign.IDLE, Response.GIVE_UP),
-    Rule(Sign.FRUITLESS, Response.GIVE_UP, _ADAPTIVE, lambda now: now.may_change_p),
-    Rule(Sign.OVERDUE, Response.GIVE_UP),
-)  # fmt: skip
+    def _reset_slacks(self) -> bool:
+        """Rule 4: after a stall at a feasible point, go on from s = g, where the cost is H itself."""
+        minimiser, first = self._minimiser, self._form.equalities
+        if self._has_reset and not minimiser.steps:
+            return False
+        s, self._has_reset = minimiser.it.point.g.copy(), True
+        if self._may_change_p:  # τ on the equalities would magnify their rounding
+            s[:first] = minimiser.it.s[:first]
+            self.idle += 1
+        minimiser.pose(minimiser.subproblem, s)
+        return True
 
+    def _certify(self) -> None:
+        """Rule 5: whole steps leave the violation as it is, so y may be a Farkas certificate."""
+        is_shown = self._may_change_p and is_certificate(self._form, self._minimiser.it)
+        if is_shown and not leaves_saddle(self._minimiser):
+            raise Stop(Status.INFEASIBLE)
 
-class Policy:
-    """One for each run, since some responses are rationed."""
+    def leave_saddle(self, saddle: Saddle) -> None:
+        """Rule 6: a Kuhn-Tucker point with negative curvature is left downhill."""
+        if self._plan.tentative or not self._may_use("saddle", MANY):
+            raise Stop(Status.STALLED)
+        self._jump(saddle)
 
-    def __init__(self) -> None:
-        self._given: Counter[object] = Counter()
+    def leaves_a_symmetry(self) -> bool:
+        """Rule 6 too: on a plane of symmetry, the gradient never points along negative curvature."""
+        minimiser = self._minimiser
+        is_suspect = minimiser.shifted_steps >= SYMMETRIC_STEPS and minimiser.last.length == 1
+        saddle = minimiser.steps and is_suspect and minimiser.find_saddle(afresh=True)
+        return bool(saddle and self._jump(saddle))
 
-    def respond(self, sign: Sign, situation: Situation) -> Response:
-        for rule in RULES:
-            ration = sign, rule.response
-            if rule.sign is sign and rule.holds(situation) and self._given[ration] < rule.most:
-                self._given[ration] += 1
-                return rule.response
-        return Response.GO_ON
+    def _jump(self, saddle: Saddle) -> bool:
+        if saddle.way_out:
+            self._minimiser.jump_to(saddle.way_out)
+            self._report.note = "left a saddle point"
+        return bool(saddle.way_out)
+
+    def steps_again(self, errors: Errors) -> bool:
+        """Rule 7: the objective is right, but huge multipliers hide an error in the gradient."""
+        is_hidden = errors.objective <= self._options.acceptable_tol < errors.lenient
+        return is_hidden and self._minimiser.residuals.scale > 1 and self._may_use("again", FEW)
+
+    def rescale(self, errors: Errors, misses: int) -> None:
+        """Rule 8: the error has stopped falling, in sizes far from the solution's. A new run goes on."""
+        if self._plan.may_rescale and misses > FEW and misfit(errors):
+            raise Stop(Status.STALLED)
+
+    def give_up_if_idle(self) -> None:
+        """Rule 9: the run ends if its outer steps no longer move x."""
+        if self.idle > MANY:
+            raise Stop(Status.STALLED)
+
+    def _give_up_if_fruitless(self) -> None:
+        """Rule 9 too: it ends if its Newton steps have long gained nothing."""
+        if self._gains.have_ceased(self._minimiser):
+            raise Stop(Status.STALLED)

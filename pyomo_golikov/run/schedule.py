@@ -13,9 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..form.form import Form
-from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
-from ..minimiser.subproblem import Residuals, Subproblem
+from ..minimiser.subproblem import NEXT_TO_NOTHING, Residuals, Subproblem
 from ..options import POSITIVE, Options, read_value
 from ..paper.phi import Choice
 from ..vectors import Vector, largest
@@ -50,8 +49,8 @@ class Schedule(abc.ABC):
         """The tolerances to which (4) is solved in turn. The barrier may fall between them."""
 
     @abc.abstractmethod
-    def is_minimum(self, minimiser: Minimiser, tolerance: float, steps: int, last: Step) -> bool:
-        """Whether (4) is solved, after so many `steps` on it."""
+    def is_minimum(self, minimiser: Minimiser, tolerance: float) -> bool:
+        """Whether (4) is solved."""
 
     def inner_tol(self, s: int) -> float:
         """e_s of section 5."""
@@ -60,6 +59,14 @@ class Schedule(abc.ABC):
     def subproblem(self, p: Vector, s: Vector) -> Subproblem:
         """H for the multipliers p, near the values s of g."""
         return self.tau.subproblem(p, s, self._mu, self._least_mu)
+
+    def pose(self, minimiser: Minimiser, p: Vector) -> None:
+        """Give the minimiser (4) for these multipliers."""
+        it, first = minimiser.it, minimiser.form.equalities
+        s, y = np.minimum(it.s, 0.0), it.y.copy()
+        s[:first], y[:first] = 0.0, p[:first]
+        y[first:] = np.maximum(y[first:], NEXT_TO_NOTHING)
+        minimiser.pose(self.subproblem(p, s), s, y)
 
     def follow(self, mu: float) -> None:
         """Go on from the barrier that a recovery has set."""
@@ -99,7 +106,8 @@ class PathFollowing(Schedule):
     def stages(self, s: int) -> Iterator[float]:
         yield self.inner_tol(s)
 
-    def is_minimum(self, minimiser: Minimiser, tolerance: float, steps: int, last: Step) -> bool:
+    def is_minimum(self, minimiser: Minimiser, tolerance: float) -> bool:
+        steps, last = minimiser.steps, minimiser.last
         it, residuals, tol = minimiser.it, minimiser.residuals, self.options.tol
         tolerance = max(tolerance, INNER_TOL_PER_BARRIER * minimiser.subproblem.mu)
         reachable = max(tolerance, tol / 10)
@@ -139,9 +147,9 @@ class ToTheLetter(Schedule):
             self._lower_barrier(goal)
         yield tolerance
 
-    def is_minimum(self, minimiser: Minimiser, tolerance: float, steps: int, last: Step) -> bool:
+    def is_minimum(self, minimiser: Minimiser, tolerance: float) -> bool:
         """|H_x| <= e_s, with φ_g taken at g(x) itself."""
-        if not steps:
+        if not minimiser.steps:
             return False
         mu = minimiser.subproblem.mu
         it = minimiser.subproblem.adopt(minimiser.it, minimiser.it.point.g)
@@ -154,10 +162,8 @@ def is_to_the_letter(options: Options) -> bool:
     return options.fixed_tau or options.inner_tol is not None
 
 
-def schedule_for(
-    form: Form, choice: Choice, options: Options, mu: float, soft: bool = False
-) -> Schedule:
+def schedule_for(form: Form, choice: Choice, options: Options, mu: float) -> Schedule:
     tau = FixedTau(form, choice, options.tau)
     if not options.fixed_tau:
-        tau = AdaptiveTau(form, choice, options.tau, soft)
+        tau = AdaptiveTau(form, choice, options.tau)
     return (ToTheLetter if is_to_the_letter(options) else PathFollowing)(tau, options, mu)

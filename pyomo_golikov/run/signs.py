@@ -6,51 +6,40 @@ import math
 
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
+from .tau import FIRST_BARRIER
 
-# Crawling: so many steps in a row below this length, or many more of any length, have not lowered
-# |g - s| by this share. Late in a run the cure is mild, so it is noticed sooner.
-CRAWL, LATE_CRAWL = (10, 0.02, 0.1), (7, 0.05, 0.2)
-WANDER_STEPS = 40
-NO_MISMATCH = 1e-8
-# Diverging multipliers: this many short steps away from g = s have needed a shift beyond this.
-DIVERGING_STEPS, DIVERGING_SHIFT, DIVERGING_MISMATCH = 3, 1e6, 1e-6
-# Blocked: bounds or inequalities have cut this many steps, net, below this length.
-BLOCKED_STEPS, BLOCKED_LENGTH = 4, 0.2
-LARGEST_BARRIER = 10.0
-# Marching: they have cut this many feasible steps without a shift, all under one barrier below this.
-# So weak a barrier lets the point where a profile meets its bound move by only one mesh point a step.
-MARCHING_STEPS, MARCHING_BARRIER = 8, 0.1
-# A shift δ adds δ dx to the gradient that y must balance, and a larger y then needs a larger δ.
-SHIFTED_STEPS = 3
-SYMMETRIC_STEPS = 8  # on a plane of symmetry the gradient never points along negative curvature
-SHORT_LENGTH = 0.4  # near a solution, Newton's steps are whole
-LEVEL_STEPS, LEVEL = 3, 1e-3  # so many long steps in a row change the violation by less
-IDLE_STEPS = 12
-MISSCALED_MISSES = 5
-# A point is a gain if no earlier one is as good, give or take these shares.
-FRUITLESS_STEPS, VIOLATION_GAIN, OBJECTIVE_GAIN = 100, 0.5, 1e-3
+# Crawling: so many steps in a row below this length have not lowered |g - s| by this share. A
+# restoration costs tens of steps, so it waits for as many.
+CRAWLING_STEPS, CRAWLING_LENGTH, LEAST_GAIN = 10, 0.02, 0.1
+NO_MISMATCH = 1e-8  # below it, rounding decides whether |g - s| falls
+# Diverging multipliers: short steps away from g = s have needed a shift that no scaled model asks for.
+DIVERGING_SHIFT, DIVERGING_MISMATCH = 1e6, 1e-6
+IN_A_ROW = 3  # one or two steps may show a sign by chance
+# Blocked: bounds or inequalities have cut so many steps, net, below this length. A stronger barrier
+# than the last number would outweigh a scaled objective.
+BLOCKED_STEPS, BLOCKED_LENGTH, LARGEST_BARRIER = 4, 0.2, 10.0
+# Marching: they have cut so many feasible steps without a shift, all under one weak barrier. It lets
+# the point where a profile meets its bound move by only one mesh point a step.
+MARCHING_STEPS = 8
+NO_CHANGE = 1e-3  # relative, of the violation or the objective
+FRUITLESS_STEPS = 100  # runs that end well seldom go so long without halving the violation
 
 
 class Stalling:
     """Follows the steps since (4) was posed or the run last recovered."""
 
-    def __init__(self, late: bool) -> None:
-        self._steps, self._length, self._gain = LATE_CRAWL if late else CRAWL
-        self._short = self._fruitless = self._diverging = 0
+    def __init__(self) -> None:
+        self._short = self._diverging = 0
         self._least = math.inf
 
-    def shows(self, step: Step, mismatch: float, mu: float) -> bool:
+    def shows(self, step: Step, mismatch: float) -> bool:
         """`mismatch` is the largest |g - s| after the step."""
-        self._short = self._short + 1 if step.length < self._length else 0
-        self._fruitless += 1
-        if mismatch < (1 - self._gain) * self._least or mismatch <= NO_MISMATCH:
-            self._short, self._fruitless, self._least = 0, 0, mismatch
-        elif mismatch <= mu:  # near enough, as long as the steps are not short
-            self._fruitless, self._least = 0, mismatch
+        self._short = self._short + 1 if step.length < CRAWLING_LENGTH else 0
+        if mismatch < (1 - LEAST_GAIN) * self._least or mismatch <= NO_MISMATCH:
+            self._short, self._least = 0, mismatch
         cut_short = step.length < BLOCKED_LENGTH and mismatch > DIVERGING_MISMATCH
         self._diverging = self._diverging + 1 if cut_short and step.shift > DIVERGING_SHIFT else 0
-        wandering = self._fruitless >= WANDER_STEPS and step.length < 1
-        return self._short >= self._steps or wandering or self._diverging >= DIVERGING_STEPS
+        return self._short >= CRAWLING_STEPS or self._diverging >= IN_A_ROW
 
 
 class Levelling:
@@ -60,10 +49,10 @@ class Levelling:
         self._violation, self._steps = math.inf, 0
 
     def shows(self, step: Step, violation: float, tol: float) -> bool:
-        level = abs(violation - self._violation) < LEVEL * violation
+        level = abs(violation - self._violation) < NO_CHANGE * violation
         self._steps = self._steps + 1 if level and violation > tol and step.length >= 0.5 else 0
         self._violation = violation
-        return self._steps >= LEVEL_STEPS
+        return self._steps >= IN_A_ROW
 
 
 class Blocking:
@@ -75,7 +64,7 @@ class Blocking:
         if mu != self._mu:
             self._mu, self._marching = mu, 0
         self._marching += step.blocked and step.room < 1 and not step.shift and violation < mu
-        if self._marching >= MARCHING_STEPS and mu < MARCHING_BARRIER:
+        if self._marching >= MARCHING_STEPS and mu < FIRST_BARRIER:
             return True
         if step.blocked and step.length < BLOCKED_LENGTH:
             self._short += 1
@@ -99,18 +88,10 @@ class Gains:
             self._least_mu, self._corners = minimiser.subproblem.mu, []
         if any(violation >= v and f >= cost for v, cost in self._corners):
             self._fruitless += 1
-            return self._fruitless % FRUITLESS_STEPS == 0
-        margin = OBJECTIVE_GAIN * min(abs(f), abs(f - self._first_f))
-        goal = VIOLATION_GAIN * violation
+            return self._fruitless >= FRUITLESS_STEPS
+        margin = NO_CHANGE * min(abs(f), abs(f - self._first_f))
+        goal = violation / 2
         self._corners = [(v, cost) for v, cost in self._corners if v < goal or cost < f]
         self._corners.append((goal, f - margin))
         self._fruitless = 0
         return False
-
-
-def is_shifted(shifted_steps: int) -> bool:
-    return shifted_steps > 0 and shifted_steps % SHIFTED_STEPS == 0
-
-
-def is_symmetric(shifted_steps: int, last: Step) -> bool:
-    return shifted_steps >= SYMMETRIC_STEPS and last.length == 1

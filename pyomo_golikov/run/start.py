@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,16 +27,28 @@ RIDGE = 1e-10  # a weight that stands for 0, and whose inverse stands for infini
 Start = tuple[Schedule, Subproblem, Iterate]
 
 
+@dataclass(frozen=True)
+class Plan:
+    """How one run differs from another."""
+
+    steps: float = math.inf  # a start that is only worth a try gives up after so many
+    infeasible_steps: float = math.inf  # or after so many, if it is still far from feasible
+    estimate: bool = False  # start y by least squares
+    tentative: bool = False  # it only tries whether the start is near a solution
+    follows_a_solution: bool = False  # so it gives up where it would restore
+    projections: int = 0  # steps that may be projected onto the bounds
+    may_rescale: bool = False
+
+
 def cold(
     form: Form,
     choice: Choice,
     options: Options,
     point: Point,
     p0: Vector | None,
-    soft: bool = False,
 ) -> Start:
     """`p0` is by row of the problem, in the paper's signs, and NaN where the default is wanted."""
-    schedule = schedule_for(form, choice, options, options.mu_init or FIRST_BARRIER, soft)
+    schedule = schedule_for(form, choice, options, options.mu_init or FIRST_BARRIER)
     first = form.equalities
     p, s = np.ones(form.m), np.minimum(point.g, -FIRST_SLACK)
     p[:first] = s[:first] = 0.0

@@ -17,8 +17,6 @@ FIRST_TAU, LARGEST_TAU = 1e9, 1e20  # on the equalities; with less, the grids cr
 TAU_RISE = 10.0
 # An inequality may be crossed by about 1/τ. That is kept below its slack divided by this.
 FIRMNESS = 1e3
-# Where rows are nearly dependent or leave no interior, they must yield or the multipliers explode.
-SOFT_TAU, SOFT_FIRMNESS = 1e3, 1.0
 # φ⁴ falls by exp(-τ slack), and a row that has gone flat gives no warning before it is hit.
 LARGEST_EXPONENT = 4.0
 MULTIPLIER_UNIT = 1e4  # times the largest multiplier; see InUnits
@@ -43,10 +41,8 @@ class FixedTau:
 class AdaptiveTau(FixedTau):
     adapts = True
 
-    def __init__(self, form: Form, choice: Choice, tau: float, soft: bool = False) -> None:
+    def __init__(self, form: Form, choice: Choice, tau: float) -> None:
         super().__init__(form, choice, tau)
-        self._first_tau = SOFT_TAU if soft else FIRST_TAU
-        self._firmness = SOFT_FIRMNESS if soft else FIRMNESS
         self._goes_flat = not isinstance(choice.inequality, Phi5)
         self._stiffness = 1.0
 
@@ -56,7 +52,7 @@ class AdaptiveTau(FixedTau):
     def subproblem(self, p: Vector, s: Vector, mu: float, least_mu: float) -> Subproblem:
         form, first, choice = self.form, self.form.equalities, self.choice
         rise = max(1.0, FIRST_BARRIER / least_mu) * self._stiffness
-        tau = np.full(form.m, min(LARGEST_TAU, self._first_tau * rise))
+        tau = np.full(form.m, min(LARGEST_TAU, FIRST_TAU * rise))
         if type(choice.equality) is not Phi1:
             equality = InUnits(choice.equality, MULTIPLIER_UNIT * max(1.0, largest(p[:first])))
             choice = Choice(equality, choice.inequality, choice.gamma)
@@ -65,7 +61,7 @@ class AdaptiveTau(FixedTau):
             # gets the weight of the bounds, and the floor on p keeps an inactive row from going soft.
             p, slack = p.copy(), np.maximum(-s[first:], 0.0)
             near = math.sqrt(least_mu) / self._stiffness
-            p[first:] = np.maximum(p[first:], self._firmness * mu / (slack + near))
+            p[first:] = np.maximum(p[first:], FIRMNESS * mu / (slack + near))
             tau[first:] = p[first:] / (mu / (FIRST_BARRIER * self.tau))
             if self._goes_flat:
                 tau[first:] = np.minimum(tau[first:], LARGEST_EXPONENT / slack)

@@ -36,14 +36,8 @@ def request_for(
     if last and warm is None and options.p0 is None and not is_to_the_letter(options):
         warm = last.multipliers_for(compiled, problem)
     mend, p0 = _mender(compiled, monitor), _p0(compiled, options)
-    return Request(
-        choice,
-        mend,
-        warm,
-        p0,
-        refute=functools.partial(is_refuted, compiled),
-        layout=compiled.layout,
-    )
+    refute = functools.partial(is_refuted, compiled)
+    return Request(choice, mend, refute, warm, p0, layout=compiled.layout)
 
 
 def _from_suffixes(compiled: CompiledModel, problem: Problem) -> Multipliers | None:

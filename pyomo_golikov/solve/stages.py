@@ -149,6 +149,7 @@ class Stages:
                 found, compiled.layout = reduction.solve(
                     self._prepared(compiled, problem), own, monitor
                 )
+                request.brief |= not found.status.solved  # other starts have had their turn
                 return found
 
             solution = rounds.solve(solve)

@@ -1,57 +1,88 @@
-"""From a `Problem` to a `Solution`: presolve, then one attempt after another until one settles it."""
+"""Makes one attempt after another until one settles the problem, or the budget is spent."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..form.layout import Layout
+from ..errors import EvaluationError
 from ..form.scaling import inside_bounds
 from ..problem import Multipliers, Problem, Solution, Status, Stop
-from ..run.monitor import Monitor
 from ..vectors import largest
 from ..verdict.feasibility import holds, violations
 from .attempts import attempts
 from .check import checked
-from .runner import RETRIED, Request, Runner, settles
+from .runner import RETRIED, Runner, settles
+
+# The root of so many equalities is seldom one of two. If a limit cuts it off, a run gets only so many
+# steps to find another, which leaves most of the 200 that IDAES allows.
+FLOWSHEET, FEWEST_STEPS = 30, 30
+SEARCH_WORK = 1e6  # steps times rows and columns, which is about two seconds
 
 
-def best_of(runner: Runner, check: bool = False) -> Solution:
+def solve(runner: Runner, check: bool = False) -> Solution:
     """The first result that settles the matter, or else the best of the failures."""
+    monitor, last_step = runner.monitor, runner.monitor.last_step
     try:
-        for solution in (found for attempt in attempts(runner) for found in attempt(runner)):
-            if check and (other := checked(runner, solution, best_of)) is not solution:
+        for solution in _results(runner):
+            if check and (other := checked(runner, solution, solve)) is not solution:
                 runner.results[:] = [r for r in runner.results if r is not solution] + [other]
                 solution = other
-            if (
-                solution.status is Status.INFEASIBLE
-                and not solution.proved
-                and runner.request.refute
-            ):
+            if solution.status is Status.INFEASIBLE and not solution.proved:
                 solution.proved = solution.by_intervals = runner.request.refute(
                     runner.given, solution
                 )
+                if _best_of(runner, solution) is solution:
+                    monitor.last_step = min(monitor.last_step, _budget(runner, solution))
             if settles(solution):
                 break
     except (Stop, KeyboardInterrupt) as stop:  # between two runs
-        status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
+        status = Stop.status_of(stop)
         solution = at_start(runner.given, status)
-    else:
-        if settles(solution) and not (solution.status.is_limit and len(runner.results) > 1):
-            return solution
+    finally:
+        is_cut_short, monitor.last_step = monitor.last_step < last_step, last_step
+    if solution.status is Status.STEP_LIMIT and is_cut_short:
+        solution.status = Status.STALLED
+    return _reported(runner, solution)
+
+
+def _budget(runner: Runner, finding: Solution) -> int:
+    """The last step of the attempts that follow a finding of local infeasibility.
+
+    On a small model other starts are cheap, and often find a feasible point.
+    """
+    steps, layout = runner.monitor.steps, runner.layout
+    if finding.cut_off and layout.n >= FLOWSHEET:
+        return steps + FEWEST_STEPS
+    return steps + max(FEWEST_STEPS, 2 * steps, int(SEARCH_WORK / (layout.n + layout.m)))
+
+
+def _results(runner: Runner) -> Iterator[Solution]:
+    for attempt in attempts(runner):
+        try:
+            yield from attempt(runner)
+        except EvaluationError:  # at a start of our own choice, that is no fault of the model
+            if runner.options.halt_on_ampl_error or not runner.results:
+                raise
+
+
+def _reported(runner: Runner, last: Solution) -> Solution:
+    if settles(last) and not (last.status.is_limit or last.status is Status.INTERRUPTED):
+        return last
+    best = _best_of(runner, last)
+    if not settles(last) or (best.status is Status.INFEASIBLE and last.status.is_limit):
+        return best  # a limit has only ended the search for another start
+    if best is last:
+        return last
+    return dataclasses.replace(best, status=last.status, before_limit=best.status, is_last=False)
+
+
+def _best_of(runner: Runner, last: Solution) -> Solution:
     failures = [found for found in runner.results if found.status in RETRIED]
-    best = min([*failures, solution], key=functools.partial(_rank, runner))
-    if not settles(solution):
-        return best
-    if best.status is Status.INFEASIBLE and solution.status.is_limit:
-        return best  # the limit has only ended the search for another start
-    before = best.status if best.status in RETRIED else None
-    is_last = best is solution and solution.is_last
-    return dataclasses.replace(
-        best, status=solution.status, before_limit=before, proved=False, is_last=is_last
-    )
+    return min([*failures, last], key=functools.partial(_rank, runner))
 
 
 def _rank(runner: Runner, solution: Solution) -> tuple[bool, bool, float]:
@@ -63,13 +94,12 @@ def _rank(runner: Runner, solution: Solution) -> tuple[bool, bool, float]:
     return True, solution.status is not Status.INFEASIBLE, violation
 
 
-def if_feasible(
-    runaway: Solution, problem: Problem, layout: Layout, request: Request, monitor: Monitor
-) -> Solution:
+def if_feasible(runaway: Solution, runner: Runner) -> Solution:
     """A ray proves nothing without a feasible point: so far out, rounding hides any violation."""
-    monitor.say("The objective runs away. Looking for a feasible point of ordinary size.")
-    plain = dataclasses.replace(request, warm=None, p0=None)
-    found = best_of(Runner(dataclasses.replace(problem, sense=0.0), layout, plain, monitor))
+    runner.monitor.say("The objective runs away. Looking for a feasible point of ordinary size.")
+    plain = dataclasses.replace(runner.request, warm=None, p0=None)
+    aimless = dataclasses.replace(runner.given, sense=0.0)
+    found = solve(Runner(aimless, runner.layout, plain, runner.monitor))
     return runaway if found.status.solved else found
 
 

@@ -110,7 +110,7 @@ class _Run:
         except (Stop, KeyboardInterrupt) as stop:
             sample = self._minimiser.sample
             zeros = (np.zeros(len(v)) for v in (sample.point.residual, sample.x, sample.x))
-            status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
+            status = Stop.status_of(stop)
             return Solution(status, sample.x, sample.point.at_x.values, Multipliers(*zeros))
         return solution
 

@@ -13,14 +13,15 @@ import numpy as np
 
 from ..form.form import Form, Point
 from ..form.layout import Layout
-from ..form.scaling import by_gradients, inside_bounds, power_of_two, unscaled
+from ..form.scaling import by_gradients, inside_bounds, unscaled
 from ..form.sizes import with_sizes
 from ..paper.phi import Choice
 from ..problem import Evaluation, Multipliers, Problem, Solution, Status
 from ..run import start
 from ..run.monitor import Monitor
-from ..run.run import Plan, Run
+from ..run.run import Run
 from ..run.schedule import is_to_the_letter
+from ..run.start import Plan
 from ..vectors import Vector, is_finite, largest, typical
 from ..verdict.feasibility import is_proof, out_of_reach, violations
 from ..verdict.optimality import errors_of
@@ -29,6 +30,7 @@ NO_PUSH = 1e-14  # off the bounds, for a start that is to be kept
 CONTINUED_STEPS = 100  # for a run that goes on from the end of another
 RESCALINGS = 12
 ACCEPTED_RESCALINGS = 2  # of them may start from a point that is already acceptable
+PLAINLY_INFEASIBLE = 1e-3  # share of its terms, by which no row is violated near a solution
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -39,11 +41,11 @@ class Request:
     choice: Choice
     # Moves an x at which something is undefined, or raises. It keeps x inside the bounds.
     mend: Callable[[Problem, Vector], Vector]
+    refute: Callable[[Problem, Solution], bool]  # tries to prove a local conflict
     warm: Multipliers | None = None
     p0: Vector | None = None
     retry: bool = True  # whether to try other starts after a failure
-    brief: bool = False  # another form is waiting, so only the first attempts are made
-    refute: Callable[[Problem, Solution], bool] | None = None  # tries to prove a local conflict
+    brief: bool = False  # other starts are waiting, so only the first attempts are made
     layout: Layout | None = None  # of an earlier solve, if there was one
 
 
@@ -92,11 +94,6 @@ class Runner:
         other.problem = self.given
         return other
 
-    def in_sizes(self, sizes: Vector) -> Runner:
-        other = copy.copy(self)
-        other.problem = dataclasses.replace(self.given, column_factors=power_of_two(1 / sizes))
-        return other
-
     def form_at(self, x: Vector, push: float, resumed: bool = False) -> tuple[Form, Point]:
         """`resumed`: the last run on this layout ended at x."""
         problem = self.problem
@@ -116,14 +113,14 @@ class Runner:
         options, p0 = self.options, self.request.p0
         if barrier:
             options = dataclasses.replace(options, mu_init=barrier)
-        plan = dataclasses.replace(plan, estimate=p0 is None and not plan.restore_to)
-        return self._run(start.cold(form, self.request.choice, options, point, p0, plan.soft), plan)
+        plan = dataclasses.replace(plan, estimate=p0 is None)
+        return self._run(start.cold(form, self.request.choice, options, point, p0), plan)
 
-    def widened(self) -> Solution:
+    def relaxed(self) -> Solution:
         """A cold run with every inequality and bound moved out by `tol`.
 
-        Its end is put back within the bounds, and judged on the problem as it is. If that room has
-        made the difference, a warm run takes it from there.
+        Its end is put back within the bounds, and judged on the problem as it is. If the relaxation
+        has made the difference, a warm run takes it from there.
         """
         problem, options, wide = self.problem, self.options, copy.copy(self)
         rows = _widened(problem.row_lower, problem.row_upper, options.tol, problem.row_units)
@@ -132,7 +129,7 @@ class Runner:
         wide.problem = dataclasses.replace(
             problem, lower=lower, upper=upper, row_lower=rows[0], row_upper=rows[1]
         )
-        wide.results = []  # its end only counts once it has been judged without the room
+        wide.results = []  # its end only counts once it has been judged without the relaxation
         found = wide.cold(problem.start, options.bound_push, Plan())
         x = np.clip(found.x, problem.lower, problem.upper)
         at_x = found.at_x = problem.functions.at(x)
@@ -140,11 +137,11 @@ class Runner:
         if found.status.solved:
             form = self.form_at(problem.start, options.bound_push)[0]
             if not errors_of(form, form.from_user(x, at_x), found.multipliers).acceptable(options):
-                self.monitor.say("Going on without that room.")
+                self.monitor.say("Going on within the limits.")
                 plan = Plan(steps=CONTINUED_STEPS)
                 return self.warm(*self.form_at(x, NO_PUSH), found.multipliers, plan)
             found.status = Status.ACCEPTABLE
-        elif found.status is Status.UNBOUNDED:  # perhaps only through that room
+        elif found.status is Status.UNBOUNDED:  # perhaps only through the relaxation
             found.status = Status.STALLED
         self.results.append(found)
         return found
@@ -170,7 +167,7 @@ class Runner:
                 steps=CONTINUED_STEPS,
                 infeasible_steps=plan.infeasible_steps,
                 tentative=plan.tentative and not solution.status.solved,
-                hasty=solution.status.solved,
+                follows_a_solution=solution.status.solved,
                 may_rescale=count < RESCALINGS,
             )
             rescaled = handover.start(self.request.choice, self.options)
@@ -186,6 +183,11 @@ class Runner:
             solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
         self.results.append(solution)
         return solution
+
+    def is_nearly_feasible(self, x: Vector) -> bool:
+        at_x = self.at(x)
+        allowed = PLAINLY_INFEASIBLE * np.maximum(1.0, at_x.terms())
+        return bool((violations(self.given, at_x.values) <= allowed).all())
 
     def _nearly_holds(self, x: Vector) -> bool:
         """Data such as 1e-16 for 0 make conflicts that nobody could measure."""

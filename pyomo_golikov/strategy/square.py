@@ -19,7 +19,7 @@ from ..minimiser.linesearch import Step
 from ..options import Options
 from ..problem import Multipliers, OuterStep, Solution, Status, Stop
 from ..run.monitor import EVERY_STEP, OUTER_STEPS, Line, Monitor
-from ..run.run import Plan
+from ..run.start import Plan
 from ..vectors import Vector, largest
 from ..verdict.feasibility import out_of_reach, violations
 from .runner import CONTINUED_STEPS, NO_PUSH, Runner, is_smooth
@@ -61,7 +61,7 @@ def as_equations(runner: Runner) -> Iterator[Solution]:
             raise Stop(Status.OUTER_LIMIT)
         found = _solve(Equations(runner.given, watch), start, runner.options)
     except (Stop, KeyboardInterrupt) as stop:
-        yield _ended(watch.best, stop.status if isinstance(stop, Stop) else Status.INTERRUPTED)
+        yield _ended(watch.best, Stop.status_of(stop))
         return
     if isinstance(found, Point):
         monitor.say("The root is one of many. Going on from it.")
