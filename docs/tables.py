@@ -1,11 +1,9 @@
-"""Writes options.md, and the table of recoveries in method.md, from the code: python docs/tables.py."""
+"""Writes options.md from the code: python docs/tables.py."""
 
-import re
 from itertools import groupby
 from pathlib import Path
 
 from pyomo_golikov.options import DECLARED
-from pyomo_golikov.run.recovery import RULES
 
 HERE = Path(__file__).parent
 HEAD = """\
@@ -35,18 +33,5 @@ def options() -> str:
     return "\n".join(lines)
 
 
-def method() -> str:
-    lines = ["| Sign | If | Response |", "|---|---|---|"]
-    for rule in RULES:
-        ration = f"up to {rule.most} times" if rule.most < float("inf") else ""
-        condition = "; ".join(filter(None, (rule.condition, ration)))
-        lines.append(f"| {rule.sign.value} | {condition} | {rule.response.value} |")
-    page = (HERE / "method.md").read_text(encoding="utf-8")
-    return re.sub(r"\| Sign \|.*?\n\n", "\n".join(lines) + "\n\n", page, count=1, flags=re.DOTALL)
-
-
-PAGES = {HERE / "options.md": options, HERE / "method.md": method}
-
 if __name__ == "__main__":
-    for path, write in PAGES.items():
-        path.write_text(write(), encoding="utf-8")
+    (HERE / "options.md").write_text(options(), encoding="utf-8")

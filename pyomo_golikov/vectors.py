@@ -18,6 +18,7 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
+NOISE = 10 * EPS  # the rounding of a sum, relative to its terms
 
 
 def largest(values: Vector) -> float:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem import Problem
-from ..vectors import EPS, Indices, Mask, Vector, accumulate, largest_at
-from ..verdict.own_sizes import NOISE, UNSETTLED
+from ..vectors import EPS, NOISE, Indices, Mask, Vector, accumulate, largest_at
+from ..verdict.own_sizes import UNSETTLED
 from .point import Point
 
 GOAL = 1e-9  # of each row's size. The last digits come from polishing the whole root
@@ -95,13 +95,13 @@ class Blocks:
         that is aimed at the bound is believed, since that is how a trace or a 0 is reached.
         """
         bound = np.where(step < 0, self.lower, self.upper)
-        room = x - bound
-        way = np.abs(step / room)
+        distance = x - bound
+        way = np.abs(step / distance)
         miss = np.abs(1 - way)
         left = np.where(miss < ON_THE_BOUND, np.maximum(miss, EPS), 1 / (4 * way))
-        least = np.minimum(1.0, NEAREST * self.small_units / np.abs(room))
+        least = np.minimum(1.0, NEAREST * self.small_units / np.abs(distance))
         left = np.where(way > 1 - ZERO, np.maximum(left, least), left)
-        return np.where(way > 0.5, bound + left * room, x + step)
+        return np.where(way > 0.5, bound + left * distance, x + step)
 
     def met(self, now: Point, tol: float, slack: Vector | float = 0.0) -> Mask:
         """By row, whether it holds to `tol` of its own size."""
@@ -117,13 +117,13 @@ class Blocks:
         all tend to 0 has no size to be measured in, and only this test tells it from a trace.
         """
         x, limit = now.x[self.columns], zero * self.small_units
-        aim, room = x + step, x - np.where(step < 0, self.lower, self.upper)
+        aim, distance = x + step, x - np.where(step < 0, self.lower, self.upper)
         tiny, slack = np.maximum(np.abs(x), np.abs(aim)) <= limit, NOISE * now.sizes[self.rows]
         fading = tiny & (np.abs(step) > UNSETTLED * np.abs(x))
         found = np.zeros(self.n, bool)
         if fading.any():
             found |= self.met(self.at(now, np.where(fading, 0.0, x)), GOAL, slack)
-        if (pressed := tiny & (np.abs(step) > PRESSED * np.abs(room))).any():
+        if (pressed := tiny & (np.abs(step) > PRESSED * np.abs(distance))).any():
             touched = accumulate(self.pattern[0], 1.0 * pressed[self.pattern[1]], self.n) > 0
             found |= touched & self.met(self.at(now, np.where(tiny, aim, x)), GOAL, slack)
         return found

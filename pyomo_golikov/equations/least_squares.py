@@ -29,8 +29,8 @@ def by_least_squares(blocks: Blocks, now: Point) -> Result:
             break
         # Coleman and Li's scaling slows a variable that is pressed against a near bound.
         falls = accumulate(columns, linear.slopes * (rest / norms**2)[rows], blocks.n) > 0
-        room = np.where(falls, x - blocks.lower, blocks.upper - x)
-        sizes = freedom * np.sqrt(reach * np.minimum(reach, room))
+        distance = np.where(falls, x - blocks.lower, blocks.upper - x)
+        sizes = freedom * np.sqrt(reach * np.minimum(reach, distance))
         weights = np.where(live, np.sqrt(damping * error), 1.0)[labels]
         if not (inverse := linear.damped_inverse(sizes, norms, weights)):
             break

@@ -9,10 +9,9 @@ import numpy as np
 
 from ..options import Options
 from ..problem import Accuracy, Multipliers, Solution, Status
-from ..vectors import Indices, Vector, accumulate, is_finite, largest, scatter, typical
+from ..vectors import NOISE, Indices, Vector, accumulate, is_finite, largest, scatter, typical
 from ..verdict.dependence import INVOLVED
 from ..verdict.feasibility import holds, violations
-from ..verdict.own_sizes import NOISE
 from .blocks import ZERO, Blocks, Progress
 from .linearisation import Inverse, Linearisation
 from .newton import NEARLY, NEARLY_ZERO, newton_step

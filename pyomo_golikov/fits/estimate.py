@@ -13,8 +13,8 @@ import numpy as np
 from ..equations.root import beyond_rounding
 from ..options import Options
 from ..problem import Accuracy, Multipliers, Solution, Status
-from ..vectors import Vector, accumulate, is_finite, largest
-from ..verdict.own_sizes import NOISE, TINY
+from ..vectors import NOISE, Vector, accumulate, is_finite, largest
+from ..verdict.own_sizes import TINY
 from .marquardt import BLURRED, Iterate
 from .quadratic import RANK
 

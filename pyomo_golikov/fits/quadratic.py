@@ -65,14 +65,14 @@ class Quadratic:
         for _ in range(3 * len(d) + 3):
             found, damping = self._on_face(q, d, held, newton, scale, radius)
             way = found.d - d
-            room = np.where(way != 0, (np.where(way < 0, lower, upper) - d) / way, np.inf)
-            if room[k := room.argmin()] < 1:
-                d = np.clip(d + room[k] * way, lower, upper)
+            longest = np.where(way != 0, (np.where(way < 0, lower, upper) - d) / way, np.inf)
+            if longest[k := longest.argmin()] < 1:
+                d = np.clip(d + longest[k] * way, lower, upper)
                 d[k], held[k] = lower[k] if way[k] < 0 else upper[k], True
                 if not has_released:  # all at once is quicker, and cannot cycle until then
                     d, held = (
-                        np.where(room < 1, np.clip(found.d, lower, upper), d),
-                        held | (room < 1),
+                        np.where(longest < 1, np.clip(found.d, lower, upper), d),
+                        held | (longest < 1),
                     )
                 continue
             d = found.d
@@ -104,9 +104,9 @@ class Quadratic:
                 c = (c + (self.curvature @ d)[free] @ inverse) @ axes / roots
                 matrix, inverse = (axes * roots).T @ matrix, inverse @ axes / roots
         step, damping = -inverse @ c, 0.0
-        room = math.sqrt(max(radius**2 - np.sum((scale * d) ** 2), EPS * radius**2))
-        if not (is_whole := np.linalg.norm(scale[free] * step) <= RADIUS_SLACK * room):
-            step, damping = _damped(matrix / scale[free], c, room)
+        radius_left = math.sqrt(max(radius**2 - np.sum((scale * d) ** 2), EPS * radius**2))
+        if not (is_whole := np.linalg.norm(scale[free] * step) <= RADIUS_SLACK * radius_left):
+            step, damping = _damped(matrix / scale[free], c, radius_left)
             step /= scale[free]
         d[free] = step
         return Minimum(d, held.copy(), bool(is_whole), values, inverse, newton), damping

@@ -29,9 +29,9 @@ class Bridge:
         self.hessian_rows, self.hessian_columns = own.hessian_rows, own.hessian_columns
         self.nonlinear = own.nonlinear
         sizes = np.where(np.abs(x) > NEARLY_ZERO, np.abs(x), 1.0)
-        room = np.minimum(x - problem.lower, problem.upper - x)
+        distance = np.minimum(x - problem.lower, problem.upper - x)
         moves = np.isin(np.arange(len(x)), own.jacobian_columns[rows[own.jacobian_rows]])
-        self.way = scatter(len(x)) * sizes * (moves & (room > 10 * SPAN * sizes))
+        self.way = scatter(len(x)) * sizes * (moves & (distance > 10 * SPAN * sizes))
         sides = self.sides(x)
         steps = np.diff([side.values for side in sides], axis=0) / np.diff(PLACES)[:, None]
         allowed = STRAIGHT * (np.abs(steps).max(axis=0) + SPAN * sides[0].terms())

@@ -24,7 +24,7 @@ LARGE_MULTIPLIER = 100.0
 # Where rows are dependent, only b keeps the matrix regular, and under a huge τ rounding hides it. Then b is
 # kept above one of these times the row's |J|², for the rest of the run. Refinement leaves that floor in,
 # and unlike a shift of W it does not shorten the step in x.
-LEAST_GIVES = 1e-14, 1e-12, 1e-10, 1e-8
+DUAL_FLOORS = 1e-14, 1e-12, 1e-10, 1e-8
 REFINEMENTS, SLOW_REFINEMENTS = 14, 4  # in all, and in a row without halving the residual
 GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here
 BAD_RESIDUAL = 1e-6  # beyond this the factorisation is not trusted
@@ -70,7 +70,7 @@ class SaddleSystem:
     def restart(self, alike: bool = False) -> None:
         """Forget what the last run taught about accuracy, but for the regularisation if `alike`."""
         self._regularisation: int = self._regularisation if alike else 0
-        self._spell, self._pivoted_for, self._least_give = PIVOTED_SPELL, 0, 0.0
+        self._spell, self._pivoted_for, self._dual_floor = PIVOTED_SPELL, 0, 0.0
 
     def assemble(self, hessian: Vector, jacobian: Vector, y: Vector | None = None) -> None:
         """`y` are the multipliers of the rows, if they are known."""
@@ -87,14 +87,14 @@ class SaddleSystem:
         """
         if any_inertia:
             return self._factor(upper, lower, pivoted=True)
-        self._factor(upper, self._raised(lower, self._least_give))
+        self._factor(upper, self._raised(lower, self._dual_floor))
         if self._is_possible() or not len(lower):
             return self.positive
-        for give in LEAST_GIVES:
-            if give > self._least_give:
-                self._factor(upper, self._raised(lower, give))
+        for floor in DUAL_FLOORS:
+            if floor > self._dual_floor:
+                self._factor(upper, self._raised(lower, floor))
                 if self._is_possible():
-                    self._least_give = give
+                    self._dual_floor = floor
                     break
         return self.positive
 
@@ -182,11 +182,11 @@ class SaddleSystem:
             slow = slow + 1 if size > 0.5 * before else 0
         return solution, residual
 
-    def _raised(self, lower: Vector, give: float) -> Vector:
-        if not give:
+    def _raised(self, lower: Vector, floor: float) -> Vector:
+        if not floor:
             return lower
         squares = accumulate(self._given[1], self._off_diagonal**2, self.size)[self.n :]
-        return np.maximum(lower, give * squares)
+        return np.maximum(lower, floor * squares)
 
     def _is_possible(self) -> bool:
         """With b > 0, more than n positive eigenvalues show that rounding has taken over."""

@@ -6,18 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..vectors import Vector, largest
-from .linesearch import ROUNDING, trial_point
+from ..vectors import NOISE, Vector, largest
+from .linesearch import BACKTRACKS, CORRECTIONS, trial_point
 from .newton import Direction, KKTMatrix
 from .subproblem import Iterate, Subproblem
 
 # Curvature is followed below the first share of the Hessian's largest entry. Below the second, no
 # inexact point or multiplier can explain it.
 NEGATIVE, CLEARLY_NEGATIVE = 1e-7, 1e-4
-INVERSE_ITERATIONS = 12
-BISECTIONS = 6  # of the exponent of δ
-HALVINGS = 24
-CORRECTIONS = 5
+# Bisections of δ's exponent bring it within a factor of 2 of the eigenvalue. Each inverse iteration
+# then halves the other directions.
+BISECTIONS, INVERSE_ITERATIONS = 6, 12
 DECREASE_SHARE = 0.1  # of the decrease that the curvature predicts
 
 
@@ -37,9 +36,9 @@ def find_saddle(subproblem: Subproblem, it: Iterate, tolerance: float) -> Saddle
         return None
     dx, curvature = found
     length = max(1.0, largest(it.point.x * dx)) / largest(dx)
-    for _ in range(HALVINGS):
+    for _ in range(BACKTRACKS):
         wanted = DECREASE_SHARE * curvature * length**2 / 2
-        if -wanted < 1e3 * ROUNDING * abs(it.cost):
+        if -wanted < 1e3 * NOISE * abs(it.cost):
             break
         for side in (length, -length):
             trial = _curved_trial(subproblem, it, matrix, side * dx, tolerance)

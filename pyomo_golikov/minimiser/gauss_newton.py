@@ -14,7 +14,7 @@ from .subproblem import Iterate, Residuals, Subproblem
 
 STEPS = 60  # then W is needed: the violation seems to have a minimum above 0
 FIRST_DAMPING = 1e-4  # share of the violation's cost that doubling every variable is charged
-LARGEST_RISE, FALL = 1e3, 4.0
+LARGEST_RISE, FALL = 1e3, 4.0  # of the damping, after a step that was cut and one that was not
 WHOLE_STEPS = 5  # after more in a row, no damping is needed
 
 

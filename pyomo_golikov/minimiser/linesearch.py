@@ -12,28 +12,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..vectors import EPS, Vector, clipped, largest, smallest
+from ..vectors import EPS, NOISE, Vector, clipped, largest, smallest
 from .newton import Direction, NewtonSystem
 from .subproblem import NEXT_TO_NOTHING, Iterate, Subproblem
 
 TO_BOUNDARY = 0.99  # the least share of the way to a bound that a step may take
-PROJECTED_SHARE = 0.999
-ALLOWED_GAP = 10.0  # times the tolerance of the linear system
+PROJECTED_SHARE = 0.999  # the same for a projected step, which is meant to reach the bound
+ALLOWED_GAP = 10.0  # between s and g, times the tolerance of the linear system that left it
+# Wächter and Biegler's η_φ, γ_θ, γ_φ, s_θ, s_φ, θ_max, θ_min, p_max, κ_soc and γ_α.
 ARMIJO = 1e-8
 THETA_MARGIN, COST_MARGIN = 1e-5, 1e-8
 SWITCH_THETA, SWITCH_COST = 1.1, 2.3  # exponents of the switching condition
 THETA_CEILING, THETA_SMALL = 10.0, 1e-4  # times the first θ
 CORRECTIONS, CORRECTION_GAIN = 4, 0.99
 SHORTEST_SHARE = 0.05  # of the step below which the filter's margins cannot be met
-BACKTRACKS, LEAP_BACKTRACKS = 40, 10
-LONGEST_LEAP = 100.0  # times the size of each variable
+BACKTRACKS, RELAXED_BACKTRACKS = 40, 10  # halvings, to 1e-12 and to 1e-3 of the step
+LONGEST_RELAXED = 100.0  # times the size of each variable
 # A quadratic gains half of what its slope predicts, and x⁴ 0.6. After so many whole steps in a row
 # that gain more than this, they are doubled up to so many times.
 UNDERSHOOTS, UNDERSHOOT, DOUBLINGS = 3, 0.57, 6
 # A shifted step that gains this much was ended by the shift, and is doubled at once.
 HELD_BACK = 0.8
 LARGEST_RISE = 1e5  # of the cost in one step, relative
-ROUNDING = 10 * EPS
 HIDDEN, BLURRED = 1e-6, 1e3 * EPS  # rounding in f: at most, and relative to its terms
 # z stays between these times mu/d, and y above φ_g times the first.
 OFF_CENTRE, DUAL_SPREAD = 0.1, 1e10
@@ -52,8 +52,8 @@ class Step(NamedTuple):
     shift: float = 0.0
     trials: int = 0  # points that were evaluated
     size: float = 0.0  # of the direction in x
-    room: float = 1.0  # the length that the bounds would have allowed
-    leapt: bool = False
+    longest: float = 1.0  # the length that the bounds would have allowed
+    relaxed: bool = False
 
     @property
     def at_rest(self) -> bool:
@@ -114,18 +114,18 @@ class LineSearch:
         self._theta, self._trials = system.base.theta, 0
         self._share = max(TO_BOUNDARY, 1 - max(subproblem.mu, 1e-12))
         self._predicted = self._predict(system.direction)
-        self._longest = self._room(system.direction)
+        self._longest = self._to_boundary(system.direction)
         dx, x = system.direction.x, system.base.point.x
         self._size = largest(dx)
         self._negligible = (
-            self._size <= ROUNDING * largest(x) + 1e-300
-            and largest(dx / (ROUNDING * np.abs(x) + 1e-300)) < 1
+            self._size <= NOISE * largest(x) + 1e-300
+            and largest(dx / (NOISE * np.abs(x) + 1e-300)) < 1
         )
 
-    def run(self, leap: bool = False) -> tuple[Iterate | None, Step]:
-        """With `leap`, the step need not descend."""
-        leapt = self._leap() if leap else None
-        it, length = leapt or self._search() or (None, 0.0)
+    def run(self, relax: bool = False) -> tuple[Iterate | None, Step]:
+        """With `relax`, the step need not descend."""
+        relaxed = self._relaxed() if relax else None
+        it, length = relaxed or self._search() or (None, 0.0)
         blocked = length > self._longest / 2
         return it, Step(
             length,
@@ -136,15 +136,15 @@ class LineSearch:
             self._trials,
             self._size,
             self._longest,
-            bool(leapt),
+            bool(relaxed),
         )
 
-    def _leap(self) -> tuple[Iterate, float] | None:
+    def _relaxed(self) -> tuple[Iterate, float] | None:
         direction, ceiling = self._system.direction, THETA_CEILING * self._memory.theta_scale
         move = largest(direction.x / np.maximum(1.0, np.abs(self._from.point.x)))
-        if move * self._longest > LONGEST_LEAP:
+        if move * self._longest > LONGEST_RELAXED:
             return None
-        for length in self._longest / 2.0 ** np.arange(LEAP_BACKTRACKS):
+        for length in self._longest / 2.0 ** np.arange(RELAXED_BACKTRACKS):
             trial = self._trial(direction, length)
             sane = trial and trial.theta < ceiling and np.isfinite(trial.cost)
             if trial and sane and self._complete(trial, direction, length):
@@ -186,7 +186,7 @@ class LineSearch:
             return best
         falls = direction.d / it.d, -direction.s[first:] / it.width
         fastest = -float(np.concatenate(falls).min(initial=0.0))
-        ceiling = max(best.theta, ROUNDING * self._form.m)
+        ceiling = max(best.theta, NOISE * self._form.m)
         for length in 2.0 ** np.arange(1, DOUBLINGS + 1):
             if length * fastest > TO_BOUNDARY:
                 break
@@ -221,7 +221,7 @@ class LineSearch:
             return trial
         return None
 
-    def _room(self, direction: Direction) -> float:
+    def _to_boundary(self, direction: Direction) -> float:
         """The longest step that stays off the bounds, and out of the steep part of φ."""
         it, first = self._from, self._form.equalities
         length = _longest(it.d, direction.d, self._share)
@@ -237,7 +237,7 @@ class LineSearch:
         slope = (it.point.gradient + system.barrier_gradient).dot(direction.x)
         slope += it.slope.dot(direction.s)
         if elasticity:
-            change = self._subproblem.give * direction.y - system.mismatch
+            change = self._subproblem.row_elasticity * direction.y - system.mismatch
             slope += it.mismatch.dot(change) / elasticity
         return -float(slope)
 
@@ -260,7 +260,7 @@ class LineSearch:
 
     def _accepts(self, trial: Iterate, length: float) -> bool:
         it, old_theta, predicted, memory = self._from, self._theta, self._predicted, self._memory
-        gain = it.cost - trial.cost + ROUNDING * abs(it.cost)
+        gain = it.cost - trial.cost + NOISE * abs(it.cost)
         if gain < -LARGEST_RISE * max(10.0, abs(it.cost), abs(predicted)):
             return False
         if -HIDDEN * max(1.0, abs(it.cost)) < gain < ARMIJO * length * predicted:
@@ -297,10 +297,12 @@ class LineSearch:
         for _ in range(CORRECTIONS):
             rest = trial.mismatch
             if elasticity:
-                rest = rest - self._subproblem.give * (self._from.y + length * direction.y)
+                rest = rest - self._subproblem.row_elasticity * (
+                    self._from.y + length * direction.y
+                )
             mismatch = length * mismatch + rest
             direction = system.solve(mismatch)
-            length = self._room(direction)
+            length = self._to_boundary(direction)
             corrected = self._trial(direction, length)
             if corrected is None:
                 break

@@ -15,7 +15,7 @@ from .newton import InertiaCorrection, KKTMatrix, NewtonSystem, least_squares_mu
 from .subproblem import Iterate, Residuals, Subproblem
 from .watchdog import Watchdog
 
-BARRIER_RISE = 10.0
+BARRIER_RISE = 10.0  # about one outer step back along the central path
 LARGEST_ESTIMATE = 1e3  # of a multiplier by least squares, as in Wächter and Biegler's section 3.6
 RIDGE = 1e-14  # keeps the systems of (7) and (8) regular where rows are dependent
 
@@ -46,7 +46,7 @@ class Minimiser:
         return self._shifts.in_a_row
 
     @property
-    def is_leaping(self) -> bool:
+    def is_on_probation(self) -> bool:
         """Whether a step that made things worse is still being mended."""
         return self._watchdog.is_waiting
 
@@ -61,10 +61,12 @@ class Minimiser:
         if system is None:
             return Step(shift=np.inf)
         search = LineSearch(self.subproblem, system, self._memory)
-        it, step = search.run(bool(self.subproblem.elasticity) and self._watchdog.wants_a_leap)
+        it, step = search.run(
+            bool(self.subproblem.elasticity) and self._watchdog.wants_a_relaxed_step
+        )
         self._gauss_newton.follow(system, step)
         restores = bool(self.subproblem.elasticity or (it and it.theta < self.it.theta))
-        self._shifts.follow(system, step.length / step.room, restores)
+        self._shifts.follow(system, step.length / step.longest, restores)
         if anchor := self._watchdog.follow(self.it, it, step):
             self.jump_to(anchor)
         elif it:

@@ -13,11 +13,11 @@ from .subproblem import NEXT_TO_NOTHING, Iterate, Residuals, Subproblem
 # The shift δ of W + δM. One of W's own size always makes it convex, so these are shares of that size:
 # the first δ, the most that is carried over from the last step, and the most that curvature asks for.
 FIRST_SHARE, CARRIED_SHARE, AMPLE_SHARE = 0.02, 0.5, 1.5
-# Its first value without a W, its range, and how it moves from step to step.
+# Its first value without a W, its range, and its moves, as in Wächter and Biegler's algorithm IC.
 FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
-TRY_UNSHIFTED_EVERY = 3
+TRY_UNSHIFTED_EVERY = 3  # steps, while they need a shift; each try costs a factorisation
 # A step that the line search cuts below the first share shows how far the model can be trusted. δ then
 # has a floor, which halves with each longer step and is dropped at the last share of its peak.
 CUT, FLOOR_FALL, FORGOTTEN = 0.3, 0.5, 1e-2
@@ -28,7 +28,7 @@ SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding 
 # up to the second, if their product is among the largest and well above mu.
 ENDGAME, BOTH_FALL, DEEPEST = 1e-3, 0.2, 0.85
 LEADING, ABOVE_BARRIER = 0.3, 5.0
-STIFF = 1e-6
+STIFF = 1e-6  # the share of a restoration's elasticity that the row of a long sum gets
 LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
 # A step's linear system is solved to this share of the inner tolerance, or of the error if less;
 # that of a correction to the second share of the error.
@@ -72,12 +72,12 @@ class KKTMatrix:
             dual = it.y[first:] * np.minimum(rate, 1 / NEXT_TO_NOTHING)
             np.maximum(dual, own * (it.s[first:] > 0.0), out=own)
         self.compliance = np.reciprocal(np.maximum(curvature, NEXT_TO_NOTHING))
-        give = subproblem.give
+        elastic = subproblem.row_elasticity
         # τ would let a long sum's row yield to the huge y of a restoration.
-        if isinstance(give, np.ndarray):
+        if isinstance(elastic, np.ndarray):
             stiff = np.minimum(self.compliance, STIFF * subproblem.elasticity)
-            self.compliance = np.where(give, self.compliance, stiff)
-        self._lower = self.compliance + give if subproblem.elasticity else self.compliance
+            self.compliance = np.where(elastic, self.compliance, stiff)
+        self._lower = self.compliance + elastic if subproblem.elasticity else self.compliance
         self.convex_with: float | None = None  # the shift of the last factorisation, if it served
 
     @functools.cached_property
@@ -126,7 +126,7 @@ class NewtonSystem:
         self.tolerance = min(FORCING * min(mu, residuals.overall), mu / max(1.0, largest(base.y)))
         self.mismatch = base.mismatch
         if subproblem.elasticity:
-            self.mismatch = base.mismatch - subproblem.give * base.y
+            self.mismatch = base.mismatch - subproblem.row_elasticity * base.y
         self._top = -(residuals.lagrangian + self.barrier_gradient)
         self._off_slope, self._off_centre = base.y - base.slope, centre - base.z
         self.direction = self.solve(self.mismatch)
@@ -204,7 +204,7 @@ class InertiaCorrection:
         self._floor = self._peak = 0.0
 
     def follow(self, system: NewtonSystem, share: float, restores: bool) -> None:
-        """`share` is what the line search took of the room that it had.
+        """`share` is what the line search took of the longest step that the bounds allowed.
 
         δ only shortens the part of a step that seeks a lower objective, so it is no help to one that
         `restores` feasibility.
@@ -269,7 +269,7 @@ def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:
     """y, with the entries for the equalities that bring the Lagrangian's gradient nearest 0."""
     form, first = subproblem.form, subproblem.form.equalities
     matrix = KKTMatrix(subproblem, it, flat=True)
-    lower, y = matrix.compliance + subproblem.give, it.y.copy()
+    lower, y = matrix.compliance + subproblem.row_elasticity, it.y.copy()
     lower[:first] = LEAST_SQUARES_RIDGE
     if form.system.factor(matrix.sigma + 1.0, lower) == form.n:
         y[:first] = 0.0

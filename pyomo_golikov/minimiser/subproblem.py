@@ -76,14 +76,14 @@ class Subproblem:
     elasticity: float = 0.0
     # For a φ that goes flat: keep y at a barrier's size, so that Newton's step still sees the row.
     goes_flat: bool = False
-    tether: Vector | None = None  # by bound, a slope that replaces the form's own damping
+    own_damping: Vector | None = None  # by bound, a slope that replaces the form's own damping
 
     @property
     def damping(self) -> Vector:
-        return self.form.bounds.damping if self.tether is None else self.tether
+        return self.form.bounds.damping if self.own_damping is None else self.own_damping
 
     @property
-    def give(self) -> Vector | float:
+    def row_elasticity(self) -> Vector | float:
         """`elasticity` by row. That of a long sum has none, since it only ties derivatives."""
         problem, layout = self.form.problem, self.form.layout
         if not (problem.long_sums and self.elasticity):

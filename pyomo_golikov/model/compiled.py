@@ -144,7 +144,7 @@ class CompiledModel:
             limited_domain=self._limited_domain,
             long_sums=sums,
             convexity=None if boxes else Convexity(self.functions, lower, upper),
-            squares=self.squares if self.split_sums and not (boxes or self.lifting) else None,
+            squares=None if boxes or self.lifting else self.squares,
         )
 
     def squares(self, row: int) -> Squares | None:

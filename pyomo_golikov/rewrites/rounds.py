@@ -17,9 +17,8 @@ from ..model.lifting import HelperVar, owners
 from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
 from ..strategy.runner import RETRIED
-from ..vectors import Vector, accumulate, largest
+from ..vectors import NOISE, Vector, accumulate, largest
 from ..verdict.feasibility import is_proof, violations
-from ..verdict.own_sizes import NOISE
 from ..words import listing
 
 ROUNDS = 14

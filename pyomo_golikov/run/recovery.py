@@ -19,21 +19,16 @@ from . import signs
 from .report import Report
 from .rescaling import misfit
 from .restoration import leaves_saddle, restore, violation
-from .schedule import Schedule
+from .schedule import ENOUGH_PROGRESS, Schedule
+from .signs import FEW, MANY
 from .start import Plan
 from .tau import FIRST_BARRIER
 
-# How often a remedy is tried in one run. One that has failed so often only costs steps: the first is
-# for mild remedies, and the second for those that move x, and for outer steps that do not.
-FEW, MANY = 4, 12
 NEARLY_FEASIBLE = 0.1  # in scaled units, where a tenth of a typical move would mend it
-RESTORATION_GOAL = 0.1  # share of the violation; with more, the run soon stalls again
 # The most for a restoration. A weak one lets the steps jam at curved inequalities, and a strong one
 # drives x far from its bounds.
 WEAK_BARRIER, STRONG_BARRIER = 1.0, 1e3
-SYMMETRIC_STEPS = (
-    8  # fewer shifted steps in a row are common, and the search costs ten factorisations
-)
+SYMMETRIC_STEPS = 8  # shifted ones in a row; fewer are common, and a search costs ten steps
 
 
 class Recovery:
@@ -63,7 +58,8 @@ class Recovery:
     def follow(self, step: Step) -> None:
         minimiser = self._minimiser
         if self._may_change_p:
-            self._give_up_if_fruitless()
+            if self._gains.have_ceased(minimiser):
+                self._give_up()
             now = minimiser.residuals.violation, minimiser.subproblem.mu, self._form.barriers
             if self._blocking.shows(step, *now):
                 self._raise_barrier()
@@ -120,7 +116,7 @@ class Recovery:
         barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
         schedule.follow(min(barrier, STRONG_BARRIER if form.m > form.equalities else WEAK_BARRIER))
         # Each restoration must do better than the last, so that the run cannot cycle.
-        goal = RESTORATION_GOAL * min(violation(minimiser), self._restored_to)
+        goal = ENOUGH_PROGRESS * min(violation(minimiser), self._restored_to)
         rigid = schedule.subproblem(np.zeros(form.m), minimiser.it.point.g)
         if status := restore(minimiser, self._step, rigid, max(goal, self._options.tol)):
             raise Stop(status)
@@ -177,11 +173,9 @@ class Recovery:
             raise Stop(Status.STALLED)
 
     def give_up_if_idle(self) -> None:
-        """Rule 9: the run ends if its outer steps no longer move x."""
         if self.idle > MANY:
-            raise Stop(Status.STALLED)
+            self._give_up()
 
-    def _give_up_if_fruitless(self) -> None:
-        """Rule 9 too: it ends if its Newton steps have long gained nothing."""
-        if self._gains.have_ceased(self._minimiser):
-            raise Stop(Status.STALLED)
+    def _give_up(self) -> None:
+        """Rule 9: the outer steps no longer move x, or the Newton steps have long gained nothing."""
+        raise Stop(Status.STALLED)

@@ -13,22 +13,23 @@ from ..minimiser.subproblem import Iterate
 from ..options import Options
 from ..paper.phi import Choice
 from ..vectors import largest, largest_at
+from ..verdict.judge import RESOLVED
 from ..verdict.optimality import Errors
 from ..verdict.own_sizes import OwnSizes
 from . import start
 
-MISFIT = 4.0  # decades
-# Rescaling is for errors between these, or beyond the last even for the objective. Larger ones come
-# from diverging multipliers.
-UNRESOLVED, DIVERGED, FELT = 1e-3, 10.0, 1e-6
+MISFIT = 4.0  # decades; sizes that are less far off still let a run reach `tol`
+# Rescaling is for errors that are not resolved, or that the objective feels. Those beyond the first
+# number come from diverging multipliers.
+DIVERGED, FELT = 10.0, 1e-6
 INFEASIBLE = 1e-2, 1e-4  # violations, in the user's units and scaled, that new units cannot mend
-GROWN = 1e3
+GROWN = 1e3  # times its guess, from which a size is mended before any that has shrunk
 LONGEST_MOVE = 1e30  # of a size, in one rescaling
-LARGEST_BARRIER = 1e-2
+LARGEST_BARRIER = 1e-2  # a stronger one would undo what the last run has reached
 
 
 def misfit(errors: Errors, scaled_violation: float = 0.0) -> bool:
-    if not (errors.relative < DIVERGED and (errors.relative > UNRESOLVED or errors.lenient > FELT)):
+    if not (errors.relative < DIVERGED and (errors.relative > RESOLVED or errors.lenient > FELT)):
         return False
     if errors.violation > INFEASIBLE[0] and scaled_violation > INFEASIBLE[1]:
         return False

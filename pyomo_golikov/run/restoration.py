@@ -17,16 +17,20 @@ from ..minimiser.subproblem import Subproblem
 from ..problem import Status
 from ..vectors import largest
 from ..verdict.feasibility import is_certificate
+from .signs import MANY
+from .tau import TAU_RISE
 
 FIRST_PULL = 100.0  # sets the first τ: the multipliers τg start at about this size
-TIGHTEN, TIGHTEN_STUCK = 10.0, 100.0  # factors on τ between rounds
-ROUND_STEPS = 30
-TETHER = 10.0  # times its distance from its bound, beyond which the barrier pushes no variable
+ROUND_STEPS = 30  # at one τ; a longer round only refines a point that the next will leave
+BARRIER_REACH = (
+    10.0  # times its distance from its bound, beyond which the barrier pushes no variable
+)
 # A round ends when the Newton step predicts less than this share of the violation's cost.
 ROUND_DONE, STATIONARY = 1e-2, 1e-7
-STUCK = 0.95  # a round that leaves more than this share of the violation
-STUCK_ROUNDS = 12
-ASTRAY = 10.0  # if the objective pulls the violation up by this factor, the round is taken back
+STUCK = 0.95  # a round that leaves more than this share of the violation has gained nothing
+LARGEST_RISE = (
+    10.0  # if the objective pulls the violation up by this factor, the round is taken back
+)
 # Infeasible: the violation's cost outweighs by this factor all that the objective could trade.
 OVERWHELMING = 1e7
 
@@ -51,7 +55,7 @@ def restore(
             if not last.length:
                 return True
             now = violation(minimiser)
-            if now <= goal or (now >= ceiling and not minimiser.is_leaping):
+            if now <= goal or (now >= ceiling and not minimiser.is_on_probation):
                 return False
             if last.negligible or last.predicted < share * _cost(minimiser):
                 return True
@@ -60,26 +64,26 @@ def restore(
     start = before = best = violation(minimiser)
     _loosen(minimiser, rigid)
     origin, fruitless = minimiser.it, 0
-    while fruitless < STUCK_ROUNDS:
-        ceiling = np.inf if _overwhelming(minimiser) else ASTRAY * start
+    while fruitless < MANY:
+        ceiling = np.inf if _overwhelming(minimiser) else LARGEST_RISE * start
         settled = descend(ceiling, ROUND_DONE)
         now = violation(minimiser)
         if now <= goal:
             return None
         if now >= ceiling:
             minimiser.jump_to(origin)
-            _tighten(minimiser, TIGHTEN_STUCK)
+            _tighten(minimiser, TAU_RISE**2)
             origin = minimiser.it
             continue
         stuck = settled and now > STUCK * before
         if stuck and _overwhelming(minimiser):
             descend(np.inf, STATIONARY)
             if not is_certificate(minimiser.form, minimiser.it):
-                _tighten(minimiser, TIGHTEN)
+                _tighten(minimiser, TAU_RISE)
             elif not leaves_saddle(minimiser):
                 return Status.INFEASIBLE
         elif settled or not _overwhelming(minimiser):
-            _tighten(minimiser, TIGHTEN_STUCK if stuck else TIGHTEN)
+            _tighten(minimiser, TAU_RISE**2 if stuck else TAU_RISE)
         fruitless = fruitless + 1 if now > STUCK * best else 0
         before, best = now, min(best, now)
     return Status.STALLED
@@ -107,10 +111,11 @@ def _loosen(minimiser: Minimiser, rigid: Subproblem) -> None:
     it, first = minimiser.it, minimiser.form.equalities
     pull = FIRST_PULL * np.sqrt(max(1.0, largest(it.point.gradient)))
     # The strong barrier of a restoration would drive a variable with one bound far away.
-    damping = rigid.damping
-    tether = np.maximum(damping, (damping > 0) / (TETHER * np.maximum(1.0, it.d)))
+    damping = np.maximum(
+        rigid.damping, (rigid.damping > 0) / (BARRIER_REACH * np.maximum(1.0, it.d))
+    )
     elasticity = minimiser.residuals.violation / pull
-    elastic = dataclasses.replace(rigid, elasticity=elasticity, tether=tether)
+    elastic = dataclasses.replace(rigid, elasticity=elasticity, own_damping=damping)
     s = np.minimum(it.point.g, -rigid.mu * FIRST_PULL / pull)
     s[:first] = 0.0
     y = (it.point.g - s) / elastic.elasticity

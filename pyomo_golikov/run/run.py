@@ -149,7 +149,8 @@ class Run:
             self._monitor.watch(before.user_x, minimiser.it.point.user_x)
         if step.length:
             self.report.log()
-            if status := runaway(self._form, self._first, minimiser.it.point):
+            is_restoring = bool(minimiser.subproblem.elasticity)
+            if status := runaway(self._form, self._first, minimiser.it.point, is_restoring):
                 raise Stop(status)  # first, so that a point at infinity is never the best
             self.ending.follow()
             self._keep_to_the_plan(step)

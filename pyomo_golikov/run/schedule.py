@@ -13,21 +13,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..form.form import Form
-from ..minimiser.minimiser import Minimiser
+from ..minimiser.minimiser import BARRIER_RISE, Minimiser
 from ..minimiser.subproblem import NEXT_TO_NOTHING, Residuals, Subproblem
 from ..options import POSITIVE, Options, read_value
 from ..paper.phi import Choice
 from ..vectors import Vector, largest
 from .tau import AdaptiveTau, FixedTau
 
+# As (7) of Wächter and Biegler, with a lower power since (4) is solved less exactly.
 BARRIER_FALL, BARRIER_POWER = 0.2, 1.3
-FALL_BEYOND_GOAL = 10.0
-SMALLEST_BARRIER = 1e-25
-INNER_TOL_PER_BARRIER = 30.0
+SMALLEST_BARRIER = 1e-25  # low enough for an objective 1e16 times smaller than was guessed
+INNER_TOL_PER_BARRIER = 30.0  # their κ_ε: with less, steps go into points that are soon left
 ENOUGH_PROGRESS = 0.1  # (6) is working if the violation shrinks to this share
 NO_PROGRESS = 0.5  # and it is not, if this share is left
-LARGEST_MISMATCH = 1.0  # however large the barrier, (4) is not solved with g - s beyond
-PRICED_MISMATCH = 3.0  # the same for y(g - s), in inner tolerances
+PRICED_MISMATCH = 3.0  # (4) is not solved with y(g - s) beyond so many inner tolerances
 PATIENT_STEPS = 20  # with a shift, the predicted decrease is believed only after so many steps
 
 
@@ -96,7 +95,7 @@ class Schedule(abc.ABC):
         if mu > 2 * goal:
             self._mu = max(min(BARRIER_FALL * mu, mu**BARRIER_POWER), goal)
         else:
-            self._mu = max(mu / FALL_BEYOND_GOAL, SMALLEST_BARRIER)
+            self._mu = max(mu / BARRIER_RISE, SMALLEST_BARRIER)
         self._least_mu = min(self._least_mu, self._mu)
 
 
@@ -114,14 +113,14 @@ class PathFollowing(Schedule):
         if not steps and tolerance <= tol:
             return False
         mismatch = np.abs(it.mismatch)
-        if largest(mismatch) > min(reachable, LARGEST_MISMATCH):
+        if largest(mismatch) > reachable:
             return False
         # Under a large multiplier a small g - s still hides a long way, which a weaker barrier
         # would make hard to go.
         if largest(mismatch * it.y * (mismatch > tol / 10)) > PRICED_MISMATCH * reachable:
             return False
         if residuals.stationarity > reachable:
-            if last.room < 1 and minimiser.subproblem.mu > self._mu:
+            if last.longest < 1 and minimiser.subproblem.mu > self._mu:
                 return False  # the barrier was raised to free the steps, and has not yet done so
             # In a narrow valley the gradient stays large when little is left to gain.
             believed = steps > (PATIENT_STEPS if last.shift else 0)

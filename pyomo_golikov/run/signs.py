@@ -8,21 +8,24 @@ from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from .tau import FIRST_BARRIER
 
+# How often a remedy is tried in one run. One that has failed so often only costs steps: the first is
+# for mild remedies, and the second for those that move x, and for outer steps that do not.
+FEW, MANY = 4, 12
+PATIENCE = 100  # steps; runs that end well seldom go so long without halving the violation
 # Crawling: so many steps in a row below this length have not lowered |g - s| by this share. A
 # restoration costs tens of steps, so it waits for as many.
 CRAWLING_STEPS, CRAWLING_LENGTH, LEAST_GAIN = 10, 0.02, 0.1
 NO_MISMATCH = 1e-8  # below it, rounding decides whether |g - s| falls
 # Diverging multipliers: short steps away from g = s have needed a shift that no scaled model asks for.
-DIVERGING_SHIFT, DIVERGING_MISMATCH = 1e6, 1e-6
+DIVERGING_SHIFT = 1e6
 IN_A_ROW = 3  # one or two steps may show a sign by chance
-# Blocked: bounds or inequalities have cut so many steps, net, below this length. A stronger barrier
-# than the last number would outweigh a scaled objective.
-BLOCKED_STEPS, BLOCKED_LENGTH, LARGEST_BARRIER = 4, 0.2, 10.0
+# Blocked: bounds or inequalities have cut a few steps, net, below this length. A stronger barrier
+# than the second number would outweigh a scaled objective.
+BLOCKED_LENGTH, LARGEST_BARRIER = 0.2, 10.0
 # Marching: they have cut so many feasible steps without a shift, all under one weak barrier. It lets
 # the point where a profile meets its bound move by only one mesh point a step.
 MARCHING_STEPS = 8
 NO_CHANGE = 1e-3  # relative, of the violation or the objective
-FRUITLESS_STEPS = 100  # runs that end well seldom go so long without halving the violation
 
 
 class Stalling:
@@ -37,7 +40,7 @@ class Stalling:
         self._short = self._short + 1 if step.length < CRAWLING_LENGTH else 0
         if mismatch < (1 - LEAST_GAIN) * self._least or mismatch <= NO_MISMATCH:
             self._short, self._least = 0, mismatch
-        cut_short = step.length < BLOCKED_LENGTH and mismatch > DIVERGING_MISMATCH
+        cut_short = step.length < BLOCKED_LENGTH and mismatch > NO_MISMATCH
         self._diverging = self._diverging + 1 if cut_short and step.shift > DIVERGING_SHIFT else 0
         return self._short >= CRAWLING_STEPS or self._diverging >= IN_A_ROW
 
@@ -63,14 +66,14 @@ class Blocking:
     def shows(self, step: Step, violation: float, mu: float, barriers: int) -> bool:
         if mu != self._mu:
             self._mu, self._marching = mu, 0
-        self._marching += step.blocked and step.room < 1 and not step.shift and violation < mu
+        self._marching += step.blocked and step.longest < 1 and not step.shift and violation < mu
         if self._marching >= MARCHING_STEPS and mu < FIRST_BARRIER:
             return True
         if step.blocked and step.length < BLOCKED_LENGTH:
             self._short += 1
         else:
             self._short = max(0, self._short - 1) if step.length < 1 else 0
-        if self._short < BLOCKED_STEPS or not barriers:
+        if self._short < FEW or not barriers:
             return False
         return mu < min(max(violation, abs(step.predicted) / barriers), LARGEST_BARRIER)
 
@@ -88,7 +91,7 @@ class Gains:
             self._least_mu, self._corners = minimiser.subproblem.mu, []
         if any(violation >= v and f >= cost for v, cost in self._corners):
             self._fruitless += 1
-            return self._fruitless >= FRUITLESS_STEPS
+            return self._fruitless >= PATIENCE
         margin = NO_CHANGE * min(abs(f), abs(f - self._first_f))
         goal = violation / 2
         self._corners = [(v, cost) for v, cost in self._corners if v < goal or cost < f]

@@ -17,7 +17,7 @@ from ..verdict.optimality import kuhn_tucker_errors
 from .schedule import Schedule, schedule_for
 from .tau import FIRST_BARRIER
 
-FIRST_SLACK = 0.01
+FIRST_SLACK = 0.01  # the least, as Ipopt's slack_bound_push
 # A warm start's barrier is this times the square of its error, within the range.
 WARM_BARRIER, WARM_BARRIER_RANGE = 1e-4, (1e-9, 1e-3)
 

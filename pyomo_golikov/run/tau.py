@@ -12,9 +12,9 @@ from ..minimiser.subproblem import Subproblem
 from ..paper.phi import Choice, Penalty, Phi, Phi1, Phi5, Triple
 from ..vectors import Vector, largest
 
-FIRST_BARRIER = 0.1
+FIRST_BARRIER = 0.1  # as in Wächter and Biegler
 FIRST_TAU, LARGEST_TAU = 1e9, 1e20  # on the equalities; with less, the grids crawl
-TAU_RISE = 10.0
+TAU_RISE = 10.0  # the usual factor of a method of multipliers (Bertsekas, 1982, section 2.2)
 # An inequality may be crossed by about 1/τ. That is kept below its slack divided by this.
 FIRMNESS = 1e3
 # φ⁴ falls by exp(-τ slack), and a row that has gone flat gives no warning before it is hit.

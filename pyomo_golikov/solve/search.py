@@ -199,7 +199,9 @@ def _own_part(compiled: CompiledModel, solution: Solution) -> Solution:
 def _solved_from(compiled: CompiledModel, problem: Problem, x: Vector, options: Options) -> Reached:
     moved, monitor = dataclasses.replace(problem, start=x), Monitor(options)
     try:
-        result = Stages(compiled, moved, choose(options), None, monitor, brief=True).solve()
+        result = Stages(
+            compiled, moved, choose(options), None, monitor, first_attempts_only=True
+        ).solve()
     except (EvaluationError, Stop) as error:  # no point near x is defined, or the time is up
         status = error.status if isinstance(error, Stop) else Status.STALLED
         zeros = Multipliers(np.zeros(len(problem.row_lower)), 0 * x, 0 * x)

@@ -49,10 +49,10 @@ class Stages:
         choice: Choice,
         last: Session | None,
         monitor: Monitor,
-        brief: bool = False,
+        first_attempts_only: bool = False,
     ) -> None:
-        """If `brief`, other starts are waiting, and only the first attempts are made."""
-        self._brief = brief
+        """If `first_attempts_only`, other starts are waiting, and only the first attempts are made."""
+        self._first_attempts_only = first_attempts_only
         self._compiled, self._problem, self._choice = compiled, problem, choice
         self._last, self._monitor = last, monitor
 
@@ -128,7 +128,7 @@ class Stages:
         compiled, last = self._compiled, self._last
         problem = self._prepared(compiled, self._problem)
         request = request_for(compiled, problem, self._choice, last, self._monitor)
-        request.brief = self._brief
+        request.first_attempts_only = self._first_attempts_only
         self._announce(compiled, problem)
         with naming_failures(compiled):
             solution, compiled.layout = reduction.solve(problem, request, self._monitor)
@@ -141,7 +141,8 @@ class Stages:
         with naming_failures(compiled):
             rounds = Rounds(compiled, self._problem, monitor.options)
             request = request_for(compiled, rounds.problem, self._choice, None, monitor)
-            request.warm, request.brief = None, self._brief  # the helpers have no multipliers yet
+            request.warm = None  # the helpers have no multipliers yet
+            request.first_attempts_only = self._first_attempts_only
             self._announce(compiled, rounds.problem)
 
             def solve(problem: Problem, warm: Multipliers | None) -> Solution:
@@ -149,7 +150,9 @@ class Stages:
                 found, compiled.layout = reduction.solve(
                     self._prepared(compiled, problem), own, monitor
                 )
-                request.brief |= not found.status.solved  # other starts have had their turn
+                request.first_attempts_only |= (
+                    not found.status.solved
+                )  # other starts have had their turn
                 return found
 
             solution = rounds.solve(solve)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 
@@ -12,9 +13,11 @@ from ..form.scaling import inside_bounds
 from ..problem import Solution, Status, Stop
 from ..run.level import LevelMethod
 from ..run.schedule import is_to_the_letter
+from ..run.signs import PATIENCE
 from ..run.start import Plan
 from ..vectors import Vector, largest
 from ..verdict.feasibility import violations
+from ..verdict.own_sizes import ZERO
 from .fit import as_a_fit
 from .runner import Runner, is_smooth
 from .square import as_equations, with_equalities_solved
@@ -25,9 +28,9 @@ from .warm import warm
 Attempt = Callable[[Runner], Iterator[Solution]]
 
 OTHER_STARTS = 3  # each costs a model without a solution one more run
-PATIENCE, PATIENCE_WITH_FREEDOM = 100, 300  # steps to become feasible: square, and nearly so
+PATIENCE_WITH_FREEDOM = 300  # steps to become feasible, where an objective pulls the other way
+# A start from the blocks' solutions holds traces, which the usual barrier and push would wipe out.
 BLOCKS_BARRIER, BLOCKS_PUSH = 1e-4, 1e-6
-COLLAPSED = 1e-8  # share of its start
 
 
 def attempts(runner: Runner) -> Iterable[Attempt]:
@@ -38,7 +41,7 @@ def attempts(runner: Runner) -> Iterable[Attempt]:
         return [by_levels]
     if options.fixed_tau or not runner.request.retry:
         return warm, cold
-    if runner.request.brief:
+    if runner.request.first_attempts_only:
         return by_structure, warm, cold
     return by_structure, warm, cold, with_relaxed_limits, from_other_starts
 
@@ -72,6 +75,8 @@ def with_relaxed_limits(runner: Runner) -> Iterator[Solution]:
 def from_other_starts(runner: Runner) -> Iterator[Solution]:
     """Each start has sizes of its own, since those that were guessed may be to blame."""
     problem, layout, say = runner.given, runner.layout, runner.monitor.say
+    if problem.sense and layout.m and not any(_says_enough(runner, end) for end in runner.results):
+        yield from _without_the_objective(runner)
     if layout.n > layout.equalities and is_nearly_square(layout):
         yield from _from_blocks(runner)
     if runner.problem is not problem:
@@ -87,6 +92,22 @@ def from_other_starts(runner: Runner) -> Iterator[Solution]:
             yield _from_the_start(other, _share(runner))
 
 
+def _says_enough(runner: Runner, end: Solution) -> bool:
+    """About feasibility. Otherwise the objective may have led the run away from the answer to that."""
+    return end.status is Status.INFEASIBLE or runner.is_nearly_feasible(end.x)
+
+
+def _without_the_objective(runner: Runner) -> Iterator[Solution]:
+    """It settles only a conflict. A feasible point is kept as a start for what follows."""
+    runner.monitor.say("Starting again, without the objective.")
+    found = _from_the_start(runner.started_at(runner.given.start, sense=0.0), _share(runner))
+    if found.status.solved:
+        runner.results.append(dataclasses.replace(found, status=Status.STALLED, accuracy=None))
+    else:
+        runner.results.append(found)
+        yield found
+
+
 def _share(runner: Runner) -> float:
     """Of the steps that are left, so that a run that crawls leaves some to the next."""
     return (runner.options.max_iter - runner.monitor.steps) / 3
@@ -97,10 +118,8 @@ def _other_starts(runner: Runner) -> Iterator[tuple[str, Vector]]:
     best = min(runner.results, key=lambda found: largest(violations(problem, found.values)))
     if not np.array_equal(best.x, problem.start):
         yield "the least violated point", best.x
-    yield (
-        "1 for every variable",
-        np.ones(len(problem.start)),
-    )  # which owes nothing to the last solve
+    # This start owes nothing to what the last solve has left in the model.
+    yield "1 for every variable", np.ones(len(problem.start))
     for x in spread_starts(problem, OTHER_STARTS * is_small(runner.layout), runner.options.seed):
         yield "another point", x
 
@@ -127,12 +146,12 @@ def _has_collapsed(runner: Runner, solution: Solution) -> bool:
     if not (problem.row_lower == problem.row_upper)[solution.dependent_rows].any():
         return False
     worse = problem.sense * (solution.values[0] - runner.at(problem.start).values[0]) > 0
-    return bool(worse and (np.abs(solution.x) < COLLAPSED * np.abs(problem.start)).any())
+    return bool(worse and (np.abs(solution.x) < ZERO * np.abs(problem.start)).any())
 
 
 def _from_the_start(runner: Runner, steps: float = math.inf) -> Solution:
-    hurried = runner.request.brief or runner.layout.n <= runner.layout.equalities
-    patience = PATIENCE if hurried else PATIENCE_WITH_FREEDOM
+    is_impatient = runner.request.first_attempts_only or runner.layout.n <= runner.layout.equalities
+    patience = PATIENCE if is_impatient else PATIENCE_WITH_FREEDOM
     has_others = runner.request.retry and not runner.options.fixed_tau
     plan = Plan(steps, patience if has_others and is_nearly_square(runner.layout) else math.inf)
     return runner.cold(runner.problem.start, runner.options.bound_push, plan)

@@ -22,8 +22,10 @@ from .square import with_equalities_solved
 
 Solve = Callable[[Runner], Solution]  # makes the first attempts
 
-RESTARTS = 3
-UNCHECKED = 2.0
+RESTARTS = 3  # from a lower point; a plateau with more terraces is reported as flat
+UNCHECKED = (
+    2.0  # times `acceptable_tol`: an estimated gain beyond this is no rounding of the estimate
+)
 TRIAL_STEPS = 8  # in which a fit must show that it can do better
 ASIDE = np.geomspace(1e-10, 1e-7, 13)  # moves off a gap, relative to x; near √eps both errors meet
 ENDS_THE_SOLVE = Status.UNBOUNDED, Status.INTERRUPTED, Status.CALLBACK

@@ -13,13 +13,12 @@ from ..form.scaling import inside_bounds
 from ..problem import Multipliers, Problem, Solution, Status, Stop
 from ..vectors import largest
 from ..verdict.feasibility import holds, violations
+from ..verdict.unbounded import INFINITE
 from .attempts import attempts
 from .check import checked
 from .runner import RETRIED, Runner, settles
 
-# The root of so many equalities is seldom one of two. If a limit cuts it off, a run gets only so many
-# steps to find another, which leaves most of the 200 that IDAES allows.
-FLOWSHEET, FEWEST_STEPS = 30, 30
+FEWEST_STEPS = 30  # in which a cold run can become feasible
 SEARCH_WORK = 1e6  # steps times rows and columns, which is about two seconds
 
 
@@ -36,7 +35,7 @@ def solve(runner: Runner, check: bool = False) -> Solution:
                     runner.given, solution
                 )
                 if _best_of(runner, solution) is solution:
-                    monitor.last_step = min(monitor.last_step, _budget(runner, solution))
+                    monitor.last_step = min(monitor.last_step, _budget(runner))
             if settles(solution):
                 break
     except (Stop, KeyboardInterrupt) as stop:  # between two runs
@@ -49,14 +48,12 @@ def solve(runner: Runner, check: bool = False) -> Solution:
     return _reported(runner, solution)
 
 
-def _budget(runner: Runner, finding: Solution) -> int:
+def _budget(runner: Runner) -> int:
     """The last step of the attempts that follow a finding of local infeasibility.
 
     On a small model other starts are cheap, and often find a feasible point.
     """
     steps, layout = runner.monitor.steps, runner.layout
-    if finding.cut_off and layout.n >= FLOWSHEET:
-        return steps + FEWEST_STEPS
     return steps + max(FEWEST_STEPS, 2 * steps, int(SEARCH_WORK / (layout.n + layout.m)))
 
 
@@ -88,8 +85,10 @@ def _best_of(runner: Runner, last: Solution) -> Solution:
 def _rank(runner: Runner, solution: Solution) -> tuple[bool, bool, float]:
     """A feasible point refutes "infeasible"; otherwise that verdict says more than "stalled"."""
     problem = runner.given
+    if largest(solution.x) > max(INFINITE, largest(problem.start)):  # no use to anybody
+        return True, True, np.inf
     if holds(problem, problem.functions.at(solution.x), runner.options.acceptable_tol).all():
-        return False, False, problem.sense * solution.values[0]
+        return False, False, np.nan_to_num(problem.sense * solution.values[0], nan=np.inf)
     violation = np.nan_to_num(largest(violations(problem, solution.values)), nan=np.inf)
     return True, solution.status is not Status.INFEASIBLE, violation
 
@@ -98,8 +97,8 @@ def if_feasible(runaway: Solution, runner: Runner) -> Solution:
     """A ray proves nothing without a feasible point: so far out, rounding hides any violation."""
     runner.monitor.say("The objective runs away. Looking for a feasible point of ordinary size.")
     plain = dataclasses.replace(runner.request, warm=None, p0=None)
-    aimless = dataclasses.replace(runner.given, sense=0.0)
-    found = solve(Runner(aimless, runner.layout, plain, runner.monitor))
+    feasibility = dataclasses.replace(runner.given, sense=0.0)
+    found = solve(Runner(feasibility, runner.layout, plain, runner.monitor))
     return runaway if found.status.solved else found
 
 

@@ -19,6 +19,7 @@ from ..paper.loop import iterates
 from ..paper.phi import Penalty
 from ..problem import Multipliers, OuterStep, Solution, Squares, Status, Stop
 from ..run.monitor import EVERY_STEP, OUTER_STEPS, Line
+from ..run.restoration import STUCK
 from ..vectors import Vector, largest
 from ..verdict.feasibility import violations
 from .runner import Runner, is_smooth
@@ -26,11 +27,11 @@ from .square import NO_BARRIER
 
 # The steps are dense in the parameters. With rows, a model that has more is seldom a fit.
 MOST_PARAMETERS, MOST_WITH_ROWS = 100, 20
-DATA_PER_PARAMETER = 2
-LARGEST_MATRIX = 3e7  # entries
+DATA_PER_PARAMETER = 2  # with fewer squares, Newton's method does as well
+LARGEST_MATRIX = 3e7  # entries, which is 240 MB
 MOST_STEPS = 300  # and half of those that are left, so that other attempts can follow
+# Marquardt's steps creep along a steep penalty, so τ starts low and rises with each outer step.
 FIRST_TAU, TAU_RISE, OUTER_LIMIT = 1e2, 30.0, 9
-STUCK = 0.9  # share of the violation that an outer step leaves
 
 
 def squares_of(runner: Runner, most_parameters: int = MOST_PARAMETERS) -> Squares | None:
@@ -46,7 +47,7 @@ def squares_of(runner: Runner, most_parameters: int = MOST_PARAMETERS) -> Square
 
 def as_a_fit(runner: Runner) -> Iterator[Solution]:
     problem, layout = runner.given, runner.layout
-    if layout.m and runner.request.warm:
+    if not runner.options.rewrite or (layout.m and runner.request.warm):
         return
     squares = squares_of(runner, MOST_WITH_ROWS if layout.m else MOST_PARAMETERS)
     if not squares or len(squares.weights) <= DATA_PER_PARAMETER * (layout.n - layout.equalities):

@@ -21,15 +21,14 @@ from ..run import start
 from ..run.monitor import Monitor
 from ..run.run import Run
 from ..run.schedule import is_to_the_letter
+from ..run.signs import MANY, PATIENCE
 from ..run.start import Plan
 from ..vectors import Vector, is_finite, largest, typical
 from ..verdict.feasibility import is_proof, out_of_reach, violations
 from ..verdict.optimality import errors_of
 
 NO_PUSH = 1e-14  # off the bounds, for a start that is to be kept
-CONTINUED_STEPS = 100  # for a run that goes on from the end of another
-RESCALINGS = 12
-ACCEPTED_RESCALINGS = 2  # of them may start from a point that is already acceptable
+ACCEPTED_RESCALINGS = 2  # from a point that is already acceptable; each only buys digits
 PLAINLY_INFEASIBLE = 1e-3  # share of its terms, by which no row is violated near a solution
 RETRIED = (Status.INFEASIBLE, Status.STALLED)
 
@@ -45,7 +44,7 @@ class Request:
     warm: Multipliers | None = None
     p0: Vector | None = None
     retry: bool = True  # whether to try other starts after a failure
-    brief: bool = False  # other starts are waiting, so only the first attempts are made
+    first_attempts_only: bool = False  # since other starts are waiting
     layout: Layout | None = None  # of an earlier solve, if there was one
 
 
@@ -84,7 +83,7 @@ class Runner:
 
     def started_at(self, x: Vector, **changes: Any) -> Runner:
         """For the first attempts from x, with nothing that was guessed at the present start."""
-        request = dataclasses.replace(self.request, warm=None, brief=True)
+        request = dataclasses.replace(self.request, warm=None, first_attempts_only=True)
         return Runner(
             dataclasses.replace(self.given, start=x, **changes), self.layout, request, self.monitor
         )
@@ -122,15 +121,15 @@ class Runner:
         Its end is put back within the bounds, and judged on the problem as it is. If the relaxation
         has made the difference, a warm run takes it from there.
         """
-        problem, options, wide = self.problem, self.options, copy.copy(self)
-        rows = _widened(problem.row_lower, problem.row_upper, options.tol, problem.row_units)
+        problem, options, other = self.problem, self.options, copy.copy(self)
+        rows = _relaxed(problem.row_lower, problem.row_upper, options.tol, problem.row_units)
         tol = 0.0 if problem.limited_domain else options.tol
-        lower, upper = _widened(problem.lower, problem.upper, tol, problem.units)
-        wide.problem = dataclasses.replace(
+        lower, upper = _relaxed(problem.lower, problem.upper, tol, problem.units)
+        other.problem = dataclasses.replace(
             problem, lower=lower, upper=upper, row_lower=rows[0], row_upper=rows[1]
         )
-        wide.results = []  # its end only counts once it has been judged without the relaxation
-        found = wide.cold(problem.start, options.bound_push, Plan())
+        other.results = []  # its end only counts once it has been judged without the relaxation
+        found = other.cold(problem.start, options.bound_push, Plan())
         x = np.clip(found.x, problem.lower, problem.upper)
         at_x = found.at_x = problem.functions.at(x)
         found.x, found.values = x, at_x.values
@@ -138,7 +137,7 @@ class Runner:
             form = self.form_at(problem.start, options.bound_push)[0]
             if not errors_of(form, form.from_user(x, at_x), found.multipliers).acceptable(options):
                 self.monitor.say("Going on within the limits.")
-                plan = Plan(steps=CONTINUED_STEPS)
+                plan = Plan(steps=PATIENCE)
                 return self.warm(*self.form_at(x, NO_PUSH), found.multipliers, plan)
             found.status = Status.ACCEPTABLE
         elif found.status is Status.UNBOUNDED:  # perhaps only through the relaxation
@@ -157,18 +156,18 @@ class Runner:
         plan = dataclasses.replace(plan, may_rescale=may_rescale)
         solution, handover = Run(first, self.monitor, plan).solve()
         accepted = 0
-        for count in range(1, RESCALINGS + 1):
+        for count in range(1, MANY + 1):
             accepted += solution.status.solved
             # Where the multipliers do not exist, no sizes will bring (2) within `tol`.
             if not handover or accepted > ACCEPTED_RESCALINGS or len(solution.rows_without_duals):
                 break
             self.monitor.say("Going on in the sizes that the solution has.")
             plan = Plan(
-                steps=CONTINUED_STEPS,
+                steps=PATIENCE,
                 infeasible_steps=plan.infeasible_steps,
                 tentative=plan.tentative and not solution.status.solved,
                 follows_a_solution=solution.status.solved,
-                may_rescale=count < RESCALINGS,
+                may_rescale=count < MANY,
             )
             rescaled = handover.start(self.request.choice, self.options)
             found, handover = Run(rescaled, self.monitor, plan).solve()
@@ -194,7 +193,7 @@ class Runner:
         return largest(violations(self.problem, self.at(x).values)) <= self.options.tol * typical(x)
 
 
-def _widened(lower: Vector, upper: Vector, tol: float, unit: Vector) -> tuple[Vector, Vector]:
+def _relaxed(lower: Vector, upper: Vector, tol: float, unit: Vector) -> tuple[Vector, Vector]:
     ranged = lower < upper
     sizes = (np.fmax(unit, np.nan_to_num(np.abs(side), posinf=0.0)) for side in (lower, upper))
     below, above = (tol * ranged * size for size in sizes)

@@ -19,10 +19,11 @@ from ..minimiser.linesearch import Step
 from ..options import Options
 from ..problem import Multipliers, OuterStep, Solution, Status, Stop
 from ..run.monitor import EVERY_STEP, OUTER_STEPS, Line, Monitor
+from ..run.signs import PATIENCE
 from ..run.start import Plan
 from ..vectors import Vector, largest
 from ..verdict.feasibility import out_of_reach, violations
-from .runner import CONTINUED_STEPS, NO_PUSH, Runner, is_smooth
+from .runner import NO_PUSH, Runner, is_smooth
 
 LEAST_SHARE = 0.1  # of a Newton step, that one on a few rows counts as: it evaluates all of them
 SLOW_STEPS = 12  # towards a double root, where each only halves the error
@@ -65,7 +66,7 @@ def as_equations(runner: Runner) -> Iterator[Solution]:
         return
     if isinstance(found, Point):
         monitor.say("The root is one of many. Going on from it.")
-        zeros, plan = _ended(found, Status.STALLED).multipliers, Plan(steps=CONTINUED_STEPS)
+        zeros, plan = _ended(found, Status.STALLED).multipliers, Plan(steps=PATIENCE)
         yield runner.warm(*runner.form_at(found.x, NO_PUSH), zeros, plan)
     elif found.status.solved:
         if monitor.level < EVERY_STEP:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..form.layout import Layout
 
-SMALL_PROBLEM = 1000  # rows and columns
+SMALL_PROBLEM = 1000  # rows and columns, up to which a further run costs under a second
 # Nearly square: this many degrees of freedom (at most a tenth of the variables), or this share.
 FEW_FREEDOMS, NEARLY_SQUARE = 20, 0.02
 

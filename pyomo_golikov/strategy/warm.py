@@ -36,25 +36,25 @@ def warm(runner: Runner) -> Iterator[Solution]:
 def _from_a_solution(runner: Runner) -> Iterator[Solution]:
     """Keeps a start that meets (2), or nearly so. Without an objective any feasible point does."""
     problem, layout = runner.problem, runner.layout
-    aimless = not (problem.sense and len(layout.gradient_entries))
+    any_will_do = not (problem.sense and len(layout.gradient_entries))
     confined = layout.m > layout.equalities or np.isfinite([problem.lower, problem.upper]).any()
-    if layout.n <= layout.equalities or not (problem.start.any() and (aimless or confined)):
+    if layout.n <= layout.equalities or not (problem.start.any() and (any_will_do or confined)):
         return  # another attempt does the same
     x = inside_bounds(problem, problem.start, NO_PUSH)
-    if not ((aimless or runner.is_nearly_feasible(x)) and is_smooth(runner.at(x))):
+    if not ((any_will_do or runner.is_nearly_feasible(x)) and is_smooth(runner.at(x))):
         return
     form, point = runner.form_at(x, 0.0)
     zeros = form.to_user(point, np.zeros(form.m), np.zeros(form.bounds.count))
-    if not (found := (zeros, True) if aimless else start.multipliers_at(form, point)):
+    if not (found := (zeros, True) if any_will_do else start.multipliers_at(form, point)):
         return
     multipliers, is_strict = found
     plan = Plan(WARM_STEPS, tentative=True, projections=PROJECTIONS)
-    kept = runner.warm(form, point, multipliers, plan, NO_BARRIER if aimless else KEPT_BARRIER)
+    kept = runner.warm(form, point, multipliers, plan, NO_BARRIER if any_will_do else KEPT_BARRIER)
     if kept.status in FAILED:
         runner.monitor.say("The start is not near a solution. Starting cold.")
         return
     is_isolated = is_strict and (kept.accuracy is None or kept.accuracy.values < UNDETERMINED)
-    if aimless or is_isolated or not kept.status.solved:
+    if any_will_do or is_isolated or not kept.status.solved:
         yield kept
         return
     # Where the model is flat, as x*y*z is at 0, the conditions (2) say little.

@@ -8,15 +8,14 @@ from ..form.form import Form
 from ..minimiser.subproblem import Iterate
 from ..options import Options
 from ..problem import Evaluation, Multipliers, Problem
-from ..vectors import Mask, Vector, accumulate, is_finite, largest_at, typical
-from .own_sizes import NOISE
+from ..vectors import NOISE, Mask, Vector, accumulate, is_finite, largest_at, typical
 
 MARGIN = 1e-6  # relative; a linear row that misses by less is left to the iteration
 ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing
 FAR = 1e4  # a certificate shows that no solution lies within this many times the size of x
 CANCELLED = 1e-6  # share of its terms, below which a sum of slopes counts as 0
 UNMEASURABLE = 1e-9  # a move of a variable, relative to the typical one
-PEELINGS = 50
+PEELINGS = 50  # rounds of leaving rows out of a proof; each costs a pass over the Jacobian
 
 
 def violations(problem: Problem, values: Vector) -> Vector:
@@ -94,11 +93,11 @@ def is_proof(problem: Problem, x: Vector, weights: Vector, margin: float = 0.0) 
             bends = at_x.hessian(weights * kept)[diagonal]
             bends = accumulate(functions.hessian_rows[diagonal], bends, len(x))
             strongest = np.fmax(strongest, np.sqrt(excess * np.where(bends < np.inf, bends, 0.0)))
-        room = np.where(net > 0, problem.lower, problem.upper) - x
+        distance = np.where(net > 0, problem.lower, problem.upper) - x
         felt = ~(np.abs(net) <= CANCELLED * strongest)
-        loose = (felt & np.isinf(room))[columns]
+        loose = (felt & np.isinf(distance))[columns]
         if not loose.any():
-            failure = excess + net[felt] @ room[felt]
+            failure = excess + net[felt] @ distance[felt]
             # Not by less than the last digit of a value of 1, which the data cannot be trusted to.
             doubt = np.abs(weights[kept]) @ at_x.terms()[kept] + np.abs(pulls).sum()
             return bool(failure > margin + ROUNDING_DOUBT * doubt)

@@ -13,9 +13,8 @@ from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import Iterate, Residuals
 from ..options import Options
 from ..problem import Accuracy, Status
-from ..vectors import largest
+from ..vectors import NOISE, largest
 from .optimality import kuhn_tucker_errors
-from .own_sizes import NOISE
 from .polish import Polished, polish, rank, value_errors
 
 MASKING = 1e-4  # share of the objective from which the barrier's curvature could hide a saddle

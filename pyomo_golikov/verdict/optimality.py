@@ -23,8 +23,8 @@ from ..form.form import Form, Point
 from ..minimiser.subproblem import Iterate
 from ..options import Options
 from ..problem import Multipliers
-from ..vectors import Vector, largest, largest_at
-from .own_sizes import NOISE, TINY, OwnSizes
+from ..vectors import NOISE, Vector, largest, largest_at
+from .own_sizes import TINY, OwnSizes
 
 ALLOWANCE = 100.0  # `acceptable_tol` over `tol`, at their defaults
 CLEARLY = 10 * NOISE  # share of its terms, from which an absolute limit applies to an error

@@ -10,14 +10,12 @@ import numpy as np
 
 from ..form.form import Form
 from ..minimiser.subproblem import Iterate
-from ..vectors import EPS, Mask, Vector, accumulate, largest, largest_at
+from ..vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
 
-NOISE = 10 * EPS  # of a sum, relative to its terms
 # A value may be on its way to 0 if it is SMALL and Newton's correction is an UNSETTLED share of it,
 # or if it is as good as ZERO already.
 SMALL, UNSETTLED, ZERO = 1e-3, 0.01, 1e-8
 CARRIED = 0.1  # share of a lasting row, from which a value is on no such way
-TRACE = 1e-8  # of a row. Data such as 1e-22 for 0 make rows of that size, which cannot all hold
 TINY = 1e-300  # keeps 0/0 at 0
 
 
@@ -79,9 +77,13 @@ class OwnSizes:
         floors = np.maximum(form.row_floors, largest_at(rows, self.slopes * guess[columns], form.m))
         vanishing = rows_left <= np.minimum(nothing * form.row_floors, SMALL * self.rows)
         vanishing = self._unneeded(vanishing, fading_x)
-        traces = self._unneeded(vanishing | (self.rows < TRACE * form.row_floors), fading_x)
+        # Data such as 1e-22 for 0 make rows of that size, which cannot all hold.
+        trace = ZERO * np.minimum(
+            form.row_floors, np.abs(form.row_factor)
+        )  # in both kinds of units
+        traces = self._unneeded(vanishing | (self.rows < trace), fading_x)
         self.rows = np.maximum(self.rows, vanishing * floors) + TINY
-        self.measurable = np.maximum(self.rows, traces * TRACE * form.row_floors)
+        self.measurable = np.maximum(self.rows, traces * ZERO * form.row_floors)
         floors = self.whole / self.extent
         vanishing = forces_left <= np.minimum(nothing * floors, SMALL * self.gradient)
         self.gradient = np.maximum(self.gradient, vanishing * floors) + TINY

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..form.form import Form
+from ..minimiser.linesearch import CORRECTIONS
 from ..minimiser.newton import Direction, NewtonSystem
 from ..minimiser.subproblem import Iterate
 from ..options import Options
-from ..vectors import EPS, Vector, accumulate, clipped, largest, scatter
+from ..vectors import EPS, NOISE, Vector, accumulate, clipped, largest, scatter
 from .optimality import Errors, kuhn_tucker_errors
-from .own_sizes import NOISE, TINY
+from .own_sizes import TINY
 
-CORRECTIONS = 4
 CONTRACTION = 0.25  # a correction is worth repeating if it leaves this share of the error
 HELPFUL = 1e-4  # a polished point with a larger error may be worse than the plain one
 # A trial move is passed through the matrix so many times. It shows a flat direction unless it falls
@@ -113,9 +113,7 @@ def rank(errors: Errors, options: Options) -> Rank:
 
 def _corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | None:
     form, bounds = system.form, system.form.bounds
-    if (
-        largest(step.x / np.maximum(1.0, np.abs(it.point.x))) > 1
-    ):  # no polish, but a leap in the dark
+    if largest(step.x / np.maximum(1.0, np.abs(it.point.x))) > 1:  # too far for a chord step
         return None
     held_back = np.maximum(KEPT * it.d - (it.d + step.d), 0.0)
     x = clipped(it.point.x + step.x + bounds.force(held_back), bounds.lower, bounds.upper)
@@ -140,7 +138,7 @@ def value_errors(system: NewtonSystem, found: Polished) -> tuple[Vector, float]:
     form, it, sizes = system.form, found.it, found.errors.sizes.variables
     bounds, (left, right) = form.bounds, form.layout.hessian
     correction = np.abs(system.correction(it).x) / (1 - min(found.contraction, SLOWEST))
-    room = np.minimum(sizes, np.minimum(it.point.x - bounds.lower, bounds.upper - it.point.x))
+    distance = np.minimum(sizes, np.minimum(it.point.x - bounds.lower, bounds.upper - it.point.x))
     rounding = NOISE * accumulate(left, np.abs(system.matrix.hessian) * (left == right), form.n)
     holding = system.matrix.diagonal(system.shift) + rounding
     hessian = form.hessian(it.point, it.y)
@@ -148,7 +146,7 @@ def value_errors(system: NewtonSystem, found: Polished) -> tuple[Vector, float]:
     stale[left == right] /= 2
     slack = it.y < -it.point.g
     slack[: form.equalities] = False
-    move = room * scatter(form.n)
+    move = distance * scatter(form.n)
     for _ in range(PROBES):
         before = largest(move / sizes)
         forces = holding * move + accumulate(left, stale * move[right], form.n)

@@ -13,14 +13,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..problem import Problem, Solution
-from ..vectors import Mask, Vector, accumulate, clipped, scatter
+from ..vectors import NOISE, Mask, Vector, accumulate, clipped, scatter
 from .feasibility import holds
-from .own_sizes import NOISE
 
 BLIND = 1e-3  # share of the objective that the slopes and the curvature foresee for a move of x
 NEAREST, RUNGS = 2.0**-7, 28  # the first move, in sizes of x, and how often it doubles
 OVERWHELMING = 1e3  # a gain of so many times all the objective's terms counts, however small
-ZOOMS = 10
+ZOOMS = 10  # halvings of a rung, to find a narrow dip that the doubling has passed
 
 Path = Callable[[float], Vector]
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..problem import Evaluation, Problem
-from ..vectors import EPS, Mask, Vector, accumulate, clipped, largest, scatter
-from .own_sizes import NOISE
+from ..vectors import EPS, NOISE, Mask, Vector, accumulate, clipped, largest, scatter
 
 STEEP = 1e3  # times its terms: the change of a row if x were to double, from which it is suspect
 LAST_DIGITS = 64 * EPS

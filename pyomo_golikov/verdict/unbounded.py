@@ -6,16 +6,15 @@ import numpy as np
 
 from ..form.form import Form, Point
 from ..problem import Problem, Status
-from ..vectors import Vector, accumulate, clipped, largest
+from ..vectors import NOISE, Vector, accumulate, clipped, largest
 from .feasibility import holds
-from .own_sizes import NOISE
+from .own_sizes import ZERO
 
 # A closer look is due once f has fallen by this while x has grown by its square root, or once one of
 # them alone has passed the second limit. Both are relative to the start.
 RUNAWAY, FAR = 1e13, 1e20
 # Along a curve there is no ray to follow. Then x must have passed every finite bound.
 INFINITE = 1e20
-AT_BOUND = 1e-8
 RAY = 1e8  # times the way gone, to the point at which a ray is tested
 RUNNING = 1e-6  # share of the longest way, from which a variable is part of the ray
 STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
@@ -26,7 +25,7 @@ POLE_SHARES, STEADY = (1.0, 1e-20, 1e-40, 1e-60), 0.9
 DOUBT = 1e3  # the fall of f must exceed by this factor what hidden violations could buy
 
 
-def runaway(form: Form, first: Point, point: Point) -> Status | None:
+def runaway(form: Form, first: Point, point: Point, is_restoring: bool = False) -> Status | None:
     """UNBOUNDED; or STALLED if x has run off without proving that; or None to go on."""
     fall = (first.f - point.f) / max(1.0, abs(first.f))
     if fall <= 0:
@@ -41,7 +40,7 @@ def runaway(form: Form, first: Point, point: Point) -> Status | None:
         return None
     # Beside a pole the slopes are so steep that they would excuse any violation.
     if not (_is_feasible(form, point) and holds(form.problem, point.evaluation, VISIBLE).all()):
-        return None
+        return Status.STALLED if is_restoring else None  # no penalty can hold such an objective
     beyond = growth > FAR and largest(point.user_x) > INFINITE
     if not (
         (beyond and fall > DOUBT)
@@ -90,7 +89,7 @@ def is_at_a_pole(problem: Problem, x: Vector, tol: float) -> bool:
         np.abs(x - ends) <= np.abs(x), ends, clipped(0 * x, problem.lower, problem.upper)
     )
     sizes = np.maximum(np.abs(problem.start), problem.units)
-    way = np.where(np.abs(x - ends) < AT_BOUND * sizes, x - ends, 0.0)
+    way = np.where(np.abs(x - ends) < ZERO * sizes, x - ends, 0.0)
     if not (problem.sense and way.any()):
         return False
 
@@ -124,4 +123,4 @@ def _centred(problem: Problem, x: Vector, ends: Vector) -> Vector:
     slopes = accumulate(functions.jacobian_columns[own], at_x.jacobian()[own], n)
     bends = at_x.hessian(np.where(np.arange(len(at_x.values)), 0.0, 1.0))
     steps = slopes / accumulate(functions.hessian_rows[diagonal], bends[diagonal], n)
-    return x - np.where(np.abs(steps) < AT_BOUND**0.5 * np.abs(x - ends), steps, 0.0)
+    return x - np.where(np.abs(steps) < ZERO**0.5 * np.abs(x - ends), steps, 0.0)

@@ -7,11 +7,11 @@ from models import hs71, make, near, run, solve, values
 from pyomo_golikov import EvaluationError, diagnose
 
 
-def test_a_local_conflict():
+def test_a_conflict_names_only_its_own_rows():
     m = make([None] * 3, None, lambda x, y, z: [x * x + y * y <= 1, x + y >= 4, z >= 1])
     message = run(m).solver.message
     assert "c[0]" in message and "c[1]" in message and "c[2]" not in message
-    assert "local" in message and "violated by" in message
+    assert "proved" in message and "violated by" in message
 
 
 def test_a_proved_conflict_with_bounds():
@@ -107,12 +107,13 @@ def test_only_an_interrupt_loads_the_last_point(error):
     assert (values(m) != [1, 5, 5, 1]) == (error is KeyboardInterrupt)
 
 
-def test_a_limit_in_a_further_attempt_is_reported_as_a_limit():
-    m = make([1.0, 1.0], None, lambda x, y: [x * x + y * y <= 1, x + y >= 4])
+def test_a_limit_in_a_further_attempt_leaves_a_local_conflict_standing():
+    """sin x + cos x is at most √2, which neither tangents nor intervals can show."""
+    m = make([1.0, 1.0], None, lambda x, y: [pyo.sin(x) + pyo.cos(x) >= 1.5 + y * y])
     steps = run(m.clone()).solver.iterations
     results = run(m, max_iter=steps - 1)
-    assert results.solver.termination_condition == "maxIterations"
-    assert "No point near it is feasible" in results.solver.message
+    assert results.solver.termination_condition == "infeasible"
+    assert "local" in results.solver.message and not results.golikov.explanation.proved
 
 
 def test_only_a_term_of_the_objective_joins_parts():

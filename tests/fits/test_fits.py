@@ -76,7 +76,7 @@ def test_a_fit_that_rounding_hides_is_a_stall():
     assert "Centre the data" in results.solver.message
 
 
-def test_a_narrow_valley_that_is_not_seen_as_squares_is_no_optimum():
+def test_a_narrow_valley_is_no_optimum_without_rewrites_either():
     powers, basis, data = in_years(4)
     results = run(m := linear(powers, data), rewrite=False)
     is_optimal = results.solver.termination_condition == "optimal"

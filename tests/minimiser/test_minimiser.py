@@ -69,12 +69,12 @@ def test_a_step_that_only_the_shift_has_ended_goes_on():
     assert step.size < 10 and 50 < minimiser.it.point.x[0] < 100
 
 
-def test_a_large_multiplier_that_is_real_is_not_estimated_away():
-    """The row 1e-5 x = 0 holds x against a slope of 1, with y = -1e5. The ridge would give -10."""
-    form = form_of([[[0]], [[0]]], [[1], [1e-5]], [(0, 0)])
-    minimiser = minimiser_at(form, [0.0], [-1e5])
-    minimiser.estimate_multipliers(1e4)
-    assert minimiser.it.y == approx([-1e5])
+def test_a_huge_estimate_of_a_multiplier_is_not_taken():
+    """The row 1e-3 x = 0 holds x against a slope of 10. The ridge halves y = -1e4."""
+    form = form_of([[[0]], [[0]]], [[10], [1e-3]], [(0, 0)])
+    minimiser = minimiser_at(form, [0.0], [-1.0])
+    minimiser.estimate_multipliers()
+    assert minimiser.it.y == approx([-1.0])
 
 
 def test_a_saddle_is_found_and_a_minimum_is_none():

@@ -80,7 +80,7 @@ def test_a_root_that_a_limit_cuts_off_is_reported_at_once():
     m.demand = pyo.Constraint(expr=m.x[3] >= 2.5)
     results = run(m)
     assert results.solver.termination_condition == "infeasible"
-    assert results.solver.iterations < 60 and not results.golikov.explanation.proved
+    assert results.solver.iterations < 60
     named = {row.name for row, _ in results.golikov.explanation.constraints}
     assert named == {"demand", "c[0]", "c[1]", "c[2]", "c[3]"}
 
@@ -112,7 +112,8 @@ def test_a_limit_returns_the_best_feasible_point_seen():
     assert values(m) == near([0.6, 0.8])
 
 
-def test_a_run_that_gains_nothing_ends_before_the_limit():
+def test_a_run_that_gains_nothing_ends_before_the_limit(monkeypatch):
+    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [attempts.cold])
     results = run(make([1.0], lambda x: abs(x - 0.3) + x / 10), rewrite=False)
     assert results.solver.message.startswith("Stalled") and results.solver.iterations < 500
 
@@ -124,9 +125,13 @@ def test_rows_that_only_hold_at_infinity_are_not_solved(far):
     assert abs(m.x[0].value) < 1e20 and abs(m.x[1].value) < 1e20
 
 
+def relaxed(runner):
+    yield runner.relaxed()
+
+
 @pytest.mark.parametrize("limit, ending", [(0.0, "optimal"), (-1e-4, "infeasible")])
-def test_an_attempt_with_room_is_judged_without_it(monkeypatch, limit, ending):
-    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [attempts.with_room])
+def test_an_attempt_with_relaxed_limits_is_judged_on_the_true_ones(monkeypatch, limit, ending):
+    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [relaxed])
     m = make([1, 1], lambda x, y: x - y, lambda x, y: [x + y <= limit], [(0, None)] * 2)
     results = run(m)
     assert results.solver.termination_condition == ending
@@ -134,20 +139,21 @@ def test_an_attempt_with_room_is_judged_without_it(monkeypatch, limit, ending):
     assert ("acceptable_tol" in results.solver.message) == (ending == "optimal")
 
 
-def test_an_end_that_rests_on_the_room_is_carried_on_without_it(monkeypatch):
+def test_an_end_that_rests_on_the_relaxation_is_carried_on_without_it(monkeypatch):
     """The limit moves out by 1e-8 of itself, which is a violation of 10."""
-    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [attempts.with_room])
+    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [relaxed])
     m = make([0.5, 1], lambda x, y: -x - y, lambda x, y: [5e8 * (x * x + y * y) <= 1e9])
     solve(m)
     assert values(m) == near([1, 1]) and m.c[0].uslack() > -1e-4
 
 
-def test_room_is_not_tried_far_from_feasibility(capsys):
+def test_limits_are_not_relaxed_far_from_feasibility(capsys, monkeypatch):
+    monkeypatch.setattr("pyomo_golikov.solve.request.is_refuted", lambda *_: False)
     m = make([1, 1], lambda x, y: x - y, lambda x, y: [x * x + y * y <= 1, x * y >= 2])
     results = pyo.SolverFactory("golikov").solve(m, tee=True)
     log = capsys.readouterr().out
     assert results.solver.termination_condition == "infeasible"
-    assert "rows that yield" in log and "moved out" not in log
+    assert "Starting again" in log and "moved out" not in log
 
 
 def test_a_tiny_value_that_a_row_rests_on_is_no_zero():

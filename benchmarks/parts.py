@@ -1,0 +1,103 @@
+"""The parts of the solver that `ablation.py` can turn off, and how it sees that one has acted."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest import mock
+
+from pyomo_golikov.minimiser import newton
+from pyomo_golikov.minimiser.gauss_newton import GaussNewton
+from pyomo_golikov.minimiser.linesearch import LineSearch
+from pyomo_golikov.minimiser.minimiser import Minimiser
+from pyomo_golikov.run.ending import Ending
+from pyomo_golikov.run.recovery import Recovery
+from pyomo_golikov.strategy import attempts
+
+
+class Part(NamedTuple):
+    """A function of the package. `off` stands in for it, and gets the real one as first argument."""
+
+    owner: Any
+    name: str
+    off: Callable = lambda *_: None
+    has_acted: Callable = lambda result, *_: bool(result)
+
+
+def attempt(name):
+    return Part(attempts, name, lambda *_: iter(()))
+
+
+def by_constant(owner, name, module, constant, value, has_acted):
+    def off(real, *args):
+        with mock.patch.object(module, constant, value):
+            return real(*args)
+
+    return Part(owner, name, off, has_acted)
+
+
+def always(*_):
+    return True
+
+
+def never(*_):
+    return False
+
+
+PARTS = {
+    "attempt 1, by structure": attempt("by_structure"),
+    "attempt 2, warm": attempt("warm"),
+    "attempt 3, cold": attempt("cold"),
+    "attempt 4, with relaxed limits": attempt("with_relaxed_limits"),
+    "attempt 5, from other starts": attempt("from_other_starts"),
+    "rule 1, raise the barrier": Part(Recovery, "_raise_barrier", has_acted=always),
+    "rule 2, recentre": Part(Recovery, "_recentre"),
+    "rule 3, restore": Part(Recovery, "_restore", has_acted=always),
+    "rule 4, reset the slacks": Part(Recovery, "_reset_slacks"),
+    "rule 5, certify": Part(Recovery, "_certify", has_acted=never),
+    "rule 6, leave a saddle": Part(Minimiser, "find_saddle"),
+    "rule 7, step again": Part(Recovery, "steps_again"),
+    "rule 8, rescale": Part(Ending, "handover"),
+    "rule 9, give up": Part(Recovery, "_give_up", has_acted=never),
+    "second-order correction": Part(LineSearch, "_second_order"),
+    "doubled steps": Part(
+        LineSearch, "_extended", lambda _, __, it, ___: it, lambda end, _, it, __: end is not it
+    ),
+    "watchdog": Part(LineSearch, "_relaxed"),
+    "Gauss-Newton steps in a restoration": Part(GaussNewton, "is_wanted"),
+    "floor on the shift": by_constant(
+        newton.InertiaCorrection, "follow", newton, "CUT", 0.0, lambda _, own, *__: own._floor > 0
+    ),
+}
+
+
+@contextlib.contextmanager
+def watched(names, acted):
+    """Adds to `acted` each part that gives a result, or that ends a run by raising."""
+
+    def call(name, real, *args, **keywords):
+        if inspect.isgeneratorfunction(real):
+            return (acted.add(name) or found for found in real(*args, **keywords))
+        try:
+            result = real(*args, **keywords)
+        except Exception:
+            acted.add(name)
+            raise
+        if PARTS[name].has_acted(result, *args):
+            acted.add(name)
+        return result
+
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            stack.enter_context(_wrapped(PARTS[name], functools.partial(call, name)))
+        yield
+
+
+def without(name):
+    return _wrapped(PARTS[name], lambda real, *args, **_: PARTS[name].off(real, *args))
+
+
+def _wrapped(part, call):
+    real = getattr(part.owner, part.name)
+    return mock.patch.object(part.owner, part.name, lambda *args, **kw: call(real, *args, **kw))
