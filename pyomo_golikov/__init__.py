@@ -6,7 +6,7 @@ from ._version import __version__
 from .errors import EvaluationError, ModelError, OptionError, SensitivityError
 from .explain.diagnosis import diagnose
 from .plugin import interfaces  # noqa: F401
-from .switch.names import as_ipopt
+from .switch.switch import as_ipopt
 from .tools.covariance import covariance
 from .tools.plot import plot_convergence
 from .tools.sensitivity import sensitivity

@@ -17,7 +17,7 @@ from ..plugin.core import Core
 from ..plugin.ipopt_options import parse_options
 from ..plugin.outcome import Outcome
 from ..problem import Status
-from .sol import write_failure, write_sol
+from .solution import write_failure, write_sol
 
 USAGE = """\
 usage: golikov model[.nl] [-AMPL] [name=value ...]

@@ -85,7 +85,13 @@ def find_components(model: Any) -> Components:
     constraints += [row for box in boxes for row in box.rows]
     objectives += [GreyObjective(box.block.name) for box in boxes if box.has_objective]
     objective = objectives[0] if objectives else None
-    return Components(objective, constraints, suffixes, weakref.ref(model), boxes, conditions)
+    found = Components(objective, constraints, suffixes, weakref.ref(model), boxes, conditions)
+    for var, number in found.exported("sosno"):  # the NL writer's own way to state such a set
+        if number:
+            raise ModelError(
+                f"The suffix 'sosno' is set on '{var.name}': {_REMEDIES['SOSConstraint']}."
+            )
+    return found
 
 
 def _from_blocks(
@@ -105,7 +111,9 @@ def _from_blocks(
             boxes.append(GreyBox(block))
         for component in block.component_objects(active=True, descend_into=False):
             ctype = component.ctype
-            if ctype in found:
+            if ctype is Constraint and "_complementarity" in vars(component):
+                conditions.append(component)  # `mpec.nl` has marked it, for the NL writer to read
+            elif ctype in found:
                 found[ctype].update(
                     {id(item): item for item in _members(component) if item._active}
                 )

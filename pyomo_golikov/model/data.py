@@ -7,12 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
 from ..derivatives.program import Program
 from ..errors import EvaluationError, ModelError
+from ..terms.library import call_library
 from ..terms.nodes import DATA, NUMBER, VARIABLE, kind_of
 from ..vectors import EPS, Vector
 from ..walk.walk import Walk
@@ -33,6 +35,8 @@ class _Evaluator(ExpressionValueVisitor):
         if isinstance(node, ProductExpression) and 0 in values:
             return 0.0
         try:
+            if isinstance(function := getattr(node, "_fcn", None), AMPLExternalFunction):
+                return call_library(function, values, None, 0)[0]
             return node._apply_operation(values)
         except (ArithmeticError, ValueError):
             return math.nan

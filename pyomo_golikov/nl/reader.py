@@ -19,6 +19,8 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from ..model.components import COMPLEMENTARITIES
 from ..rewrites.complementarity import Complement
+from ..terms.exports import load
+from ..terms.library import STAND_INS
 from ..text import decode
 from .operators import LISTED, OPERATORS, Build
 from .scanner import BinaryScanner, NlError, TextScanner
@@ -269,12 +271,15 @@ class _Reader:
         for library in os.environ.get("AMPLFUNC", "").splitlines():
             function = AMPLExternalFunction(library=library, function=name, name=name)
             try:
-                function.load_library()
+                entries = load(str(function._library))  # Pyomo has looked for it by now
             except (OSError, AttributeError) as error:
                 scan.fail(f"cannot load the library {library!r} of AMPLFUNC: {error}")
-            if name in function._known_functions:  # Pyomo has no public way to ask
+            if name in entries:
                 self.functions[number] = function
                 return
+        if name in STAND_INS:
+            self.functions[number] = AMPLExternalFunction(library=None, function=name, name=name)
+            return
         scan.fail(f"no library in the environment variable AMPLFUNC has the function {name!r}")
 
     def _variable(self, number: int) -> Any:

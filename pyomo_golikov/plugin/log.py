@@ -39,7 +39,11 @@ def open_log(path: Any) -> IO[str]:
 def writer(streams: Sequence[IO[str]]) -> Callable[[str], None] | None:
     def write(text: str) -> None:
         for stream in streams:
-            stream.write(text)
+            try:
+                stream.write(text)
+            except UnicodeEncodeError:  # a Greek name on a Western console
+                encoding = getattr(stream, "encoding", None) or "ascii"
+                stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
             stream.flush()
 
     return write if streams else None

@@ -22,10 +22,6 @@ COLLAPSED = 1e-2  # share of its first value, at which a norm counts as heading 
 AT_THE_EDGE = 1e-5  # share of its terms, at which a difference under a root has cancelled
 
 
-class AtKink(Exception):
-    """Ends the run on the model as it is written."""
-
-
 def _gaps(terms: Terms, slots: Vector) -> Vector:
     """By argument and instance, the distance from the argument that decides, or from 0 for abs."""
     args, rule = slots[terms.leaves], terms.shape[0]
@@ -41,6 +37,7 @@ class KinkWatch:
         self._switches = [terms for terms in compiled.program.terms if terms.shape[0] in rules]
         self._has_root = any("sqrt" in shape or "**" in shape for shape in compiled.shapes)
         self._short = self._crossings = 0
+        self.has_seen_a_kink = False
 
     def __bool__(self) -> bool:
         return bool(self._switches or self._has_root)
@@ -84,10 +81,10 @@ class KinkWatch:
                 return bool(self.lifting.pairs)
         return False
 
-    def __call__(self, before: Vector, after: Vector) -> None:
+    def follow(self, before: Vector, after: Vector) -> None:
+        """A step that the line search has cut short."""
         self._short, self._x = self._short + 1, after
-        if self._is_crossing(before, after) or self._is_collapsing(after):
-            raise AtKink
+        self.has_seen_a_kink |= self._is_crossing(before, after) or self._is_collapsing(after)
 
     def _is_crossing(self, before: Vector, after: Vector) -> bool:
         if not self._switches:

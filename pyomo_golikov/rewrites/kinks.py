@@ -52,8 +52,7 @@ Visit = tuple[Any, int]
 def lift(compiled: CompiledModel, x: Iterable[float], roots: bool = False) -> Lifting:
     """For the present Params and fixed Vars. The continuity of an Expr_if is tested near x."""
     scan = _Scan(dict(zip(map(id, compiled.variables), x, strict=True)))
-    for item in compiled.components.complementarities:
-        condition = item if isinstance(item, Complement) else Complement.of(item)
+    for condition in Complement.all_of(compiled.components.complementarities):
         condition.lift(scan.lifting)
         scan.visit(condition.owner, [(condition.body, EITHER), (condition.other, EITHER)])
     for row, (lower, parts, upper) in enumerate(compiled.sides()[: compiled.own_rows]):

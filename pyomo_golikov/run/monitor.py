@@ -58,7 +58,7 @@ class Monitor:
         self.wants_iterates = options.keep_iterates or options.callback is not None
         self.history: list[OuterStep] = []
         self._lines = 0
-        # Told of a step that the line search cut short, from x to x. It may end the solve by raising.
+        # Told of a step that the line search cut short, from x to x.
         self.watch: Callable[[Vector, Vector], None] | None = None
         self.restored: Callable[[OuterStep], OuterStep] | None = None  # undoes a substitution
         self.own_size: tuple[int, int] | None = None  # the columns and constraints that users know

@@ -12,13 +12,14 @@ from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
 from ..model.lifting import Lifting
 from ..paper.phi import Choice
-from ..problem import Multipliers, Problem, Solution, Status
+from ..problem import Multipliers, Problem, Solution, Status, Stop
 from ..rewrites import reduction
-from ..rewrites.kink_watch import AtKink, KinkWatch
+from ..rewrites.kink_watch import KinkWatch
 from ..rewrites.objective_variable import Substitution
 from ..rewrites.rounds import Rounds
 from ..run.monitor import Monitor
 from ..strategy.runner import RETRIED, Request, settles
+from ..vectors import Vector
 from ..verdict.convex import is_convex
 from ..words import count
 from .evaluation_errors import Halting, naming_failures
@@ -70,8 +71,37 @@ class Stages:
             return self._lifted(watch.lifting)
         if not watch:
             return self._as_written()
-        first = None if self._needs_lifting(watch) else self._watched(watch)
-        return self._then_lifted(first, watch) if first else self._lifted_first(watch.lifting)
+        if self._needs_lifting(watch):
+            return self._lifted_first(watch.lifting)
+        first = self._watched(watch)
+        try:
+            if watch.has_seen_a_kink:
+                second = self._lifted_first(watch.lifting)
+            else:
+                second = self._then_lifted(first, watch)
+        except Stop as stop:  # the time ran out during the rewrite
+            return self._cut_short(first, stop.status)
+        if (status := second.solution.status).is_limit and self._rank(first) <= self._rank(second):
+            return self._cut_short(first, status)
+        return second
+
+    def _cut_short(self, first: Result, limit: Status) -> Result:
+        """A finding of infeasibility stands. Any other end was only a step on the way."""
+        ended = first.solution
+        if ended.status is not Status.INFEASIBLE:
+            ended.status, ended.is_last = limit, False
+        ended.newton_steps = self._monitor.steps
+        return first
+
+    def _rank(self, result: Result) -> tuple[float, float]:
+        """Feasible points by their objective, and then the others by their violation."""
+        problem, rows = self._problem, slice(self._compiled.own_rows)
+        values = result.solution.values[rows]
+        excess = np.maximum(problem.row_lower[rows] - values, values - problem.row_upper[rows])
+        violation = float(np.nan_to_num(excess[1:], nan=np.inf).max(initial=0.0))
+        if violation > self._monitor.options.tol:
+            return violation, 0.0
+        return 0.0, float(np.nan_to_num(problem.sense * values[0], nan=np.inf))
 
     def _needs_lifting(self, watch: KinkWatch) -> bool:
         if self._last and self._last.compiled.lifting and watch.lifting:
@@ -79,15 +109,20 @@ class Stages:
         with naming_failures(self._compiled):
             return watch.is_foregone()
 
-    def _watched(self, watch: KinkWatch) -> Result | None:
-        """As it is written, unless a kink holds the run up."""
-        self._monitor.watch = watch
+    def _watched(self, watch: KinkWatch) -> Result:
+        """As it is written, until a kink holds the run up."""
+        monitor = self._monitor
+
+        def follow(before: Vector, after: Vector) -> None:
+            watch.follow(before, after)
+            if watch.has_seen_a_kink:
+                monitor.last_step = monitor.steps
+
+        monitor.watch = follow
         try:
             return self._as_written()
-        except AtKink:
-            return None
         finally:
-            self._monitor.watch = None
+            monitor.watch = None
 
     def _then_lifted(self, first: Result, watch: KinkWatch) -> Result:
         """`first`, unless the kinks may be to blame for it and the lifted form does better."""
@@ -97,12 +132,8 @@ class Stages:
         if settles(ended) or not (watch.is_at_an_edge(ended.x) or watch.lifting):
             return first
         second = self._lifted(watch.lifting)
-        if not second.solution.status.is_limit:
-            return second
-        if ended.status is not Status.INFEASIBLE:
-            ended.before_limit, ended.status = ended.status, second.solution.status
-        ended.newton_steps = self._monitor.steps
-        return first
+        stands = ended.status is Status.INFEASIBLE and second.solution.status.is_limit
+        return self._cut_short(first, second.solution.status) if stands else second
 
     def _lifted_first(self, lifting: Lifting) -> Result:
         first = self._lifted(lifting)
@@ -114,13 +145,10 @@ class Stages:
 
     def _better(self, solved: Result, other: Result) -> Result:
         """A lower feasible point refutes the first result, even if it is no solution itself."""
-        problem, options = self._problem, self._monitor.options
-        rows = slice(self._compiled.own_rows)
-        value, values = solved.solution.values[0], other.solution.values[rows]
-        status = other.solution.status
-        excess = np.maximum(problem.row_lower[rows] - values, values - problem.row_upper[rows])
-        is_lower = problem.sense * (value - values[0]) > options.acceptable_tol * abs(value)
-        if is_lower and (status.solved or (excess <= options.tol).all()):
+        value, status = solved.solution.values[0], other.solution.status
+        gain = self._problem.sense * (value - other.solution.values[0])
+        is_lower = gain > self._monitor.options.acceptable_tol * abs(value)
+        if is_lower and (status.solved or not self._rank(other)[0]):
             return other
         return solved if status.solved or status in RETRIED else other
 

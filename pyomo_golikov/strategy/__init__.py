@@ -1,1 +1,1 @@
-"""Starts, schedules, recovery, further attempts and the budget. Start at `driver.py`."""
+"""What is tried on a problem, in which order, and within which budget. Start at `attempts.py`."""

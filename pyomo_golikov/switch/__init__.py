@@ -1,1 +1,1 @@
-"""`as_ipopt`: this solver under Ipopt's names."""
+"""`as_ipopt`: this solver in the place of Ipopt, and of the compiled tools around it."""

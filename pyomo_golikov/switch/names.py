@@ -1,46 +1,34 @@
-"""The switch for scripts and frameworks that insist on Ipopt's names."""
+"""Makes Pyomo's factories give our solvers for Ipopt's names.
+
+The factories share their tables, so those are never replaced. Instead the factories see them through a
+view, for as long as the switch is on.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import copy
-import threading
+import importlib.util
+import shutil
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
 from pyomo.opt import SolverFactory
+from pyomo.opt.base.solvers import LegacySolverFactory
 
-from ..plugin.classic import GolikovSolver
 from ..plugin.interfaces import HAS_NEW_STYLE
+from .patch import replaced
+from .sensitivities import DotSens, IpoptSens, KAug
+from .solvers import CLASSIC, NEW_STYLE, CyIpopt
+
+EXECUTABLES: dict[str, type] = {"k_aug": KAug, "dot_sens": DotSens, "ipopt_sens": IpoptSens}
 
 
-class _Classic(GolikovSolver):
-    _ipopt_log = True
-
-
-class _WaterTAP(_Classic):
-    """WaterTAP's wrapper scales the rows with PyNumero's compiled library. We need no help."""
-
-    _defaults = {"constr_viol_tol": 1e-8, "acceptable_constr_viol_tol": 1e-8}
-
-
-_STAND_INS: list[tuple[Any, dict[str, type]]] = [
-    (SolverFactory, {"ipopt": _Classic, "ipopt_v2": _Classic, "ipopt-watertap": _WaterTAP})
-]
-
-if HAS_NEW_STYLE:
-    from pyomo.contrib.solver.common.base import LegacySolverWrapper
-    from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
-
-    from ..plugin.new_style import Golikov
-
-    class _NewStyle(Golikov):
-        _ipopt_log = True
-
-    class _Legacy(LegacySolverWrapper, _NewStyle):
-        pass
-
-    _STAND_INS[0][1]["ipopt_v2"] = _Legacy
-    _STAND_INS.append((NewFactory, {"ipopt": _NewStyle}))
+def _for_a_missing_one(name: str) -> type | None:
+    """It is asked each time, since importing IDAES adds a folder of executables to the PATH."""
+    if name == "cyipopt":
+        return None if importlib.util.find_spec(name) else CyIpopt
+    return EXECUTABLES[name] if name in EXECUTABLES and not shutil.which(name) else None
 
 
 def _wraps(entry: Any) -> bool:
@@ -48,77 +36,65 @@ def _wraps(entry: Any) -> bool:
     return not isinstance(entry, type) and getattr(entry, "solver", None) is not None
 
 
-class _Table(dict[str, Any]):
-    """A factory's table of solvers, in which Ipopt's names give ours.
+class _View(MutableMapping[str, Any]):
+    """Packages that are imported meanwhile register as usual, and find their entries afterwards."""
 
-    Packages that are imported meanwhile register as usual, and find their entries there afterwards.
-    """
+    def __init__(self, real: dict[str, Any], is_classic: bool) -> None:
+        self.real, self._is_classic = real, is_classic
+        self._removed: dict[str, Any] = {}
 
-    def __init__(self, real: dict[str, Any], stand_ins: dict[str, type]) -> None:
-        super().__init__(real)
-        self._stand_ins = stand_ins
-        self._replaced = {name: real[name] for name in stand_ins if name in real}
+    def _stand_in(self, name: str) -> type | None:
+        if always := (CLASSIC if self._is_classic else NEW_STYLE).get(name):
+            return always if name in self.real or name in self._removed else None
+        return _for_a_missing_one(name) if self._is_classic else None
 
     def __getitem__(self, name: str) -> Any:
-        entry, stand_in = super().__getitem__(name), self._stand_ins.get(name)
-        if stand_in and _wraps(entry):
+        if not (stand_in := self._stand_in(name)):
+            return self.real[name]
+        if name in self.real and _wraps(entry := self.real[name]):
             entry = copy.copy(entry)
             entry.solver = stand_in
             return entry
-        return stand_in or entry
+        return stand_in
 
     def __setitem__(self, name: str, entry: Any) -> None:
-        stand_in = self._stand_ins.get(name)
-        if stand_in and name in self._replaced:  # what was read from here must not stay for good
+        stand_in, last = self._stand_in(name), self.real.get(name, self._removed.get(name))
+        if stand_in and last:  # what was read from here must not stay for good
             if entry is stand_in:
-                entry = self._replaced[name]
+                entry = last
             elif _wraps(entry) and entry.solver is stand_in:
-                last = self._replaced[name]
                 entry.solver = last.solver if _wraps(last) else last
-        if stand_in:
-            self._replaced[name] = entry
-        super().__setitem__(name, entry)
+        self.real[name] = entry
+
+    def __delitem__(self, name: str) -> None:
+        self._removed[name] = self.real.pop(name)
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self.real or (name in EXECUTABLES and self._stand_in(name) is not None)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.real)
+
+    def __len__(self) -> int:
+        return len(self.real)
 
 
-class Switch(contextlib.ContextDecorator):
-    """Switches may overlap. Ipopt has its names back when the last one is stopped."""
+@contextlib.contextmanager
+def with_our_names() -> Iterator[None]:
+    factories = [LegacySolverFactory]
+    if HAS_NEW_STYLE:
+        from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 
-    _lock = threading.Lock()
-    _running = 0
+        factories.append(NewFactory)
+    views = {id(f._cls): _View(f._cls, f is LegacySolverFactory) for f in factories}
 
-    def __init__(self) -> None:
-        self._started = 0
+    def read(factory: Any) -> Any:
+        return views.get(id(table := vars(factory)["_cls"]), table)
 
-    def start(self) -> Switch:
-        with Switch._lock:
-            if not Switch._running:
-                for factory, stand_ins in _STAND_INS:
-                    factory._cls = _Table(factory._cls, stand_ins)
-            Switch._running += 1
-            self._started += 1
-        return self
+    def write(factory: Any, table: Any) -> None:
+        vars(factory)["_cls"] = table.real if isinstance(table, _View) else table
 
-    def stop(self) -> None:
-        with Switch._lock:
-            if not self._started:
-                return
-            Switch._running -= 1
-            self._started -= 1
-            if not Switch._running:
-                for factory, _ in _STAND_INS:
-                    factory._cls = dict(factory._cls.items())
-
-    def __enter__(self) -> None:
-        self.start()
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-
-
-def as_ipopt() -> Switch:
-    """Lets this solver answer to `ipopt`, `ipopt_v2` and `ipopt-watertap`, in every thread.
-
-    Use it in a `with` block, as a decorator, or as `as_ipopt().start()` until `stop()`. The solvers
-    that it makes write their log in Ipopt's format. Solver objects made earlier stay what they are.
-    """
-    return Switch()
+    with contextlib.ExitStack() as stack:
+        for kind in {type(factory) for factory in (SolverFactory, *factories)}:
+            stack.enter_context(replaced(kind, "_cls", property(read, write)))
+        yield

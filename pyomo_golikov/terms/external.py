@@ -15,7 +15,7 @@ from pyomo.core.expr.numvalue import NonNumericValue, is_fixed, value
 
 from ..vectors import EPS, Mask, Vector
 from .kernel import Kernel
-from .library import NoSecondDerivatives, call_library
+from .library import NoSecondDerivatives, call_library, entry_of, has_stand_in
 from .tape import INPUT
 
 # Relative steps that balance truncation against rounding in central differences.
@@ -53,6 +53,8 @@ class ExternalCall:
             literals.append((len(args) - 1, args[-1].value))
             whole = [k for k, arg in enumerate(args) if k not in dict(literals) and _is_whole(arg)]
             return cls(function, tuple(literals), tuple(whole))
+        if isinstance(function, AMPLExternalFunction) and not has_stand_in(function):
+            entry_of(function)  # later, its error would pass for an undefined value
         return cls(function, tuple(literals))
 
     def numeric(self, args: Sequence[Any]) -> list[Any]:

@@ -33,7 +33,7 @@ def find(model: Any, name: str) -> Any:
             component = model.model().find_component(name)
     except Exception:  # Pyomo's parser raises several kinds for a malformed name
         component = None
-    if component is None:
+    if not hasattr(component, "ctype"):  # "name" and "index" find attributes of the block
         raise ModelError(f"Model '{model.name}' has no component '{name}'.")
     return component
 

@@ -17,7 +17,7 @@ from ..options import Options
 from ..plugin.core import Core
 from ..problem import Problem
 from ..solve.session import Session
-from ..vectors import Indices, Vector, largest, largest_at
+from ..vectors import Indices, Vector, accumulate, largest, largest_at
 from ..verdict.dependence import null_combination
 from ..verdict.optimality import errors_of
 
@@ -34,8 +34,9 @@ FLAT = 1e-9  # curvature below this share of the Hessian's largest entry counts 
 class SolvedModel:
     """Works in the user's units. Variables at active bounds are held, and inactive rows left out."""
 
-    def __init__(self, model: Any) -> None:
-        session, problem = current_session(model)
+    def __init__(self, model: Any, session: Session | None = None) -> None:
+        """A `session` has a solution that the model need not hold."""
+        session, problem = (session, session.problem) if session else current_session(model)
         for box in session.compiled.components.grey_boxes:
             raise ModelError(f"Sensitivities do not reach into the grey box '{box.block.name}'.")
         self.compiled, self.problem, self.solution = session.compiled, problem, session.solution
@@ -43,30 +44,40 @@ class SolvedModel:
         self.form = form = Form(problem, layout, unscaled(problem))
         self.point = point = form.from_user(self.solution.x)
         self.y, self.z = form.from_multipliers(self.solution.multipliers)
-        rows, columns = layout.jacobian
-        self._steepest = largest_at(rows, point.jacobian, form.m)
-        self._steepest[self._steepest == 0] = 1.0
+        self.steepest = largest_at(layout.jacobian[0], point.jacobian, form.m)
+        self.steepest[self.steepest == 0] = 1.0
 
         unit = max(
             largest(point.gradient),
             1 / by_gradients(problem, point.user_x, point.evaluation).rows[0],
         )
         self.active, self._weak_rows = _classify(
-            self.y * self._steepest / unit, -point.g / self._steepest
+            self.y * self.steepest / unit, -point.g / self.steepest
         )
         self.active[: form.equalities], self._weak_rows[: form.equalities] = True, False
         width = np.minimum(1.0, (form.bounds.upper - form.bounds.lower)[form.bounds.column])
         self.active_bounds, self._weak_bounds = _classify(
             self.z / unit, form.bounds.distance(point.x) / width
         )
+        self._keep_the_active()
+
+    def release_the_weak(self) -> None:
+        """Count as inactive what has a multiplier of 0, such as a bound that an equality touches."""
+        self.active &= ~self._weak_rows
+        self.active_bounds &= ~self._weak_bounds
+        self._keep_the_active()
+
+    def _keep_the_active(self) -> None:
+        form, (rows, columns), (left, right) = (
+            self.form,
+            self.form.layout.jacobian,
+            self.form.layout.hessian,
+        )
         self.movable = np.ones(form.n, bool)
         self.movable[form.bounds.column[self.active_bounds]] = False
-
-        self.hessian = form.hessian(point, self.y * self.active)  # the paper's L
-        self._kept_hessian = (
-            self.hessian * self.movable[layout.hessian[0]] * self.movable[layout.hessian[1]]
-        )
-        self._kept_jacobian = point.jacobian * self.active[rows] * self.movable[columns]
+        self.hessian = form.hessian(self.point, self.y * self.active)  # the paper's L
+        self._kept_hessian = self.hessian * self.movable[left] * self.movable[right]
+        self._kept_jacobian = self.point.jacobian * self.active[rows] * self.movable[columns]
 
     def constraints(self, rows: Indices) -> list[Any]:
         return owners(self.compiled.rows[row] for row in np.unique(self.form.layout.source[rows]))
@@ -82,10 +93,10 @@ class SolvedModel:
 
     def dependent(self) -> list[Any]:
         form = self.form
-        jacobian = self._kept_jacobian / self._steepest[form.layout.jacobian[0]]
+        jacobian = self._kept_jacobian / self.steepest[form.layout.jacobian[0]]
         form.system.assemble(np.zeros(len(self.hessian)), jacobian)
         form.system.factor(np.ones(form.n), np.where(self.active, RIDGE, 1.0), any_inertia=True)
-        normalised = self.point.jacobian / self._steepest[form.layout.jacobian[0]]
+        normalised = self.point.jacobian / self.steepest[form.layout.jacobian[0]]
         return self.constraints(null_combination(form, normalised, self.active, self.movable))
 
     def is_strict_minimum(self) -> bool:
@@ -104,8 +115,16 @@ class SolvedModel:
         """Factor [L, g_x; g_x', 0] of the active set, on the solver's own symbolic analysis."""
         self.form.system.assemble(self._kept_hessian, self._kept_jacobian)
         upper = np.where(self.movable, shift, 1.0)
-        lower = np.where(self.active, ridge * self._steepest**2, 1.0)
+        lower = np.where(self.active, ridge * self.steepest**2, 1.0)
         return self.form.system.factor(upper, lower, any_inertia=True)
+
+    def bend(self, dx: Vector) -> Vector:
+        """L dx."""
+        (left, right), n = self.form.layout.hessian, self.form.n
+        below = self.hessian * (left != right)
+        return accumulate(left, self.hessian * dx[right], n) + accumulate(
+            right, below * dx[left], n
+        )
 
     def solve(self, top: Vector, bottom: Vector) -> tuple[Vector, Vector]:
         step = self.form.system.solve(np.concatenate([top * self.movable, bottom * self.active]))

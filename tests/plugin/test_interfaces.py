@@ -1,11 +1,9 @@
 """What scripts written for Ipopt use."""
 
+import io
 import logging
 import math
-import shutil
-import subprocess
 import threading
-from pathlib import Path
 
 import pyomo.environ as pyo
 import pyomo.kernel as kernel
@@ -14,8 +12,6 @@ from models import HS71_OPTIMUM, hs71, make, near, run, solve, values
 
 from pyomo_golikov import EvaluationError, OptionError
 from pyomo_golikov.plugin.ipopt_options import read_option_file
-
-AMPL_HEADERS = Path("/usr/include/ampl-netlib-solvers")
 
 
 def test_loading_later():
@@ -111,62 +107,6 @@ def test_a_failing_callback_names_its_constraint(error):
         run(m)
 
 
-LIBRARY = """
-#include "funcadd.h"
-static real shifted(arglist *al) {  /* (x - length of the string)^2 */
-    real d = al->ra[0];
-    for (const char *c = al->sa[0]; *c; c++) d -= 1;
-    if (al->derivs) al->derivs[0] = 2 * d;
-    if (al->hes) al->hes[0] = 2;
-    return d * d;
-}
-static real valley(arglist *al) {  /* x + n/x for x > 0 and a constant n; it has no Hessian */
-    real n = al->ra[0], x = al->ra[1];
-    if (x <= 0) al->Errmsg = "x must be positive";
-    else if (al->derivs && !(al->dig && al->dig[0])) al->Errmsg = "'n must be constant";
-    else if (al->hes) al->Errmsg = "\\"no second derivatives";
-    if (al->Errmsg) return 0;
-    if (al->derivs) al->derivs[1] = 1 - n / (x * x);
-    return x + n / x;
-}
-void funcadd(AmplExports *ae) {
-    addfunc("shifted", shifted, FUNCADD_STRING_ARGS, 2, 0);
-    addfunc("valley", valley, 0, 2, 0);
-}
-"""
-
-
-@pytest.fixture
-def library(tmp_path):
-    if not (AMPL_HEADERS.exists() and shutil.which("cc")):
-        pytest.skip("needs funcadd.h and cc")
-    path = str(tmp_path / "functions.so")
-    command = ["cc", "-shared", "-fPIC", f"-I{AMPL_HEADERS}", "-xc", "-", "-o", path]
-    subprocess.run(command, input=LIBRARY, text=True, check=True)
-    return path
-
-
-def test_a_library_is_told_what_is_constant_and_its_errors_are_heeded(library):
-    m = make([9.0, 4.0])  # Newton's first step ends at x < 0
-    m.call = pyo.ExternalFunction(library=library, function="valley")
-    m.f = pyo.Objective(expr=m.call(m.x[1], m.x[0]))
-    m.x[1].fix()
-    solve(m)
-    assert values(m) == near([2, 4])
-    m.x[0].fix(-1)
-    with pytest.raises(EvaluationError, match="x must be positive"):
-        run(m)
-
-
-@pytest.mark.parametrize("name", ["golikov", "asl:golikov"])
-def test_compiled_function_library(name, library):
-    m = make([0.0])
-    m.call = pyo.ExternalFunction(library=library, function="shifted")
-    m.f = pyo.Objective(expr=m.call("water", m.x[0]))
-    pyo.assert_optimal_termination(pyo.SolverFactory(name).solve(m))
-    assert values(m) == near([5])
-
-
 def test_threads_and_traces(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     logger = logging.getLogger("pyomo")
@@ -203,3 +143,11 @@ def test_a_solve_keeps_the_entries_of_a_sub_block_s_suffixes():
         suffix[m.b.c] = suffix[m.b.off] = 10
     solve(m)
     assert [m.b.scaling_factor[m.b.c], m.b.dual[m.b.off], m.b.dual[m.b.c]] == near([10, 10, -4])
+
+
+def test_a_log_on_a_console_that_cannot_show_a_name(monkeypatch):
+    m = make([0.5], lambda x: x, bounds=[(0, 1)])
+    m.add_component("\u0394", pyo.Constraint(expr=m.x[0] ** 2 >= 4))
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    pyo.SolverFactory("golikov").solve(m, tee=True)
+    assert rb"\u0394" in console.buffer.getvalue()

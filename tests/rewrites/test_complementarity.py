@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 import pytest
 from models import make, near, run, solve, values
-from pyomo.mpec import ComplementarityList, complements
+from pyomo.mpec import Complementarity, ComplementarityList, complements
 
 from pyomo_golikov import ModelError
 from pyomo_golikov.ampl.command import main
@@ -90,3 +90,23 @@ def test_integers_on_request(tmp_path, capsys):
     assert main([str(tmp_path / "m")]) == 2 and "relax_integers" in capsys.readouterr().err
     assert main([str(tmp_path / "m"), "relax_integers=yes"]) == 0
     assert "relaxation, in which x[1]" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("second", ["bound", "expression", "equality"])
+def test_the_marks_of_the_nl_transformation_are_read(second):
+    m = make([1.0, 0.5], lambda x, y: (x - 2) ** 2 + (y - 1) ** 2)
+    x, y = m.x.values()
+    other = {"bound": y >= 0, "expression": 3 * y >= 0, "equality": y == 0}[second]
+    m.pair = Complementarity(expr=complements(x >= 0, other))
+    solve(plain := m.clone())
+    pyo.TransformationFactory("mpec.nl").apply_to(m)
+    solve(m)
+    assert values(m) == near([2, 0]) and values(plain) == near([2, 0])
+
+
+def test_a_special_ordered_set_in_suffixes_is_refused():
+    m = make([1.0, 1.0], lambda x, y: (x - 2) ** 2 + (y - 1) ** 2)
+    m.sosno = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.sosno.update([(var, 1) for var in m.x.values()])
+    with pytest.raises(ModelError, match=r"'sosno' is set on 'x\[0\]'"):
+        solve(m)

@@ -10,6 +10,8 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from scipy.optimize import linprog
 
 from pyomo_golikov import sensitivity
+from pyomo_golikov.problem import Status, Stop
+from pyomo_golikov.solve.stages import Stages
 
 If = pyo.Expr_if
 
@@ -136,3 +138,16 @@ def test_a_start_on_a_ridge_is_no_minimum():
     solve(m := make([0], lambda x: x * x - abs(x)))
     assert m.f() == near(-0.25)
     assert not pyo.check_optimal_termination(run(make([0], lambda x: -abs(x))))
+
+
+def test_a_time_limit_during_the_rewrite_keeps_the_steps_taken(monkeypatch):
+    def model():
+        return make([-9.0, 8.0], lambda x, y: abs(x - 1) + (x - 1.2) ** 2 + pyo.cosh(y - x))
+
+    def out_of_time(*_):
+        raise Stop(Status.TIME_LIMIT)
+
+    monkeypatch.setattr(Stages, "_lifted", out_of_time)
+    results = run(m := model())
+    assert results.solver.termination_condition == "maxTimeLimit"
+    assert results.solver.iterations > 0 and m.f() < 1e-3 * model().f()

@@ -151,3 +151,12 @@ def test_a_nan_start_is_tried_once():
     m = build()
     m.unused = pyo.Var(initialize=math.nan)
     assert [row["status"] for row in sweep(m, {"b": [-1, 1]}, "x")] == ["infeasible", "optimal"]
+
+
+@pytest.mark.parametrize("name", ["name", "index", "clone"])
+def test_a_column_named_like_an_attribute_of_the_model(name):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var()
+    m.cost = pyo.Objective(expr=m.x**2)
+    with pytest.raises(ModelError, match=f"no component '{name}'"):
+        sweep(m, [{name: 1}], ["x"], progress=False)

@@ -1,0 +1,59 @@
+"""The switch for scripts and frameworks that insist on Ipopt's names, and on the tools around it."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+
+from .cube_root import with_cube_root
+from .names import with_our_names
+from .pynumero import with_our_asl
+
+
+class Switch(contextlib.ContextDecorator):
+    """Switches may overlap. Everything is as it was when the last one is stopped."""
+
+    _lock = threading.Lock()
+    _running = 0
+    _changes = contextlib.ExitStack()
+
+    def __init__(self) -> None:
+        self._started = 0
+
+    def start(self) -> Switch:
+        with Switch._lock:
+            if not Switch._running:
+                with contextlib.ExitStack() as changes:
+                    for change in with_our_names, with_our_asl, with_cube_root:
+                        changes.enter_context(change())
+                    Switch._changes = changes.pop_all()
+            Switch._running += 1
+            self._started += 1
+        return self
+
+    def stop(self) -> None:
+        with Switch._lock:
+            if not self._started:
+                return
+            Switch._running -= 1
+            self._started -= 1
+            if not Switch._running:
+                Switch._changes.close()
+
+    def __enter__(self) -> None:
+        self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+
+def as_ipopt() -> Switch:
+    """Lets this solver answer to `ipopt`, `ipopt_v2` and `ipopt-watertap`, in every thread.
+
+    Where they are missing, it also stands in for PyNumero's compiled library, `k_aug`, `dot_sens`,
+    `ipopt_sens`, `cyipopt` and IDAES's `cbrt`.
+
+    Use it in a `with` block, as a decorator, or as `as_ipopt().start()` until `stop()`. The solvers
+    that it makes write their log in Ipopt's format. Solver objects made earlier stay what they are.
+    """
+    return Switch()
