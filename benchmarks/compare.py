@@ -55,6 +55,8 @@ def problems(name):
             for n in (50, 500, 5000)
             for build in (families.beam, families.rocket, families.reactor)
         }
+    if name == "heavy":
+        return {name: partial(*recipe) for name, recipe in families.HEAVY.items()}
     folder = Path(name)
     files = sorted([*folder.glob("*.nl"), *folder.glob("*.nl.xz")])
     if not files:

@@ -6,6 +6,7 @@ Each takes the entries of the upper triangle, in the order of a CSC pattern with
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from typing import Protocol
@@ -36,6 +37,11 @@ def triangle(pattern: sp.csc_matrix) -> tuple[Indices, Indices]:
     """The row and the column of each entry."""
     columns = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
     return pattern.indices.astype(np.intp), columns
+
+
+def work(counts: Indices) -> float:
+    """The multiply-adds of one factorisation, from the entries in each column of L."""
+    return float(np.square(counts, dtype=float).sum()) / 2
 
 
 def for_feral(pattern: sp.csc_matrix) -> tuple[feral.CscMatrix, Indices]:
@@ -79,7 +85,7 @@ class Unpivoted:
     def __init__(self, pattern: sp.csc_matrix) -> None:
         self._matrix = pattern
         self._solver: qdldl.Solver | None = None
-        self.column_counts: Indices | None = None  # of L, once it is known
+        self.work = 0.0  # once it is known
 
     def factor(self, entries: Vector) -> int:
         self._matrix.data = entries
@@ -91,8 +97,7 @@ class Unpivoted:
         else:
             self._solver.update(self._matrix, upper=True)  # at a zero pivot it stops in silence
         lower, pivots, _ = self._solver.factors()
-        if self.column_counts is None:
-            self.column_counts = np.diff(lower.indptr)
+        self.work = self.work or work(np.diff(lower.indptr))
         positive = int(np.count_nonzero(pivots > 0))
         return positive if positive + np.count_nonzero(pivots < 0) == len(pivots) else SINGULAR
 
@@ -116,31 +121,30 @@ def _pool_of(threads: int) -> Iterator[None]:
 
 
 class Pivoted:
-    """feral: a multifrontal factorisation with pivoting, for hard matrices and heavy fill.
+    """feral: a multifrontal factorisation with pivoting, for the matrices that the others fail on."""
 
-    Without `delays` it only pivots within a front, and may lose accuracy as qdldl does.
-    """
-
-    def __init__(
-        self, pattern: sp.csc_matrix, threads: int, ordering: str | None = None, delays: bool = True
-    ) -> None:
-        self._matrix, self._order = for_feral(pattern)
+    def __init__(self, pattern: sp.csc_matrix, threads: int, ordering: str | None = None) -> None:
+        self._pattern = pattern
         self._solver = feral.Solver(
             parallel=threads > 1,
             ordering=ordering,
-            static_pivoting=not delays,
             cascade_break_ratio=DELAYED_SHARE,
             cascade_break_eps=FORCED_PIVOT,
         )
         self._threads = threads
 
+    @functools.cached_property
+    def _lower(self) -> tuple[feral.CscMatrix, Indices]:
+        return for_feral(self._pattern)
+
     def factor(self, entries: Vector) -> int:
         if not np.isfinite(entries).all():
             return SINGULAR
-        self._matrix.set_values(entries[self._order])
+        matrix, order = self._lower
+        matrix.set_values(entries[order])
         try:
             with _pool_of(self._threads):
-                status, inertia = self._solver.factor(self._matrix)
+                status, inertia = self._solver.factor(matrix)
         except feral.FeralError:
             return SINGULAR
         if status != feral.FactorStatus.SUCCESS or inertia.n_zero:

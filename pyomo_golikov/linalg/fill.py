@@ -2,49 +2,72 @@
 
 from __future__ import annotations
 
-import feral
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..vectors import Indices
-from .factorisations import Dense, Factorisation, Pivoted, for_feral, triangle
+from .condensed import Condensation, Condensed
+from .factorisations import Dense, Factorisation, Pivoted, triangle, work
+from .frontal import Frontal
+from .tree import Ordering, Tree
 
-# Multiply-adds of qdldl that take as long as one of LAPACK's, and as feral's work for one column.
-DENSE_SPEEDUP = 12.0
-SUPERNODAL_WORK_PER_COLUMN = 8000.0
-DISSECTED_WORK_PER_COLUMN = 1e5  # from here, nested dissection repays its slower analysis
-# The front of a breadth-first search is a cut. If it has so many nodes, and this share of them all,
-# qdldl's first factorisation could take seconds.
+DENSE_SPEEDUP = 12.0  # multiply-adds of LAPACK in the time of one of qdldl's
+# Multiply-adds for each column, from which fronts repay their overhead, and from which nested dissection
+# repays its slower analysis. The third is for the whole matrix, and repays the setting up.
+HEAVY_WORK, DISSECTED_WORK, LEAST_WORK = 1000.0, 5e4, 1e7
+DENSE_COLUMN = 10.0  # times the root of the size; an ordering puts such a column last, as AMD does
+# Ordering a whole matrix would add a tenth to the solve of a power grid, so a patch of it is ordered
+# first. The work for each column of a plane mesh grows with the root of its size.
+PATCH_SHARE, SMALLEST_PATCH = 1 / 32, 1000
+# The front of a breadth-first search is a cut. A graph with so wide a one fills in, though its patches
+# are trees.
 WIDE_CUT, WIDE_SHARE = 2000, 0.15
 
 
-def foreseen_counts(pattern: sp.csc_matrix) -> Indices | None:
-    """The entries in each column of L, if there is cause to find them before qdldl does."""
+def is_heavy(multiply_adds: float, size: int) -> bool:
+    return multiply_adds > max(HEAVY_WORK * size, LEAST_WORK)
+
+
+def may_fill_heavily(pattern: sp.csc_matrix) -> bool:
+    """Whether it is worth finding out before qdldl does, whose first factorisation could take seconds."""
     size = pattern.shape[0]
     if size <= WIDE_CUT:
-        return None
+        return False
+    degrees = np.bincount(pattern.indices, minlength=size) + np.diff(pattern.indptr)
+    if not (is_sparse := degrees < DENSE_COLUMN * size**0.5).all():
+        if np.count_nonzero(~is_sparse) ** 2 > HEAVY_WORK:
+            return True
+        pattern = pattern[:, is_sparse][is_sparse]
     start = int(np.diff(pattern.indptr).argmax())
     order, parents = breadth_first_order(pattern, start, directed=False)
     place = np.empty(size, np.intp)
     place[order] = np.arange(len(order))
-    front = (place[order[1:]] - place[parents[order[1:]]]).max(initial=0)
-    if front <= max(WIDE_CUT, WIDE_SHARE * size):
-        return None
-    return np.asarray(feral.analyze(for_feral(pattern)[0], ordering="amd").col_counts) - 1
+    cut = float((place[order[1:]] - place[parents[order[1:]]]).max(initial=0))
+    if cut > max(WIDE_CUT, WIDE_SHARE * size):
+        return True
+    if cut**2 / 2 <= HEAVY_WORK or size < 4 * SMALLEST_PATCH:  # the first is the work of a band
+        return False
+    patch = np.sort(order[: max(SMALLEST_PATCH, int(PATCH_SHARE * size))])
+    counts = Ordering.of(pattern[:, patch][patch].sorted_indices(), "amd").counts
+    return work(counts) / len(patch) * (size / len(patch)) ** 0.5 > HEAVY_WORK
 
 
 def for_heavy_fill(
-    pattern: sp.csc_matrix, counts: Indices, threads: int
+    pattern: sp.csc_matrix, n: int, threads: int
 ) -> tuple[Factorisation | None, Factorisation] | None:
     """A fast factorisation if there is one, and a stable one. None where qdldl is the fastest."""
-    size, work = pattern.shape[0], float(np.square(counts, dtype=float).sum()) / 2
-    if DENSE_SPEEDUP * work > size**3 / 6:
+    size, condensation = pattern.shape[0], Condensation(pattern, n)
+    ordering = Ordering.of(condensation.pattern, "amf")
+    least = work(ordering.counts)
+    if DENSE_SPEEDUP * least > size**3 / 6:
         return None, Dense(size, *triangle(pattern))
-    if work <= SUPERNODAL_WORK_PER_COLUMN * size:
+    if not is_heavy(least, size):
         return None
-    if work <= DISSECTED_WORK_PER_COLUMN * size:
-        return None, Pivoted(pattern, threads)
-    # Pivots that are put off fill the fronts. feral's "metis" foresees them, at thrice the work.
-    fast = Pivoted(pattern, threads, "scotch", delays=False)
-    return fast, Pivoted(pattern, threads, "metis")
+    if is_dissected := least > DISSECTED_WORK * size:
+        dissection = Ordering.of(condensation.pattern, "scotch")
+        ordering = dissection if work(dissection.counts) < least else ordering
+    fast = Frontal(Tree(condensation.pattern, ordering, condensation.n), threads)
+    # Pivots that are put off fill the fronts, and feral's "metis" foresees them.
+    return Condensed(condensation, fast), Pivoted(
+        pattern, threads, "metis" if is_dissected else None
+    )

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..vectors import Indices, Vector, accumulate, add_product, distinct, largest
 from .factorisations import SINGULAR, Dense, Factorisation, Pivoted, Unpivoted
-from .fill import for_heavy_fill, foreseen_counts
+from .fill import for_heavy_fill, is_heavy, may_fill_heavily
 
 DENSE_SIZE = 90  # up to this order LAPACK costs less than the overhead of a sparse code
 
@@ -61,8 +61,9 @@ class SaddleSystem:
         if self.size <= DENSE_SIZE or len(keys) > 0.2 * self.size**2:
             self._stable = Dense(self.size, self._rows, self._columns)
         else:
-            self._fast = Unpivoted(self._upper)
-            self._weigh_fill(foreseen_counts(self._upper))
+            self._fast, self._is_weighed = Unpivoted(self._upper), False
+            if may_fill_heavily(self._upper):
+                self._weigh_fill()
         self._current: Factorisation | None = None
         self.positive = SINGULAR  # eigenvalues, in the last factorisation
         self.restart()
@@ -198,8 +199,8 @@ class SaddleSystem:
             self._pivoted_for = max(0, self._pivoted_for - 1)
             return self._factor_stably()
         self._factor_fast(self._fast)
-        if not self._is_weighed and isinstance(self._fast, Unpivoted):
-            self._weigh_fill(self._fast.column_counts)
+        if isinstance(self._fast, Unpivoted) and is_heavy(self._fast.work, self.size):
+            self._weigh_fill()
         for _ in REGULARISATIONS[1:]:
             if self._fast is None or self._is_possible():
                 break
@@ -230,11 +231,11 @@ class SaddleSystem:
         self._current, self.positive = self._stable, self._stable.factor(self._entries)
         return self.positive
 
-    def _weigh_fill(self, counts: Indices | None) -> None:
+    def _weigh_fill(self) -> None:
         """Leave qdldl for good where the factor is so full that dense blocks are faster."""
-        self._is_weighed = counts is not None
-        if counts is not None and (heavy := for_heavy_fill(self._upper, counts, self.threads)):
+        if not self._is_weighed and (heavy := for_heavy_fill(self._upper, self.n, self.threads)):
             self._fast, self._stable = heavy
+        self._is_weighed = True
 
     @functools.cached_property
     def _upper(self) -> sp.csc_matrix:

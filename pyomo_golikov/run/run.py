@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import weakref
 
 import numpy as np
 
@@ -39,7 +40,8 @@ class Run:
         self._monitor, self._plan = monitor, plan
         self.minimiser = minimiser = Minimiser(subproblem, it, plan.projections)
         self.report = Report(monitor, minimiser, self._schedule.inner_tol(0))
-        self._recovery = Recovery(minimiser, self._schedule, plan, self.report, self._step)
+        step = functools.partial(Run._step, weakref.proxy(self))  # a cycle would outlive the run
+        self._recovery = Recovery(minimiser, self._schedule, plan, self.report, step)
         self.ending = Ending(minimiser, self._schedule, self._recovery, self.report)
         self._first, self._first_step = it.point, monitor.steps
         self._s, self._p = 0, subproblem.penalty.p

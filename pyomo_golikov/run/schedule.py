@@ -27,6 +27,7 @@ INNER_TOL_PER_BARRIER = 30.0  # their κ_ε: with less, steps go into points tha
 ENOUGH_PROGRESS = 0.1  # (6) is working if the violation shrinks to this share
 NO_PROGRESS = 0.5  # and it is not, if this share is left
 PRICED_MISMATCH = 3.0  # (4) is not solved with y(g - s) beyond so many inner tolerances
+HARD_STEPS = 6  # after a minimisation of so many, the next fall of the barrier is not passed over
 PATIENT_STEPS = 20  # with a shift, the predicted decrease is believed only after so many steps
 
 
@@ -37,7 +38,7 @@ class Schedule(abc.ABC):
     def __init__(self, tau: FixedTau, options: Options, mu: float) -> None:
         self.tau, self.options = tau, options
         self._mu = self._least_mu = mu
-        self._last_violation = math.inf
+        self._last_violation, self._was_hard = math.inf, False
 
     @property
     def mu(self) -> float:
@@ -62,6 +63,7 @@ class Schedule(abc.ABC):
     def pose(self, minimiser: Minimiser, p: Vector) -> None:
         """Give the minimiser (4) for these multipliers."""
         it, first = minimiser.it, minimiser.form.equalities
+        self._was_hard = minimiser.steps >= HARD_STEPS
         s, y = np.minimum(it.s, 0.0), it.y.copy()
         s[:first], y[:first] = 0.0, p[:first]
         y[first:] = np.maximum(y[first:], NEXT_TO_NOTHING)
@@ -110,7 +112,7 @@ class PathFollowing(Schedule):
         it, residuals, tol = minimiser.it, minimiser.residuals, self.options.tol
         tolerance = max(tolerance, INNER_TOL_PER_BARRIER * minimiser.subproblem.mu)
         reachable = max(tolerance, tol / 10)
-        if not steps and tolerance <= tol:
+        if not steps and (tolerance <= tol or self._was_hard):
             return False
         mismatch = np.abs(it.mismatch)
         if largest(mismatch) > reachable:

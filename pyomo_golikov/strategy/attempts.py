@@ -115,9 +115,9 @@ def _share(runner: Runner) -> float:
 
 def _other_starts(runner: Runner) -> Iterator[tuple[str, Vector]]:
     problem = runner.given
-    best = min(runner.results, key=lambda found: largest(violations(problem, found.values)))
-    if not np.array_equal(best.x, problem.start):
-        yield "the least violated point", best.x
+    ends = sorted(runner.results, key=lambda found: largest(violations(problem, found.values)))
+    if ends and not np.array_equal(ends[0].x, problem.start):
+        yield "the least violated point", ends[0].x
     # This start owes nothing to what the last solve has left in the model.
     yield "1 for every variable", np.ones(len(problem.start))
     for x in spread_starts(problem, OTHER_STARTS * is_small(runner.layout), runner.options.seed):

@@ -171,7 +171,7 @@ class Runner:
             )
             rescaled = handover.start(self.request.choice, self.options)
             found, handover = Run(rescaled, self.monitor, plan).solve()
-            if solution.status.solved and found.status in RETRIED:
+            if solution.status.solved and self._is_a_setback(solution, found):
                 break
             solution = found
         if solution.status in RETRIED and self._nearly_holds(solution.x):
@@ -182,6 +182,13 @@ class Runner:
             solution.status, solution.multipliers, solution.proved = Status.INFEASIBLE, proof, True
         self.results.append(solution)
         return solution
+
+    def _is_a_setback(self, solved: Solution, later: Solution) -> bool:
+        """Along a ray of solutions, a run can drift to where rounding spoils the rows."""
+        if later.status is not Status.ACCEPTABLE:
+            return later.status in RETRIED
+        before, after = (largest(violations(self.problem, end.values)) for end in (solved, later))
+        return after > max(before, self.options.acceptable_tol)
 
     def is_nearly_feasible(self, x: Vector) -> bool:
         at_x = self.at(x)

@@ -98,10 +98,16 @@ def kuhn_tucker_errors(
     # As a user would check them. The duals, like x, are only good to the square root.
     steepest = largest_at(rows, own.slopes / form.unit[columns], form.m)
     plain = np.maximum(steepest, np.abs(form.row_factor) * np.maximum(1.0, np.abs(form.target)))
-    undecided = np.minimum(y * steepest / unit, gap / plain)[first:]  # active, or not?
     pulls = largest_at(columns, own.pulls, form.n)
+    strongest = np.maximum(np.maximum(pulls, np.abs(point.gradient)), unit * form.unit)
+    reach = np.maximum(np.abs(bounds.at), 1 / form.unit[bounds.column])
+    undecided = (  # active, or not?
+        np.minimum(y * steepest / unit, gap / plain)[first:],
+        np.minimum(it.z / strongest[bounds.column], it.d / reach),
+    )
     unbalanced = rest * (pulls > forces / ALLOWANCE) / np.maximum(pulls, unit * form.unit)
-    as_written = largest(np.concatenate([violation / plain, undecided**2, unbalanced**2]))
+    duals = largest(np.concatenate([*undecided, unbalanced]))
+    as_written = largest(np.append(violation / plain, duals * duals))
 
     strict = excess / own.rows, gradient / sizes, [of_objective, as_written / ALLOWANCE, pressed]
     lenient = excess / own.measurable, gradient / np.fmax(sizes, unfelt), [of_objective, as_written]

@@ -47,7 +47,8 @@ def _paths(x: Vector, blind: Mask) -> Iterator[Path]:
         yield lambda t: np.where(far, np.copysign(np.abs(x) ** (1 / (1 + t)) / (1 + t), x), x)
     sizes, first = blind * np.maximum(np.abs(x), 1.0), np.arange(len(x)) == blind.argmax()
     patterns = [np.ones(len(x)), 1 - 2.0 * first, np.sign(scatter(len(x)))]
-    for way in np.unique([side * signs * sizes for signs in patterns for side in (1, -1)], axis=0):
+    ways = (side * signs * sizes + 0.0 for signs in patterns for side in (1, -1))
+    for way in sorted({way.tobytes(): way for way in ways}.values(), key=np.ndarray.tolist):
         yield functools.partial(_ahead, x, way)
 
 

@@ -46,8 +46,9 @@ def test_dependent_rows_leave_the_inertia_and_the_step_in_x_right(seed, n):
 def test_heavy_fill_is_foreseen_and_dissected(threads, monkeypatch):
     """A random graph has no small cut."""
     monkeypatch.setattr(fill, "WIDE_CUT", 100)
-    monkeypatch.setattr(fill, "SUPERNODAL_WORK_PER_COLUMN", 10)
-    monkeypatch.setattr(fill, "DISSECTED_WORK_PER_COLUMN", 10)
+    monkeypatch.setattr(fill, "HEAVY_WORK", 10)
+    monkeypatch.setattr(fill, "LEAST_WORK", 10)
+    monkeypatch.setattr(fill, "DISSECTED_WORK", 10)
     monkeypatch.delattr(Unpivoted, "factor")
     n, m, before = 1500, 700, dict(os.environ)
     jacobian = sp.coo_array(sp.random(m, n, 2 / n, random_state=0) + 4 * sp.eye(m, n))
