@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
-from pyomo_golikov.minimiser import newton
 from pyomo_golikov.minimiser.gauss_newton import GaussNewton
 from pyomo_golikov.minimiser.linesearch import LineSearch
 from pyomo_golikov.minimiser.minimiser import Minimiser
@@ -29,14 +28,6 @@ def attempt(name):
     return Part(attempts, name, lambda *_: iter(()))
 
 
-def by_constant(owner, name, module, constant, value, has_acted):
-    def off(real, *args):
-        with mock.patch.object(module, constant, value):
-            return real(*args)
-
-    return Part(owner, name, off, has_acted)
-
-
 def always(*_):
     return True
 
@@ -49,8 +40,7 @@ PARTS = {
     "attempt 1, by structure": attempt("by_structure"),
     "attempt 2, warm": attempt("warm"),
     "attempt 3, cold": attempt("cold"),
-    "attempt 4, with relaxed limits": attempt("with_relaxed_limits"),
-    "attempt 5, from other starts": attempt("from_other_starts"),
+    "attempt 4, from other starts": attempt("from_other_starts"),
     "rule 1, raise the barrier": Part(Recovery, "_raise_barrier", has_acted=always),
     "rule 2, recentre": Part(Recovery, "_recentre"),
     "rule 3, restore": Part(Recovery, "_restore", has_acted=always),
@@ -66,9 +56,6 @@ PARTS = {
     ),
     "watchdog": Part(LineSearch, "_relaxed"),
     "Gauss-Newton steps in a restoration": Part(GaussNewton, "is_wanted"),
-    "floor on the shift": by_constant(
-        newton.InertiaCorrection, "follow", newton, "CUT", 0.0, lambda _, own, *__: own._floor > 0
-    ),
 }
 
 

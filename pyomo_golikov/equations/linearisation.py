@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
+from ..linalg.lu import lu
 from ..vectors import EPS, Mask, Vector, accumulate, largest_at
 from .blocks import NOTHING, Blocks
 from .point import Point
@@ -61,10 +61,9 @@ class Linearisation:
         if len(entries) == n:  # the matching makes it diagonal
             return (lambda right: right / entries,) * 2 if entries.all() else None
         starts = columns.searchsorted(np.arange(n + 1))
-        try:
-            solve = splu(sp.csc_array((entries / sizes[rows], rows, starts), (n, n))).solve
-        except RuntimeError:
+        if not (factors := lu(sp.csc_array((entries / sizes[rows], rows, starts), (n, n)))):
             return None
+        solve = factors.solve
         return lambda right: solve(right / sizes), lambda right: solve(right, "T") / sizes
 
     def row_norms(self) -> Vector:
@@ -83,8 +82,7 @@ class Linearisation:
         entries = np.concatenate([weights, slopes, slopes, -weights])
         left = np.concatenate([diagonal, n + rows, columns, n + diagonal])
         right = np.concatenate([diagonal, columns, n + rows, n + diagonal])
-        try:
-            solve = splu(sp.csc_array((entries, (left, right)), (2 * n, 2 * n))).solve
-        except RuntimeError:
+        if not (factors := lu(sp.csc_array((entries, (left, right)), (2 * n, 2 * n)))):
             return None
+        solve = factors.solve
         return lambda right: sizes * solve(np.concatenate([np.zeros(n), right / norms]))[:n]

@@ -43,7 +43,7 @@ def attempts(runner: Runner) -> Iterable[Attempt]:
         return warm, cold
     if runner.request.first_attempts_only:
         return by_structure, warm, cold
-    return by_structure, warm, cold, with_relaxed_limits, from_other_starts
+    return by_structure, warm, cold, from_other_starts
 
 
 def by_structure(runner: Runner) -> Iterator[Solution]:
@@ -62,14 +62,6 @@ def cold(runner: Runner) -> Iterator[Solution]:
                 if found.status is Status.INTERRUPTED or (found.status.solved and gain > 0):
                     solution = found
     yield solution
-
-
-def with_relaxed_limits(runner: Runner) -> Iterator[Solution]:
-    """Where the inequalities leave no interior, the barrier drives the multipliers beyond all use."""
-    has_inequalities = runner.layout.m > runner.layout.equalities
-    if has_inequalities and any(runner.is_nearly_feasible(found.x) for found in runner.results):
-        runner.monitor.say("Starting again, with the limits moved out by tol.")
-        yield runner.relaxed()
 
 
 def from_other_starts(runner: Runner) -> Iterator[Solution]:

@@ -25,7 +25,6 @@ from ..run.signs import MANY, PATIENCE
 from ..run.start import Plan
 from ..vectors import Vector, is_finite, largest, typical
 from ..verdict.feasibility import is_proof, out_of_reach, violations
-from ..verdict.optimality import errors_of
 
 NO_PUSH = 1e-14  # off the bounds, for a start that is to be kept
 ACCEPTED_RESCALINGS = 2  # from a point that is already acceptable; each only buys digits
@@ -115,36 +114,6 @@ class Runner:
         plan = dataclasses.replace(plan, estimate=p0 is None)
         return self._run(start.cold(form, self.request.choice, options, point, p0), plan)
 
-    def relaxed(self) -> Solution:
-        """A cold run with every inequality and bound moved out by `tol`.
-
-        Its end is put back within the bounds, and judged on the problem as it is. If the relaxation
-        has made the difference, a warm run takes it from there.
-        """
-        problem, options, other = self.problem, self.options, copy.copy(self)
-        rows = _relaxed(problem.row_lower, problem.row_upper, options.tol, problem.row_units)
-        tol = 0.0 if problem.limited_domain else options.tol
-        lower, upper = _relaxed(problem.lower, problem.upper, tol, problem.units)
-        other.problem = dataclasses.replace(
-            problem, lower=lower, upper=upper, row_lower=rows[0], row_upper=rows[1]
-        )
-        other.results = []  # its end only counts once it has been judged without the relaxation
-        found = other.cold(problem.start, options.bound_push, Plan())
-        x = np.clip(found.x, problem.lower, problem.upper)
-        at_x = found.at_x = problem.functions.at(x)
-        found.x, found.values = x, at_x.values
-        if found.status.solved:
-            form = self.form_at(problem.start, options.bound_push)[0]
-            if not errors_of(form, form.from_user(x, at_x), found.multipliers).acceptable(options):
-                self.monitor.say("Going on within the limits.")
-                plan = Plan(steps=PATIENCE)
-                return self.warm(*self.form_at(x, NO_PUSH), found.multipliers, plan)
-            found.status = Status.ACCEPTABLE
-        elif found.status is Status.UNBOUNDED:  # perhaps only through the relaxation
-            found.status = Status.STALLED
-        self.results.append(found)
-        return found
-
     def warm(
         self, form: Form, point: Point, given: Multipliers, plan: Plan, barrier: float | None = None
     ) -> Solution:
@@ -198,13 +167,6 @@ class Runner:
     def _nearly_holds(self, x: Vector) -> bool:
         """Data such as 1e-16 for 0 make conflicts that nobody could measure."""
         return largest(violations(self.problem, self.at(x).values)) <= self.options.tol * typical(x)
-
-
-def _relaxed(lower: Vector, upper: Vector, tol: float, unit: Vector) -> tuple[Vector, Vector]:
-    ranged = lower < upper
-    sizes = (np.fmax(unit, np.nan_to_num(np.abs(side), posinf=0.0)) for side in (lower, upper))
-    below, above = (tol * ranged * size for size in sizes)
-    return lower - below, upper + above
 
 
 def settles(solution: Solution) -> bool:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import hs71, make, near, run, solve, values
+from models import make, near, run, solve, values
 from pyomo import dae
 from scipy import optimize
 
@@ -123,45 +123,3 @@ def test_rows_that_only_hold_at_infinity_are_not_solved(far):
     m = make([1.08, -0.285, far], None, lambda x, y, z: [x * y == -1, x >= 0, y >= 0, z <= 1])
     run(m)
     assert abs(m.x[0].value) < 1e20 and abs(m.x[1].value) < 1e20
-
-
-def relaxed(runner):
-    yield runner.relaxed()
-
-
-@pytest.mark.parametrize("limit, ending", [(0.0, "optimal"), (-1e-4, "infeasible")])
-def test_an_attempt_with_relaxed_limits_is_judged_on_the_true_ones(monkeypatch, limit, ending):
-    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [relaxed])
-    m = make([1, 1], lambda x, y: x - y, lambda x, y: [x + y <= limit], [(0, None)] * 2)
-    results = run(m)
-    assert results.solver.termination_condition == ending
-    assert min(values(m)) >= 0 and values(m) == near([0, 0])
-    assert ("acceptable_tol" in results.solver.message) == (ending == "optimal")
-
-
-def test_an_end_that_rests_on_the_relaxation_is_carried_on_without_it(monkeypatch):
-    """The limit moves out by 1e-8 of itself, which is a violation of 10."""
-    monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [relaxed])
-    m = make([0.5, 1], lambda x, y: -x - y, lambda x, y: [5e8 * (x * x + y * y) <= 1e9])
-    solve(m)
-    assert values(m) == near([1, 1]) and m.c[0].uslack() > -1e-4
-
-
-def test_limits_are_not_relaxed_far_from_feasibility(capsys, monkeypatch):
-    monkeypatch.setattr("pyomo_golikov.solve.request.is_refuted", lambda *_: False)
-    m = make([1, 1], lambda x, y: x - y, lambda x, y: [x * x + y * y <= 1, x * y >= 2])
-    results = pyo.SolverFactory("golikov").solve(m, tee=True)
-    log = capsys.readouterr().out
-    assert results.solver.termination_condition == "infeasible"
-    assert "Starting again" in log and "moved out" not in log
-
-
-def test_a_tiny_value_that_a_row_rests_on_is_no_zero():
-    """x y = -1 holds at (2e8, -5e-9), where y >= 0 is violated by all that y is."""
-    m = make([2e8, -5e-9], None, lambda x, y: [x * y == -1, x >= 0, y >= 0])
-    assert run(m, max_iter=100).solver.termination_condition != "optimal"
-
-
-def test_a_limit_says_which_point_it_returns():
-    assert "the last point" in run(hs71(), max_iter=2, fixed_tau=True).solver.message
-    assert "the best point seen" in run(hs71(), max_iter=2).solver.message

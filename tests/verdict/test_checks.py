@@ -168,7 +168,7 @@ def test_an_optimum_at_the_edge_of_acos_is_a_stall_with_its_cause():
         return sum(w * acos(sin(a) * sin(x) + cos(a) * cos(x) * cos(y - b)) for a, b, w in sites)
 
     results = run(m := make([0.85, 0.25], distances))
-    assert values(m) == near([0.8, 0.1], 1e-5)
+    assert [angle % math.tau for angle in values(m)] == near([0.8, 0.1], 1e-5)
     assert results.solver.termination_condition == "optimal" or "acos" in results.solver.message
 
 

@@ -1,0 +1,24 @@
+"""The LU factorisation of a square sparse matrix that may be singular."""
+
+from __future__ import annotations
+
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, spilu
+
+from ..vectors import is_finite
+
+PLAIN = {"Equil": False, "RowPerm": "NOROWPERM"}  # the caller has scaled the rows
+
+
+def lu(matrix: sp.csc_array) -> SuperLU | None:
+    """With partial pivoting, or None if a pivot is 0.
+
+    After such a pivot `splu` reads beyond its arrays, and can crash Python. The
+    incomplete factorisation expects them, and is complete if it may drop nothing.
+    """
+    if not is_finite(matrix.data):
+        return None
+    try:
+        return spilu(matrix, 0.0, drop_rule="basic", diag_pivot_thresh=1.0, options=PLAIN)
+    except RuntimeError:
+        return None
