@@ -16,7 +16,7 @@ LONGEST_COLUMN = 16  # of J. Its rows become a dense block, so a longer one is l
 
 
 class Condensation:
-    """`pattern` is that of the matrix that is left, and `n` the number of its variables."""
+    """Of a matrix whose first `n` columns are variables. `pattern` and `n` describe what is left."""
 
     def __init__(self, pattern: sp.csc_matrix, n: int) -> None:
         size, (rows, columns) = pattern.shape[0], triangle(pattern)

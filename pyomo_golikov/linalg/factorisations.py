@@ -53,6 +53,13 @@ def for_feral(pattern: sp.csc_matrix) -> tuple[feral.CscMatrix, Indices]:
     return feral.CscMatrix(size, *indices, np.ones(len(order))), order
 
 
+def positive_pivots(factors: Vector, pivots: Indices) -> int:
+    """Of `dsytrf`. A 2x2 pivot has two negative entries in `pivots`, and one eigenvalue of each sign."""
+    single = pivots > 0
+    positive = np.count_nonzero(factors.diagonal()[single] > 0.0)
+    return int(positive + np.count_nonzero(~single) // 2)
+
+
 class Dense:
     """LAPACK's Bunch-Kaufman factorisation, for small or full matrices."""
 
@@ -68,12 +75,7 @@ class Dense:
         self._factors, self._pivots, failed = lapack.dsytrf(
             table.reshape(size, size).T, 1, self.BLOCK * size, 1
         )
-        if failed:
-            return SINGULAR
-        # A 2x2 pivot has two negative entries in `pivots`, and one eigenvalue of each sign.
-        single = self._pivots > 0
-        positive = np.count_nonzero(self._factors.diagonal()[single] > 0.0)
-        return int(positive + (size - np.count_nonzero(single)) // 2)
+        return SINGULAR if failed else positive_pivots(self._factors, self._pivots)
 
     def solve(self, right: Vector) -> Vector:
         return lapack.dsytrs(self._factors, self._pivots, right, 1)[0]

@@ -61,7 +61,7 @@ def for_heavy_fill(
     least = work(ordering.counts)
     if DENSE_SPEEDUP * least > size**3 / 6:
         return None, Dense(size, *triangle(pattern))
-    if not is_heavy(least, size):
+    if not is_heavy(least, max(size, 2 * len(condensation.left))):
         return None
     if is_dissected := least > DISSECTED_WORK * size:
         dissection = Ordering.of(condensation.pattern, "scotch")

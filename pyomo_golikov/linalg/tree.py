@@ -40,19 +40,22 @@ class Front(NamedTuple):
 
     pivots: slice
     border: Indices
-    positive: int  # so many of the pivots, the first ones, are expected to be
     entries: slice  # of the matrix, once they are sorted by front
     places: Indices
     children: list[tuple[int, Indices]]  # each with the places of its packed lower triangle
 
 
 class Tree:
-    """The first `positive` columns of the pattern are those whose pivots should be positive."""
+    """`columns` and `entry_order` sort the pattern by front. Children come before their parent.
 
-    def __init__(self, pattern: sp.csc_matrix, ordering: Ordering, positive: int) -> None:
-        tops, front_of = np.unique(_merged(ordering), return_inverse=True)
-        is_negative = ordering.columns >= positive
-        order = np.lexsort((is_negative, front_of))
+    The first `n` columns are variables. They do not share a front with rows, so that where W is definite
+    the pivots of every front are too.
+    """
+
+    def __init__(self, pattern: sp.csc_matrix, ordering: Ordering, n: int) -> None:
+        labels = 2 * _merged(ordering) + (ordering.columns >= n)
+        tops, front_of = np.unique(labels, return_inverse=True)
+        order = front_of.argsort(kind="stable")
         self.columns, size = ordering.columns[order], len(order)
         place = np.empty(size, np.intp)
         place[self.columns] = np.arange(size)
@@ -61,7 +64,6 @@ class Tree:
         left, right, front_of = left[self.entry_order], right[self.entry_order], front_of[order]
         starts = front_of.searchsorted(np.arange(len(tops) + 1))
         first_entries = left.searchsorted(starts).tolist()
-        positives = np.add.reduceat(~is_negative[order], starts[:-1], dtype=np.intp).tolist()
         self.fronts: list[Front] = []
         children: list[list[int]] = [[] for _ in tops]
         local = np.empty(size, np.intp)
@@ -75,7 +77,7 @@ class Tree:
             own = _places(local[right[entries]], local[left[entries]], p, b)
             passed = [_packed_places(local[rows], p, b) for rows in borders]
             below = list(zip(children[k], passed, strict=True))
-            self.fronts.append(Front(pivots, border, positives[k], entries, own, below))
+            self.fronts.append(Front(pivots, border, entries, own, below))
             if b:
                 children[front_of[border[0]]].append(k)
 
