@@ -12,13 +12,10 @@ import numpy as np
 
 from ..form.scaling import inside_bounds
 from ..problem import Multipliers, Problem, Solution, Status
-from ..vectors import Indices, Mask, Vector, accumulate, clipped, largest, largest_at
+from ..vectors import LAST_DIGITS, Indices, Mask, Vector, accumulate, clipped, largest, largest_at
 
 PASSES = 20  # each can pin what the last has made tight
 PUSH = 1e-2  # off the bounds, as in a cold run
-LAST_DIGITS = (
-    1e-12  # of 1, or of smaller data. Data that were computed have 1e-14 where 0 was meant
-)
 NO_MULTIPLIER = 1e20  # stands for one that would have to be infinite
 
 

@@ -23,7 +23,7 @@ from ..form.form import Form, Point
 from ..minimiser.subproblem import Iterate
 from ..options import Options
 from ..problem import Multipliers
-from ..vectors import NOISE, Vector, largest, largest_at
+from ..vectors import LAST_DIGITS, NOISE, Vector, largest, largest_at
 from .own_sizes import TINY, OwnSizes
 
 ALLOWANCE = 100.0  # `acceptable_tol` over `tol`, at their defaults
@@ -59,6 +59,15 @@ class Errors:
             and self.stationarity <= options.acceptable_dual_inf_tol
             and self.complementarity <= options.acceptable_compl_inf_tol
         )
+
+
+def _noise_in_limits(form: Form) -> Vector:
+    """Where a limit such as 6e-14 stands for 0, the linear rows may conflict by as much."""
+    limits, factors = np.abs(form.target), np.abs(form.row_factor)
+    ceilings = LAST_DIGITS * np.minimum(factors, form.row_floors)
+    is_linear = ~form.problem.functions.nonlinear[form.layout.source]
+    noise = largest(limits * (is_linear & (limits * factors < ceilings)))
+    return is_linear * np.minimum(noise * factors, ceilings)
 
 
 def errors_of(form: Form, point: Point, multipliers: Multipliers) -> Errors:
@@ -110,7 +119,8 @@ def kuhn_tucker_errors(
     as_written = largest(np.append(violation / plain, duals * duals))
 
     strict = excess / own.rows, gradient / sizes, [of_objective, as_written / ALLOWANCE, pressed]
-    lenient = excess / own.measurable, gradient / np.fmax(sizes, unfelt), [of_objective, as_written]
+    meant = np.maximum(excess - _noise_in_limits(form), 0.0)
+    lenient = meant / own.measurable, gradient / np.fmax(sizes, unfelt), [of_objective, as_written]
     return Errors(
         largest(np.concatenate(strict)),  # unlike max, it keeps a NaN
         largest(np.concatenate(lenient)),

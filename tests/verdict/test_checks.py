@@ -181,3 +181,16 @@ def test_rows_do_not_hold_by_running_away(start):
 @pytest.mark.parametrize("start", [(0.5, -2), (-1.6, 0.6), (1e19, -1e-19)])
 def test_a_product_does_not_change_its_sign_at_infinity(start):
     assert ending(make(start, None, lambda x, y: [x * y == -1, x >= 0, y >= 0])) != "optimal"
+
+
+@pytest.mark.parametrize("limit, is_solved", [(-6e-14, True), (-1e-5, False)])
+def test_a_limit_that_is_rounding_noise_for_0(limit, is_solved):
+    """x <= y <= z, and z <= x + limit. No bound is involved, so the presolve does not see it."""
+    m = make(
+        [1.0, 2.0, 3.0],
+        lambda x, y, z: (x + 1) ** 2 + y + z,
+        lambda x, y, z: [x - y <= 0, y - z <= 0, z - x <= limit, x + y + z >= 0],
+    )
+    results = run(m)
+    assert (results.solver.termination_condition == "optimal") == is_solved
+    assert not is_solved or (values(m) == near([0, 0, 0]) and results.solver.iterations < 60)
