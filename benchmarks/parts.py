@@ -49,7 +49,8 @@ PARTS = {
     "rule 6, leave a saddle": Part(Minimiser, "find_saddle"),
     "rule 7, step again": Part(Recovery, "steps_again"),
     "rule 8, rescale": Part(Ending, "handover"),
-    "rule 9, give up": Part(Recovery, "_give_up", has_acted=never),
+    "rule 9, shrink the multipliers": Part(Recovery, "_shrink_multipliers"),
+    "rule 10, give up": Part(Recovery, "_give_up", has_acted=never),
     "second-order correction": Part(LineSearch, "_second_order"),
     "doubled steps": Part(
         LineSearch, "_extended", lambda _, __, it, ___: it, lambda end, _, it, __: end is not it

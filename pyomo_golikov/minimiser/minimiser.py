@@ -17,6 +17,7 @@ from .watchdog import Watchdog
 
 BARRIER_RISE = 10.0  # about one outer step back along the central path
 LARGEST_ESTIMATE = 1e3  # of a multiplier by least squares, as in Wächter and Biegler's section 3.6
+WORSE_FIT = 1e3  # of the gradient, that smaller multipliers are worth
 RIDGE = 1e-14  # keeps the systems of (7) and (8) regular where rows are dependent
 
 
@@ -97,13 +98,17 @@ class Minimiser:
         self._memory.filter.clear()
         self._watchdog.give_up()
 
-    def estimate_multipliers(self) -> None:
-        """Take the least-squares multipliers of the equalities, unless they are huge."""
-        if self.form.equalities:
-            it, self._system = copy.copy(self.it), None
-            it.y = least_squares_multipliers(self.subproblem, it)
-            if largest(it.y) < LARGEST_ESTIMATE:
-                self._move_to(it)
+    def estimate_multipliers(self, limit: float = LARGEST_ESTIMATE) -> bool:
+        """Take the least-squares multipliers of the equalities, if they fit and stay below `limit`."""
+        if not self.form.equalities:
+            return False
+        it, self._system = copy.copy(self.it), None
+        it.y = least_squares_multipliers(self.subproblem, it)
+        new, old = Residuals(self.form, it), self.residuals
+        fits = new.stationarity * new.scale <= WORSE_FIT * old.stationarity * old.scale
+        if is_taken := bool(fits and largest(it.y) < limit):
+            self.it, self.residuals = it, new
+        return is_taken
 
     def raise_barrier(self) -> None:
         """Raise mu, and the inactive rows' p along with it, and clear the filter."""

@@ -19,6 +19,7 @@ from ..vectors import Indices, Vector, accumulate
 # Up to so many entries a matrix counts as full, since code that builds it from a dense array drops
 # the entries that happen to be 0. A larger one must keep the pattern that it has at the start.
 FULL = 10_000
+UNWEIGHTED = 1e-3  # share of a Hessian that may keep its sign when the multipliers change theirs
 
 
 @dataclass(eq=False)
@@ -63,6 +64,8 @@ class GreyBox:
             if count
         ]
         self.size = len(self.rows) + self.has_objective  # the objective comes last
+        kinds = [kind for kind, _ in self._parts] + ["objective"] * self.has_objective
+        self.has_hessian = all(hasattr(self.model, f"evaluate_hessian_{kind}") for kind in kinds)
 
     @property
     def mention(self) -> Any:
@@ -84,10 +87,13 @@ class GreyBox:
         whole = sp.vstack([sp.coo_array(part) for part in found], format="coo")
         return self._checked(whole, (self.size, len(x)))
 
-    @functools.cached_property
-    def has_hessian(self) -> bool:
-        kinds = [kind for kind, _ in self._parts] + ["objective"] * self.has_objective
-        return all(hasattr(self.model, f"evaluate_hessian_{kind}") for kind in kinds)
+    def check_hessian(self, x: Vector) -> None:
+        """One that ignores the multipliers, as Pyomo.DoE's does, misleads the steps and is not used."""
+        weights = np.ones(self.size)
+        if self.has_hessian and (one := self.guarded(self.hessian, x, weights)) is not None:
+            size = abs(one).sum()
+            if (other := self.guarded(self.hessian, x, -weights)) is not None:
+                self.has_hessian = not abs(one + other).sum() > UNWEIGHTED * size
 
     def hessian(self, x: Vector, weights: Vector) -> sp.coo_array:
         """The lower triangle; by differences of the Jacobian if the user gives none."""
@@ -168,6 +174,7 @@ class _Placed:
         self.box, self.rows, self._columns = box, rows, columns
         self._fixed = np.array([var.value or 0.0 for var in box.inputs], float)
         x, n = self.inputs(start), len(columns)
+        box.check_hessian(x)
         pattern = np.indices((box.size, n)).reshape(2, -1) if box.size * n <= FULL else None
         self.jacobian = _Entries(box, self._or_sample(pattern, box.jacobian, x), rows, columns)
         pattern = np.array(np.tril_indices(n)) if n * n <= FULL or not box.has_hessian else None

@@ -1,4 +1,4 @@
-"""What is done when a run is in trouble. There are nine rules, numbered as in docs/method.md."""
+"""What is done when a run is in trouble. There are ten rules, numbered as in docs/method.md."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from ..minimiser.curvature import Saddle
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
+from ..minimiser.newton import TRY_UNSHIFTED_EVERY
 from ..problem import Status, Stop
 from ..vectors import largest
 from ..verdict.feasibility import is_certificate
@@ -57,6 +58,8 @@ class Recovery:
 
     def follow(self, step: Step) -> None:
         minimiser = self._minimiser
+        if minimiser.shifted_steps and not minimiser.shifted_steps % TRY_UNSHIFTED_EVERY:
+            self._shrink_multipliers()
         if self._may_change_p:
             if self._gains.have_ceased(minimiser):
                 self._give_up()
@@ -172,10 +175,16 @@ class Recovery:
         if self._plan.may_rescale and misses > FEW and misfit(errors):
             raise Stop(Status.STALLED)
 
+    def _shrink_multipliers(self) -> bool:
+        """Rule 9: a huge y bends W, and the shift that this calls for keeps y from being corrected."""
+        minimiser = self._minimiser
+        limit = ENOUGH_PROGRESS * largest(minimiser.it.y)
+        return not minimiser.subproblem.elasticity and minimiser.estimate_multipliers(limit)
+
     def give_up_if_idle(self) -> None:
         if self.idle > MANY:
             self._give_up()
 
     def _give_up(self) -> None:
-        """Rule 9: the outer steps no longer move x, or the Newton steps have long gained nothing."""
+        """Rule 10: the outer steps no longer move x, or the Newton steps have long gained nothing."""
         raise Stop(Status.STALLED)

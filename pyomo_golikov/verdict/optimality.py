@@ -67,7 +67,7 @@ def _noise_in_limits(form: Form) -> Vector:
     ceilings = LAST_DIGITS * np.minimum(factors, form.row_floors)
     is_linear = ~form.problem.functions.nonlinear[form.layout.source]
     noise = largest(limits * (is_linear & (limits * factors < ceilings)))
-    return is_linear * np.minimum(noise * factors, ceilings)
+    return np.where(is_linear, np.minimum(noise * factors, ceilings), 0.0)
 
 
 def errors_of(form: Form, point: Point, multipliers: Multipliers) -> Errors:

@@ -126,3 +126,36 @@ def test_sensitivities_are_refused():
     solve(m := boxed(Circle()))
     with pytest.raises(ModelError, match="grey box 'box'"):
         sensitivity(m)
+
+
+class Unweighted(ExternalGreyBoxModel):
+    """log(a) - a/2, whose Hessian leaves out the multiplier."""
+
+    def input_names(self):
+        return ["a"]
+
+    def output_names(self):
+        return ["gain"]
+
+    def set_input_values(self, values):
+        (self.a,) = values
+
+    def set_output_constraint_multipliers(self, _):
+        pass
+
+    def evaluate_outputs(self):
+        return np.array([np.log(self.a) - self.a / 2])
+
+    def evaluate_jacobian_outputs(self):
+        return sp.coo_matrix([[1 / self.a - 0.5]])
+
+    def evaluate_hessian_outputs(self):
+        return sp.coo_matrix([[-1 / self.a**2]])
+
+
+def test_a_hessian_that_ignores_the_multipliers_is_not_used():
+    m = pyo.ConcreteModel()
+    m.box = ExternalGreyBoxBlock(external_model=Unweighted())
+    m.box.inputs["a"].value, m.box.inputs["a"].lb = 1, 0.1
+    m.f = pyo.Objective(expr=m.box.outputs["gain"], sense=pyo.maximize)
+    assert solve(m).solver.iterations < 15 and m.box.inputs["a"].value == near(2)

@@ -1,7 +1,10 @@
 """The signs of trouble, and the rules that answer them."""
 
+import random
+
+import pyomo.environ as pyo
 import pytest
-from models import hs71, run
+from models import hs71, make, near, run, solve
 
 from pyomo_golikov.minimiser.linesearch import Step
 from pyomo_golikov.minimiser.minimiser import Minimiser
@@ -58,3 +61,29 @@ def test_whole_steps_in_between_do_not_hide_a_march_along_the_bounds(shift, show
     watch, cut = Blocking(), Step(length=0.5, longest=0.5, blocked=True, shift=shift)
     steps = [cut, Step(length=1.0, blocked=True)] * 10
     assert any(watch.shows(step, 1e-9, 1e-5, 10**4) for step in steps) == shows
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_precipitation_from_traces(seed):
+    """Iron hydroxide falls out of nitric acid until the solution is saturated, so log Q = log K."""
+
+    def rows(acid, h, oh, nitrate, iron, solid, one, two, three, log_q):
+        found = [
+            pyo.log10(h) + pyo.log10(oh) == -14,
+            pyo.log10(h) + pyo.log10(nitrate) - pyo.log10(acid) == 1.379,
+            log_q == 3 * pyo.log10(oh) + pyo.log10(iron),
+            log_q <= -33.5,
+            acid == 1e-20 - one,
+            h == 1e-7 + one + two,
+            oh == 1e-7 + two + 3 * three,
+            nitrate == 0.3 + one,
+            iron == 0.1 + three,
+            solid == 1e-20 - three,
+        ]
+        return random.Random(seed).sample(found, len(found))
+
+    bounds = [(1e-20, None)] * 6 + [(None, None)] * 4
+    m = make([1e-20] * 6 + [1] * 4, lambda *x: (x[-1] + 33.5) ** 2, rows, bounds)
+    solve(m, max_iter=200, tol=1e-6)
+    h, iron = m.x[1].value, m.x[4].value
+    assert iron / (10**8.5 * h**3) == near(1, 1e-2) and h + 3 * iron + m.x[0].value == near(0.3)
