@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
+from pyomo_golikov.minimiser import newton
 from pyomo_golikov.minimiser.gauss_newton import GaussNewton
 from pyomo_golikov.minimiser.linesearch import LineSearch
 from pyomo_golikov.minimiser.minimiser import Minimiser
@@ -26,6 +27,14 @@ class Part(NamedTuple):
 
 def attempt(name):
     return Part(attempts, name, lambda *_: iter(()))
+
+
+def by_constant(owner, name, module, constant, value, has_acted):
+    def off(real, *args):
+        with mock.patch.object(module, constant, value):
+            return real(*args)
+
+    return Part(owner, name, off, has_acted)
 
 
 def always(*_):
@@ -57,6 +66,9 @@ PARTS = {
     ),
     "watchdog": Part(LineSearch, "_relaxed"),
     "Gauss-Newton steps in a restoration": Part(GaussNewton, "is_wanted"),
+    "floor on the shift": by_constant(
+        newton.InertiaCorrection, "follow", newton, "CUT", 0.0, lambda _, own, *__: own._floor > 0
+    ),
 }
 
 

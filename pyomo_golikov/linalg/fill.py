@@ -14,7 +14,7 @@ from .tree import Ordering, Tree
 DENSE_SPEEDUP = 12.0  # multiply-adds of LAPACK in the time of one of qdldl's
 # Multiply-adds for each column, from which fronts repay their overhead, and from which nested dissection
 # repays its slower analysis. The third is for the whole matrix, and repays the setting up.
-HEAVY_WORK, DISSECTED_WORK, LEAST_WORK = 1000.0, 5e4, 1e7
+HEAVY_WORK, DISSECTED_WORK, LEAST_WORK = 1000.0, 5e4, 3e7
 DENSE_COLUMN = 10.0  # times the root of the size; an ordering puts such a column last, as AMD does
 # Ordering a whole matrix would add a tenth to the solve of a power grid, so a patch of it is ordered
 # first. The work for each column of a plane mesh grows with the root of its size.

@@ -9,16 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from .linesearch import Step
-from .newton import KKTMatrix, NewtonSystem
+from .newton import CUT, KKTMatrix, NewtonSystem
 from .subproblem import Iterate, Residuals, Subproblem
 
 STEPS = 60  # then W is needed: the violation seems to have a minimum above 0
 FIRST_DAMPING = 1e-4  # share of the violation's cost that doubling every variable is charged
 LARGEST_RISE, FALL = 1e3, 4.0  # of the damping, after a step that was cut and one that was not
 WHOLE_STEPS = 5  # after more in a row, no damping is needed
-CUT = (
-    0.3  # a step that the line search cuts below this share shows how far the model can be trusted
-)
 
 
 class GaussNewton:

@@ -66,6 +66,8 @@ class Minimiser:
             bool(self.subproblem.elasticity) and self._watchdog.wants_a_relaxed_step
         )
         self._gauss_newton.follow(system, step)
+        restores = bool(self.subproblem.elasticity or (it and it.theta < self.it.theta))
+        self._shifts.follow(system, step.length / step.longest, restores)
         if anchor := self._watchdog.follow(self.it, it, step):
             self.jump_to(anchor)
         elif it:

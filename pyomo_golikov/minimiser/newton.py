@@ -18,6 +18,10 @@ FIRST_SHIFT = 1e-4
 SHIFT_RANGE = 1e-20, 1e80
 SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
 TRY_UNSHIFTED_EVERY = 3  # steps, while they need a shift; each try costs a factorisation
+# A step that the line search cuts below the first share shows how far the model can be trusted. δ then
+# has a floor, which halves with each longer step and is dropped at the last share of its peak.
+CUT, FLOOR_FALL, FORGOTTEN = 0.3, 0.5, 1e-2
+SHORTEST_CUT = 1 / 30  # a step that is cut further may only have met a pole
 LEAST_METRIC = 1e-4  # the share of δ that a variable without curvature gets
 SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
 # From this barrier on, a distance and its multiplier that both fall by the first share are aimed at
@@ -197,6 +201,18 @@ class InertiaCorrection:
     def __init__(self) -> None:
         self._last = 0.0  # the last that was not 0
         self._in_a_row = 0
+        self._floor = self._peak = 0.0
+
+    def follow(self, system: NewtonSystem, share: float, restores: bool) -> None:
+        """`share` is what the line search took of the longest step that the bounds allowed.
+
+        δ only shortens the part of a step that seeks a lower objective, so it is no help to one that
+        `restores` feasibility.
+        """
+        if 0 < share < CUT and not restores:
+            self._floor = self._peak = np.nan_to_num(system.shift_for(max(share, SHORTEST_CUT)))
+        elif share >= CUT:
+            self._floor *= FLOOR_FALL * (self._floor >= FORGOTTEN * self._peak)
 
     @property
     def in_a_row(self) -> int:
@@ -207,7 +223,7 @@ class InertiaCorrection:
         self, subproblem: Subproblem, it: Iterate, residuals: Residuals, matrix: KKTMatrix
     ) -> NewtonSystem | None:
         form = subproblem.form
-        shift = self._first(matrix)
+        shift = (not subproblem.elasticity and self._floor) or self._first(matrix)
         while shift < SHIFT_RANGE[1]:
             if matrix.convex_with == shift or matrix.is_convex_with(shift):
                 system = NewtonSystem(subproblem, it, residuals, matrix, shift)
@@ -226,7 +242,7 @@ class InertiaCorrection:
         return None
 
     def try_without(self) -> None:
-        self._in_a_row = 0
+        self._in_a_row, self._floor = 0, 0.0
 
     def _first(self, matrix: KKTMatrix) -> float:
         """0, unless the last steps all needed a shift: then 0 is only tried now and then."""

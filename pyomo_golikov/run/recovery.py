@@ -10,7 +10,7 @@ import numpy as np
 
 from ..minimiser.curvature import Saddle
 from ..minimiser.linesearch import Step
-from ..minimiser.minimiser import Minimiser
+from ..minimiser.minimiser import LARGEST_ESTIMATE, Minimiser
 from ..minimiser.newton import TRY_UNSHIFTED_EVERY
 from ..problem import Status, Stop
 from ..vectors import largest
@@ -178,8 +178,9 @@ class Recovery:
     def _shrink_multipliers(self) -> bool:
         """Rule 9: a huge y bends W, and the shift that this calls for keeps y from being corrected."""
         minimiser = self._minimiser
-        limit = ENOUGH_PROGRESS * largest(minimiser.it.y)
-        return not minimiser.subproblem.elasticity and minimiser.estimate_multipliers(limit)
+        size = largest(minimiser.it.y)
+        is_huge = size > LARGEST_ESTIMATE and not minimiser.subproblem.elasticity
+        return is_huge and minimiser.estimate_multipliers(ENOUGH_PROGRESS * size)
 
     def give_up_if_idle(self) -> None:
         if self.idle > MANY:

@@ -83,7 +83,7 @@ def _unbeaten(runner: Runner, solution: Solution, solve: Solve) -> Solution:
         if (x := lower_point(problem, solution, options.acceptable_tol)) is None:
             break
         if runner.layout.equalities:
-            x = with_equalities_solved(runner.started_at(x))
+            x = with_equalities_solved(runner.started_at(x), persistent=False)
         wanted = least_gain(runner.at(solution.x).terms()[0], options.acceptable_tol)
         if not _gain(runner, solution, (at_x := runner.at(x)).values[0]) > wanted:
             break

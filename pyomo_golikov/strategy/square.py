@@ -124,10 +124,10 @@ def _judged(equations: Equations, point: Point, options: Options) -> Solution | 
     return solution or root.point
 
 
-def with_equalities_solved(runner: Runner) -> Vector:
+def with_equalities_solved(runner: Runner, persistent: bool = True) -> Vector:
     """A start for a nearly square model. The variables that are left over keep their values."""
     start = _start(runner)
-    return Equations(runner.given, _Watch(runner, start)).solve(start).x
+    return Equations(runner.given, _Watch(runner, start)).solve(start, persistent).x
 
 
 def _start(runner: Runner) -> Point:
