@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..problem import Problem, Solution
+from ..problem import Evaluation, Problem, Solution
 from ..vectors import NOISE, Mask, Vector, accumulate, clipped, scatter
-from .feasibility import holds
+from .feasibility import holds, violations
 
 BLIND = 1e-3  # share of the objective that the slopes and the curvature foresee for a move of x
 NEAREST, RUNGS = 2.0**-7, 28  # the first move, in sizes of x, and how often it doubles
@@ -68,7 +68,8 @@ class _Probe:
         self._pulls = self._weights[functions.jacobian_rows] * self._at_x.jacobian()
         self._pulls[~np.isfinite(self._pulls)] = 0.0
         self._rest = np.abs(accumulate(functions.jacobian_columns, self._pulls, len(self._x)))
-        self._size = terms[0]
+        self._used = self._weights.nonzero()[0]
+        self._size, self._rounding_at_x = terms[0], self._rounding(self._at_x)
         self._wanted = least_gain(terms[0], gain)
 
     def blind(self) -> Mask:
@@ -100,11 +101,19 @@ class _Probe:
 
     def _change(self, x: Vector) -> tuple[float, Vector]:
         """Of the Lagrangian, beyond rounding and beyond what its inexact gradient explains."""
-        problem, used = self._problem, self._weights != 0
+        problem = self._problem
         at_x = problem.functions.at(x := clipped(x, problem.lower, problem.upper))
-        change = float(self._weights[used] @ (at_x.values - self._at_x.values)[used])
-        if not (math.isfinite(change) and holds(problem, at_x, self._gain)[self._loose].all()):
+        change = float(self._weights[self._used] @ (at_x.values - self._at_x.values)[self._used])
+        # The terms cost more than the values, and on a plateau they are seldom needed.
+        crossed = violations(problem, at_x.values)[self._loose].any()
+        if not math.isfinite(change) or (
+            crossed and not holds(problem, at_x, self._gain)[self._loose].all()
+        ):
             return math.inf, x
-        doubt = NOISE * np.abs(self._weights[used]) @ (at_x.terms() + self._at_x.terms())[used]
-        doubt += 2 * self._rest @ np.abs(x - self._x)
+        doubt = self._rounding_at_x + 2 * self._rest @ np.abs(x - self._x)
+        if abs(change) > doubt:
+            doubt += self._rounding(at_x)
         return math.copysign(max(0.0, abs(change) - doubt), change), x
+
+    def _rounding(self, at_x: Evaluation) -> float:
+        return float(NOISE * np.abs(self._weights[self._used]) @ at_x.terms()[self._used])
