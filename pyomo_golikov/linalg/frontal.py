@@ -64,43 +64,58 @@ class _Indefinite:
 class Frontal:
     def __init__(self, tree: Tree, threads: int) -> None:
         self._tree, self._threads = tree, threads
-        self._blocks: list[_Definite | _Indefinite] = []
+        self._blocks: dict[int, _Definite | _Indefinite] = {}
         sizes = (
             (front.pivots.stop - front.pivots.start, len(front.border)) for front in tree.fronts
         )
         self._space = np.empty(max(p * p + p * b + b * b for p, b in sizes))
 
     def factor(self, entries: Vector) -> int:
-        entries, self._blocks = entries[self._tree.entry_order], []
-        passed: dict[int, Vector] = {}
+        entries, fronts = entries[self._tree.entry_order], self._tree.fronts
+        passed: dict[int, list[Vector]] = {}
         with _pools().limit(limits=self._threads, user_api="blas"):
-            for k, front in enumerate(self._tree.fronts):
-                pivots, below, rest = self._assembled(front, entries, passed)
-                self._blocks.append(block := _eliminated(pivots, below, rest))
+            for k, front in enumerate(fronts):
+                self._blocks.pop(k, None)  # one by one, so that the new block gets its memory
+                block, rest = self._eliminated(front, entries, passed)
                 if block.positive == SINGULAR:
                     return SINGULAR
-                if len(rest):
-                    passed[k] = lapack.dtrttp(rest, "L")[0]
-        return sum(block.positive for block in self._blocks)
+                self._blocks[k] = block
+                for child in front.children:
+                    del passed[child]
+                passed[k] = [rest[slab.rows, slab.columns].flatten("F") for slab in front.slabs]
+        return sum(block.positive for block in self._blocks.values())
+
+    def _eliminated(
+        self, front: Front, entries: Vector, passed: dict[int, list[Vector]]
+    ) -> tuple[_Definite | _Indefinite, Vector]:
+        """The block, and what is left of C."""
+        pivots, below, rest = self._assembled(front, entries, passed)
+        signs = np.sign(pivots.diagonal())
+        if abs(signs.sum()) == len(signs):
+            pivots *= signs[0]
+            triangle, failed = lapack.dpotrf(pivots, lower=1, clean=0, overwrite_a=1)
+            if not failed:
+                return _Definite(triangle, float(signs[0]), below, rest), rest
+            self._assembled(front, entries, passed)  # again, since A was overwritten
+        return _Indefinite(pivots, below, rest), rest
 
     def _assembled(
-        self, front: Front, entries: Vector, passed: dict[int, Vector]
+        self, front: Front, entries: Vector, passed: dict[int, list[Vector]]
     ) -> tuple[Vector, Vector, Vector]:
         """A, B and C, from the matrix and from what the children have passed on."""
         p, b = front.pivots.stop - front.pivots.start, len(front.border)
         space = self._space[: p * p + p * b + b * b]
         space.fill(0.0)
         space[front.places] = entries[front.entries]
-        for child, places in front.children:
-            np.add.at(space, places, passed.pop(child))
+        for child in front.children:
+            for slab, values in zip(self._tree.fronts[child].slabs, passed[child], strict=True):
+                np.add.at(space, (slab.across + slab.down).ravel(), values)
         lower = space[p * p :].reshape(p + b, b).T
         return space[: p * p].reshape(p, p).T, lower[:, :p], lower[:, p:]
 
     def solve(self, right: Vector) -> Vector:
-        x, steps = (
-            right[self._tree.columns],
-            list(zip(self._tree.fronts, self._blocks, strict=True)),
-        )
+        x = right[self._tree.columns]
+        steps = [(front, self._blocks[k]) for k, front in enumerate(self._tree.fronts)]
         with _pools().limit(limits=self._threads, user_api="blas"):
             for front, block in steps:
                 x[front.border] -= block.forward(x[front.pivots])
@@ -109,12 +124,3 @@ class Frontal:
         solution = np.empty_like(x)
         solution[self._tree.columns] = x
         return solution
-
-
-def _eliminated(pivots: Vector, below: Vector, rest: Vector) -> _Definite | _Indefinite:
-    signs = np.sign(pivots.diagonal())
-    if abs(signs.sum()) == len(signs):
-        triangle, failed = lapack.dpotrf(signs[0] * pivots, lower=1, clean=0, overwrite_a=1)
-        if not failed:
-            return _Definite(triangle, float(signs[0]), below, rest)
-    return _Indefinite(pivots, below, rest)

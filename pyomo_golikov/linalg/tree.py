@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import feral
@@ -14,6 +16,7 @@ from .factorisations import for_feral, triangle
 # What a front costs, in multiply-adds of LAPACK: the calls from Python, each entry that it keeps for the
 # solves, and each entry that it passes to its parent. Fronts are merged wherever that lowers the sum.
 PER_FRONT, PER_KEPT_ENTRY, PER_PASSED_ENTRY = 6e5, 60.0, 60.0
+SLAB = 96  # columns. So few stay in the cache, and take little of the upper triangle along.
 
 
 class Ordering(NamedTuple):
@@ -32,6 +35,15 @@ class Ordering(NamedTuple):
         return cls(columns.astype(np.intp), parents.astype(np.intp), counts.astype(np.intp) - 1)
 
 
+class Slab(NamedTuple):
+    """A rectangle of what a front passes on. In the parent, an entry goes to `across` plus `down`."""
+
+    columns: slice
+    rows: slice
+    across: Indices
+    down: Indices
+
+
 class Front(NamedTuple):
     """A dense matrix on some pivots and on the later columns that they touch, its border.
 
@@ -42,7 +54,8 @@ class Front(NamedTuple):
     border: Indices
     entries: slice  # of the matrix, once they are sorted by front
     places: Indices
-    children: list[tuple[int, Indices]]  # each with the places of its packed lower triangle
+    children: list[int]
+    slabs: list[Slab]  # they cover the lower triangle on the border
 
 
 class Tree:
@@ -75,9 +88,9 @@ class Tree:
             p, b = pivots.stop - pivots.start, len(border)
             local[pivots], local[border] = np.arange(p), np.arange(p, p + b)
             own = _places(local[right[entries]], local[left[entries]], p, b)
-            passed = [_packed_places(local[rows], p, b) for rows in borders]
-            below = list(zip(children[k], passed, strict=True))
-            self.fronts.append(Front(pivots, border, entries, own, below))
+            for child, rows in zip(children[k], borders, strict=True):
+                self.fronts[child].slabs.extend(_slabs(local[rows], p, b))
+            self.fronts.append(Front(pivots, border, entries, own, children[k], []))
             if b:
                 children[front_of[border[0]]].append(k)
 
@@ -105,10 +118,16 @@ def _places(rows: Indices, columns: Indices, p: int, b: int) -> Indices:
     return np.where(rows < p, columns * p + rows, p * p + columns * b + rows - p)
 
 
-def _packed_places(own: Indices, p: int, b: int) -> Indices:
-    """Of the lower triangle on these rows and columns, column by column."""
-    kind = np.int32 if (p + b) ** 2 < 2**31 else np.int64
-    own, first = own.astype(kind), own.searchsorted(p)
-    table = np.add.outer(own * b + (p * p - p), own)
-    table[:first, :first] = np.add.outer(own[:first] * p, own[:first])
-    return table[np.less_equal.outer(own, own)]
+def _slabs(own: Indices, p: int, b: int) -> Iterator[Slab]:
+    """Of a child whose border is `own` in its parent. None straddles two of the parent's blocks.
+
+    A list of all the places would be no faster, and would take nearly as much memory as the factors.
+    """
+    first, down = int(own.searchsorted(p)), own + (p * p - p)
+    edges = [*range(0, first, SLAB), *range(first, len(own), SLAB), len(own)]
+    for left, right in itertools.pairwise(edges):
+        columns, below = slice(left, right), slice(max(left, first), len(own))
+        if left < first:
+            yield Slab(columns, slice(left, first), own[columns, None] * p, own[left:first])
+        if first < len(own):
+            yield Slab(columns, below, own[columns, None] * b, down[below])
