@@ -66,7 +66,9 @@ class Run:
         if not self._options.max_outer_iter:
             raise Stop(Status.OUTER_LIMIT)
         point = minimiser.it.point
-        if self._plan.estimate and not self._schedule.is_exact and point.gradient.any():
+        # The multipliers of linear rows do not enter W, so their estimate would waste a factorisation.
+        curved = form.problem.functions.nonlinear[form.layout.source[: form.equalities]].any()
+        if self._plan.estimate and curved and not self._schedule.is_exact and point.gradient.any():
             minimiser.estimate_multipliers()
         # A start that violates a row needs a Newton step, which must be taken and counted as one.
         if largest(form.excess(point.g) / form.row_factor) <= self._options.tol:
