@@ -116,7 +116,8 @@ class Frontal:
     def solve(self, right: Vector) -> Vector:
         x = right[self._tree.columns]
         steps = [(front, self._blocks[k]) for k, front in enumerate(self._tree.fronts)]
-        with _pools().limit(limits=self._threads, user_api="blas"):
+        # NumPy and SciPy each have a pool, and the threads of one would spin against the other's.
+        with _pools().limit(limits=1, user_api="blas"):
             for front, block in steps:
                 x[front.border] -= block.forward(x[front.pivots])
             for front, block in reversed(steps):
