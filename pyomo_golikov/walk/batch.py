@@ -233,11 +233,13 @@ class _Batches:
     def _kinds(self, nodes: Nodes, rows: Indices) -> Iterable[tuple[str, Group]]:
         listed = nodes.tolist()
         classes, stand_ins = list(map(type, listed)), self._writer.stand_ins
-        if not stand_ins and classes.count(classes[0]) == len(classes) and classes[0] in KINDS:
+        is_uniform = classes.count(classes[0]) == len(classes)
+        met = classes[:1] if is_uniform else dict.fromkeys(classes)
+        if new := [classes.index(cls) for cls in met if cls not in KINDS]:
+            self._each(kind_of, nodes[new], rows[new])  # which enters their classes in KINDS
+        if is_uniform and not stand_ins:
             return [(KINDS[classes[0]], ALL)]
-        kinds = list(map(KINDS.get, classes))
-        if not all(kinds):
-            kinds = self._each(kind_of, nodes, rows)
+        kinds = list(map(KINDS.__getitem__, classes))
         if stand_ins:
             kinds = [
                 STAND_IN if id(a) in stand_ins else b for a, b in zip(listed, kinds, strict=True)
