@@ -51,23 +51,21 @@ def facts_of(program: Program, low: Vector, high: Vector, free: Indices) -> Matr
 
 
 def _of_terms(terms: Terms, table: Matrix) -> Matrix:
-    leaves = table[terms.leaves.T]  # by instance, leaf and column
-
     def exact(k: int) -> Row:
-        return _of_shape(terms.shape, tuple(map(tuple, leaves[k].tolist())))
+        return _of_shape(terms.shape, tuple(map(tuple, table[terms.leaves[:, k]].tolist())))
 
-    if len(leaves) <= FEW:
-        return np.array([exact(k) for k in range(len(leaves))], float)
-    rough, alike = leaves.copy(), (leaves == leaves[0]).all(axis=(0, 2))
-    rough[:, ~alike, LOW], rough[:, ~alike, HIGH] = by_signs(
-        *leaves[:, ~alike, :2].transpose(2, 0, 1)
-    )
-    flat = rough.reshape(len(rough), -1)
-    varied = np.ascontiguousarray(flat[:, (flat != flat[0]).any(axis=0)])
-    first, kinds = np.zeros(1, np.intp), np.zeros(len(flat), np.intp)
-    if varied.size:
-        _, first, kinds = np.unique(varied.view(f"V{varied[0].nbytes}").ravel(), True, True)
-    known = [_of_shape(terms.shape, tuple(map(tuple, rough[k].tolist()))) for k in first]
+    if (count := len(terms.rows)) <= FEW:
+        return np.array([exact(k) for k in range(count)], float)
+    rough = [_rough(table, slots) for slots in terms.leaves]
+    first, kinds = np.zeros(1, np.intp), np.zeros(count, np.intp)
+    if varied := [part for part in rough if len(part) > 1]:
+        flat = np.hstack(varied)
+        flat = np.ascontiguousarray(flat[:, (flat != flat[0]).any(axis=0)])
+        _, first, kinds = np.unique(flat.view(f"V{flat[0].nbytes}").ravel(), True, True)
+    known = [
+        _of_shape(terms.shape, tuple(tuple(part[k % len(part)].tolist()) for part in rough))
+        for k in first
+    ]
     found, failures = np.array(known, float)[kinds], 0
     unknown = (found[:, CONVEX] + found[:, CONCAVE] == 0) & (found[:, DEGREE] > 2)
     for k in np.flatnonzero(unknown).tolist():
@@ -78,22 +76,37 @@ def _of_terms(terms: Terms, table: Matrix) -> Matrix:
     return found
 
 
+def _rough(table: Matrix, slots: Indices) -> Matrix:
+    """The facts of one leaf by instance, with only the signs of its ranges if they differ.
+
+    It is one row if they all agree. A dense model has far fewer slots than instances.
+    """
+    own = table[np.flatnonzero(np.bincount(slots)) if slots.max() < len(slots) else slots]
+    if (own == own[0]).all():
+        return own[:1]
+    own = table[slots]
+    own[:, LOW], own[:, HIGH] = by_signs(own[:, LOW], own[:, HIGH])
+    return own[:1] if (own == own[0]).all() else own
+
+
 def _add_up(
     table: Matrix, rows: Indices, targets: Indices, sources: Indices, weights: Vector
 ) -> None:
     """The rule for a sum, on all the rows of a level."""
-    parts, rising, at, count = table[sources], weights > 0, rows.searchsorted(targets), len(rows)
-    own = table[rows]
+    rising, at, count = weights > 0, rows.searchsorted(targets), len(rows)
+    own, flat, starts = table[rows], table.ravel(), sources * table.shape[1]
+
+    def parts(if_rising: int, otherwise: int) -> Vector:
+        return flat[starts + np.where(rising, if_rising, otherwise)]
+
     for side, other in ((LOW, HIGH), (HIGH, LOW)):
-        own[:, side] += accumulate(
-            at, weights * np.where(rising, parts[:, side], parts[:, other]), count
-        )
+        own[:, side] += accumulate(at, weights * parts(side, other), count)
     for side, other in ((CONVEX, CONCAVE), (CONCAVE, CONVEX)):
-        lacks = 1 - np.where(rising, parts[:, side], parts[:, other])
-        own[:, side] = accumulate(at, lacks, count) == 0
-    np.maximum.at(own[:, DEGREE], at, parts[:, DEGREE])
-    np.minimum.at(own[:, P], at, np.where(rising & (parts[:, P] >= 1), parts[:, P], 0.0))
-    np.maximum.at(own[:, Q], at, np.where(rising & (parts[:, Q] <= 1), parts[:, Q], INF))
+        own[:, side] = accumulate(at, 1 - parts(side, other), count) == 0
+    degree, p, q = (flat[starts + column] for column in (DEGREE, P, Q))
+    np.maximum.at(own[:, DEGREE], at, degree)
+    np.minimum.at(own[:, P], at, np.where(rising & (p >= 1), p, 0.0))
+    np.maximum.at(own[:, Q], at, np.where(rising & (q <= 1), q, INF))
     own[:, LOW], own[:, HIGH] = np.fmax(own[:, LOW], -INF), np.fmin(own[:, HIGH], INF)  # inf - inf
     table[rows] = own
 
