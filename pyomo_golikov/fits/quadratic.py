@@ -7,7 +7,7 @@ formed, so the steps are good to the condition of M and not to its square.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -34,6 +34,7 @@ class Quadratic:
         self._q, self.curvature = q @ self._basis, curvature
         lengths = np.linalg.norm(self._r, axis=0)
         self.lengths = np.where(lengths > 0, lengths, 1.0)
+        self._last_face: tuple[bytes, Any] = b"", None
 
     def gain(self, d: Vector, newton: bool) -> float:
         change = self._r @ d
@@ -88,7 +89,9 @@ class Quadratic:
     ) -> tuple[Minimum, float]:
         """The minimum over the parameters that are not held, with Marquardt's damping."""
         free, d = ~held, d * held
-        left, values, right = np.linalg.svd(self._r[:, free] / self.lengths[free], False)
+        if self._last_face[0] != (key := free.tobytes()):  # most trials of a step share one face
+            self._last_face = key, np.linalg.svd(self._r[:, free] / self.lengths[free], False)
+        left, values, right = self._last_face[1]
         kept = values > RANK * values[:1]
         # In u = matrix d the model is ½|u + c|².
         c = (q + self._r @ d) @ left[:, kept]

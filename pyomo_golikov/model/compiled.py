@@ -20,6 +20,7 @@ from ..problem import Functions, Problem, Squares
 from ..terms.tape import LIMITED
 from ..vectors import Mask, Vector
 from ..walk.walk import Walk
+from .collector import no_garbage_collection
 from .components import Components
 from .data import number, undefined_data
 from .grey_box import WithGreyBoxes
@@ -147,6 +148,7 @@ class CompiledModel:
             squares=None if boxes or self.lifting else self.squares,
         )
 
+    @no_garbage_collection()
     def squares(self, row: int) -> Squares | None:
         """Few models need them, so they are looked for on demand."""
         if row not in self._squares:
