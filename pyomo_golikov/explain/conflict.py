@@ -60,14 +60,27 @@ def pulls(problem: Problem, solution: Solution) -> Vector:
 
 
 def involved(problem: Problem, solution: Solution) -> tuple[Indices, Indices, Indices]:
-    """The rows, lower bounds and upper bounds that hold the least violation, strongest first."""
-    strengths = pulls(problem, solution), solution.multipliers.lower, solution.multipliers.upper
-    least = INVOLVED * largest(strengths[0])
-    if np.count_nonzero(strengths[0] > least) > MOST_ROWS_TO_THIN:  # a network spreads it widely
-        least = DOMINANT * largest(strengths[0])
-    rows, lower, upper = (
-        np.argsort(-strength, kind="stable")[: np.count_nonzero(strength > least)]
-        for strength in strengths
+    """The rows, lower bounds and upper bounds that hold the least violation, strongest first.
+
+    Pulls depend on the units of the variables. So a row or bound also takes part if its weighted terms
+    matter beside the gap, the sum of the weighted violations. That test misses terms that are 0.
+    """
+    weights, pull = solution.multipliers, pulls(problem, solution)
+    misses = np.nan_to_num(np.abs(weights.rows) * violations(problem, solution.values))
+    terms = np.abs(weights.rows) * problem.functions.at(solution.x).terms()
+    gap = misses.sum() or np.inf
+
+    def taking_part(pull: Vector, amount: Vector, least: float) -> Indices:
+        is_felt = amount > DOMINANT * gap
+        found = np.flatnonzero((pull > least) | is_felt)
+        return found[np.argsort(-pull[found], kind="stable")]
+
+    rows = taking_part(pull, misses + terms, least := INVOLVED * largest(pull))
+    if len(rows) > MOST_ROWS_TO_THIN:  # a network spreads it widely
+        rows = taking_part(pull, misses, least := DOMINANT * largest(pull))
+    lower, upper = (
+        taking_part(z, z * np.abs(np.nan_to_num(bound, posinf=0.0, neginf=0.0)), least)
+        for z, bound in ((weights.lower, problem.lower), (weights.upper, problem.upper))
     )
     return rows, lower, upper
 

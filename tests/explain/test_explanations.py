@@ -24,6 +24,20 @@ def test_a_proved_conflict_with_bounds():
     ]
 
 
+@pytest.mark.parametrize("objective", [None, lambda flow, share, salt: salt])
+@pytest.mark.parametrize("unit", [1e-9, 1e-6, 1, 1e6])
+def test_the_whole_conflict_is_named_in_any_units(unit, objective):
+    """The rows give salt = 1/11 + 1/121. Without any one of them, or the bound, there is a solution."""
+
+    def rows(flow, share, salt):
+        return [flow == unit / 10, share * (unit + flow) == flow, salt == share + share**2]
+
+    m = make([unit, 1, 2], objective, rows, [(None, None), (None, None), (1, None)])
+    found = run(m).golikov.explanation
+    assert {row.name for row, _ in found.constraints} == {"c[0]", "c[1]", "c[2]"}
+    assert [(var.name, side) for var, side, _ in found.bounds] == [("x[2]", "lower")]
+
+
 def test_one_of_two_conflicts_is_enough():
     m = make([0, 0], None, lambda x, y: [x >= 1, x <= 0, y >= 1, y <= 0])
     assert len(run(m).golikov.explanation.constraints) == 2
