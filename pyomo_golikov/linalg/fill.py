@@ -66,7 +66,11 @@ def for_heavy_fill(
     if is_dissected := least > DISSECTED_WORK * size:
         dissection = Ordering.of(condensation.pattern, "scotch")
         ordering = dissection if work(dissection.counts) < least else ordering
-    fast = Frontal(Tree(condensation.pattern, ordering, condensation.n), threads)
+    tree = Tree(condensation.pattern, ordering, condensation.n)
+    # Dense rows give thousands of small fronts, which all pass on the same wide border.
+    if tree.overhead > DENSE_SPEEDUP * least:
+        return None
+    fast = Frontal(tree, threads)
     # Pivots that are put off fill the fronts, and feral's "metis" foresees them.
     return Condensed(condensation, fast), Pivoted(
         pattern, threads, "metis" if is_dissected else None

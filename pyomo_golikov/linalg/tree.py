@@ -94,6 +94,11 @@ class Tree:
             if b:
                 children[front_of[border[0]]].append(k)
 
+    @property
+    def overhead(self) -> float:
+        """What the calls and the passing on cost, beside the arithmetic."""
+        return sum(PER_FRONT + PER_PASSED_ENTRY * len(f.border) ** 2 / 2 for f in self.fronts)
+
 
 def _merged(ordering: Ordering) -> Indices:
     """For each column, the last column of its front."""

@@ -10,7 +10,7 @@ from models import near
 from pyomo_golikov.linalg import tree
 from pyomo_golikov.linalg.condensed import Condensation, Condensed
 from pyomo_golikov.linalg.factorisations import SINGULAR, Unpivoted
-from pyomo_golikov.linalg.fill import may_fill_heavily
+from pyomo_golikov.linalg.fill import for_heavy_fill, may_fill_heavily
 from pyomo_golikov.linalg.frontal import Frontal
 from pyomo_golikov.linalg.saddle import SaddleSystem
 
@@ -77,3 +77,9 @@ def test_a_mesh_never_meets_qdldl(points, dimensions, monkeypatch):
 def test_a_chain_with_a_dense_row_is_not_ordered_twice():
     arrow = sp.bmat([[laplacian(9000, 1), np.ones((9000, 1))], [None, sp.eye(1)]])
     assert not may_fill_heavily(sp.csc_matrix(sp.triu(arrow)))
+
+
+def test_dense_rows_that_give_thousands_of_fronts_are_left_to_qdldl():
+    m, n = 130, 5000
+    whole = sp.bmat([[sp.eye(n), sp.csr_matrix(np.ones((n, m)))], [None, sp.eye(m)]])
+    assert for_heavy_fill(sp.csc_matrix(sp.triu(whole)), n, 1) is None

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import near
 
-from pyomo_golikov.linalg import fill, saddle
+from pyomo_golikov.linalg import fill, saddle, tree
 from pyomo_golikov.linalg.factorisations import Unpivoted
 from pyomo_golikov.linalg.least_squares import SparseFit
 from pyomo_golikov.linalg.saddle import SaddleSystem
@@ -49,6 +49,8 @@ def test_heavy_fill_is_foreseen_and_dissected(threads, monkeypatch):
     monkeypatch.setattr(fill, "HEAVY_WORK", 10)
     monkeypatch.setattr(fill, "LEAST_WORK", 10)
     monkeypatch.setattr(fill, "DISSECTED_WORK", 10)
+    monkeypatch.setattr(tree, "PER_FRONT", 10)
+    monkeypatch.setattr(tree, "PER_PASSED_ENTRY", 0)
     monkeypatch.delattr(Unpivoted, "factor")
     n, m, before = 1500, 700, dict(os.environ)
     jacobian = sp.coo_array(sp.random(m, n, 2 / n, random_state=0) + 4 * sp.eye(m, n))
