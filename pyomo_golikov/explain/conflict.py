@@ -11,7 +11,7 @@ from ..errors import EvaluationError
 from ..model.compiled import CompiledModel
 from ..model.curves import choose
 from ..options import Options
-from ..problem import Problem, Solution, Status
+from ..problem import Evaluation, Problem, Solution, Status
 from ..rewrites import reduction
 from ..run.monitor import Monitor
 from ..strategy.runner import Request
@@ -49,14 +49,12 @@ def part_solver(
     return solve
 
 
-def pulls(problem: Problem, solution: Solution) -> Vector:
-    """By row, its multiplier times its steepest slope: a measure free of the row's scale."""
-    functions, weights = problem.functions, solution.multipliers.rows
-    slopes = np.nan_to_num(functions.at(solution.x).jacobian())
-    steepest = largest_at(functions.jacobian_rows, slopes, len(weights))
+def _pulls(problem: Problem, at_x: Evaluation, weights: Vector, excess: Vector) -> Vector:
+    """By row, its weight times its steepest slope: a measure free of the row's scale."""
+    slopes = np.nan_to_num(at_x.jacobian())
+    steepest = largest_at(problem.functions.jacobian_rows, slopes, len(weights))
     # At a least violation, the gradient of a row such as x*x = -1 vanishes.
-    size = np.fmax(steepest, np.minimum(violations(problem, solution.values), 1.0))
-    return np.abs(weights) * size
+    return weights * np.fmax(steepest, np.minimum(excess, 1.0))
 
 
 def involved(problem: Problem, solution: Solution) -> tuple[Indices, Indices, Indices]:
@@ -65,9 +63,10 @@ def involved(problem: Problem, solution: Solution) -> tuple[Indices, Indices, In
     Pulls depend on the units of the variables. So a row or bound also takes part if its weighted terms
     matter beside the gap, the sum of the weighted violations. That test misses terms that are 0.
     """
-    weights, pull = solution.multipliers, pulls(problem, solution)
-    misses = np.nan_to_num(np.abs(weights.rows) * violations(problem, solution.values))
-    terms = np.abs(weights.rows) * problem.functions.at(solution.x).terms()
+    multipliers, at_x = solution.multipliers, problem.functions.at(solution.x)
+    weights, excess = np.abs(multipliers.rows), violations(problem, solution.values)
+    pull = _pulls(problem, at_x, weights, excess)
+    misses, terms = np.nan_to_num(weights * excess), weights * at_x.terms()
     gap = misses.sum() or np.inf
 
     def taking_part(pull: Vector, amount: Vector, least: float) -> Indices:
@@ -80,7 +79,7 @@ def involved(problem: Problem, solution: Solution) -> tuple[Indices, Indices, In
         rows = taking_part(pull, misses, least := DOMINANT * largest(pull))
     lower, upper = (
         taking_part(z, z * np.abs(np.nan_to_num(bound, posinf=0.0, neginf=0.0)), least)
-        for z, bound in ((weights.lower, problem.lower), (weights.upper, problem.upper))
+        for z, bound in ((multipliers.lower, problem.lower), (multipliers.upper, problem.upper))
     )
     return rows, lower, upper
 
@@ -121,7 +120,8 @@ def thinned(
             break
         if found.status is Status.INFEASIBLE and found.proved >= solution.proved:
             smallest, solution = part, found
-            rows = [other for other in rest if other in involved(part, found)[0]]
+            still = involved(part, found)[0]
+            rows = [other for other in rest if other in still]
         elif not (found.status.solved or found.status is Status.INFEASIBLE):
             break
     return smallest, solution
