@@ -13,6 +13,7 @@ import numpy as np
 from .vectors import Indices, Mask, Vector
 
 UNDETERMINED = 1e-3  # the relative error from which a value counts as barely determined
+NO_MULTIPLIER = 1e20  # stands for a multiplier that would have to be infinite
 
 
 class Evaluation(Protocol):
@@ -73,6 +74,7 @@ class Problem:
     row_factors: Vector | None = None
     column_factors: Vector | None = None
     limited_domain: bool = False  # some function, such as log, is not defined everywhere
+    may_jump: bool = False  # some function, such as floor, may not be continuous
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
     squares: Callable[[int], Squares | None] | None = None  # of a row, if it is their sum
@@ -130,6 +132,10 @@ class Multipliers:
     rows: Vector  # positive where the upper side is active; entry 0 is 0
     lower: Vector  # >= 0
     upper: Vector  # >= 0
+
+    @classmethod
+    def zeros(cls, problem: Problem) -> Multipliers:
+        return cls(np.zeros(len(problem.row_lower)), *np.zeros((2, len(problem.start))))
 
 
 class Status(enum.Enum):
@@ -218,5 +224,6 @@ class Solution:
     is_fit: bool = False  # it was judged as a sum of squares
     is_final: bool = False  # it has failed for a reason that no other attempt can mend
     is_last: bool = False  # x is where the run ended, and not the best point that it saw
+    is_start: bool = False  # x is the feasible start, since nothing better was found
     holds_as_written: bool = True  # False if it only meets the rows of a rewritten form
     notes: list[str] = field(default_factory=list)

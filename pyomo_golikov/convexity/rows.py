@@ -9,7 +9,7 @@ import qdldl
 import scipy.sparse as sp
 
 from ..derivatives.functions import TapeFunctions
-from ..vectors import Indices, Mask, Matrix, Vector, accumulate, clipped, is_finite
+from ..vectors import Indices, Mask, Matrix, Vector, accumulate, is_finite, scatter
 from .table import CONCAVE, CONVEX, DEGREE, by_signs, facts_of
 
 SEMIDEFINITE = 1e-12  # what rounding may take from an eigenvalue, where the diagonal is 1
@@ -75,8 +75,10 @@ class Convexity:
         open_rows[top.targets[is_higher & ~(is_right & is_term)]] = False
         if not open_rows.any():
             return found
-        x = clipped(np.ones(len(self._lower)), self._lower, self._upper)
-        at_x, left_out = functions.at(x), self._higher_terms()
+        # The forms have the same Hessian everywhere, but (1 - x)**n with n = 1 has none at x = 1.
+        at_x, left_out = functions.at(2 + scatter(len(self._lower))), self._higher_terms()
+        if not at_x.has_derivatives(left_out):
+            return found
         cost, failures = len(functions.hessian_rows) + ENTRIES_OF_A_CALL, 0
         for row in np.flatnonzero(open_rows)[: max(1, int(MOST_ENTRIES / cost))]:
             entries = at_x.hessian(sides * (np.arange(len(sides)) == row), left_out)

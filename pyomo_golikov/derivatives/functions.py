@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..vectors import Indices, Vector, is_finite
+from ..vectors import Indices, Mask, Vector, is_finite
 from .chain import ChainRule
 from .program import Program
 from .switched_off import Constants, find_constants
@@ -46,6 +46,13 @@ class TapeFunctions:
 
     def at(self, x: Vector) -> TapeEvaluation:
         return TapeEvaluation(self, x)
+
+    def is_constant(self, row: int, movable: Mask) -> bool:
+        """Whether the row depends on none of the `movable` columns, for the present data."""
+        if not movable[self.jacobian_columns[self.jacobian_rows == row]].any():
+            return True
+        constants = self.constants or find_constants(self.program, self.free_slots, self.pinned)
+        return not np.isnan(constants.outputs[row])
 
     def find_constants(self) -> Constants:
         """Most models never need them, so they are looked for when something is undefined."""
@@ -103,6 +110,14 @@ class TapeEvaluation:
             return self.jacobian()
         buffer[self._functions.find_constants().off.derivatives] = 0.0
         return gradients.jacobian(gradients.evaluate(buffer, strict=True))
+
+    def has_derivatives(self, left_out: Indices) -> bool:
+        """Whether every first and second derivative exists, but for those at the places `left_out`."""
+        (buffer := self._differentiate()[0].copy())[left_out] = 0.0
+        if not is_finite(buffer):
+            places = self._functions.find_constants().off.derivatives
+            buffer[places] = self._differentiate()[0][places] = 0.0
+        return is_finite(buffer)
 
     def hessian(self, weights: Vector, left_out: Indices | None = None) -> Vector:
         """`left_out` are the places of derivatives that count as 0."""

@@ -30,7 +30,7 @@ def free_root(whole: Blocks, near: Point, options: Options) -> Root | None:
     free = Blocks(unbounded, whole.rows, whole.columns, whole.labels, whole.report)
     point = by_whole_steps(free, near, RISKS)
     root = Root.at(free, point) if point else None
-    return root if root and root.status(options) else None
+    return root if root and root.reached(options) else None
 
 
 def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:

@@ -1,4 +1,4 @@
-"""Polishes a root, judges it in its own sizes, and finds its multipliers and its errors."""
+"""Polishes a root, says when that may stop, and finds its multipliers and its errors."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import numpy as np
 from ..options import Options
 from ..problem import Accuracy, Multipliers, Solution, Status
 from ..vectors import NOISE, Indices, Vector, accumulate, is_finite, largest, scatter, typical
+from ..verdict.check import Limits, limits_of
 from ..verdict.dependence import INVOLVED
-from ..verdict.feasibility import holds, violations
+from ..verdict.feasibility import violations
 from .blocks import ZERO, Blocks, Progress
 from .linearisation import Inverse, Linearisation
 from .newton import NEARLY, NEARLY_ZERO, newton_step
@@ -69,38 +70,35 @@ class Root:
         residual = np.where(self._kept, self._linear.residual_at(point), 0.0)
         return largest(residual / self._linear.row_sizes), -self._inverse(residual)
 
-    def status(self, options: Options) -> Status | None:
-        """Whether the matched rows hold. As in (2), a singular root leaves an error of √tol in x."""
+    def reached(self, options: Options) -> Limits | None:
+        """The strictest limits to which Newton's method has converged. It is only a stopping rule.
+
+        As in (2), a singular root leaves an error of √tol in x.
+        """
         whole, point = self.whole, self.point
         residual, excess = point.residual[whole.rows], beyond_rounding(point)[whole.rows]
-        for status, (tol, limit, zero) in _tiers(options, point).items():
-            if largest(excess) > limit:
+        for limits in limits_of(options):
+            is_strict = limits.status is Status.OPTIMAL
+            zero = ZERO if is_strict else max(ZERO, NEARLY_ZERO * typical(point.x))
+            if largest(excess) > limits.violation:
                 continue
-            unmet = ~whole.met(point, tol + NOISE)
+            unmet = ~whole.met(point, limits.tol + NOISE)
             if unmet.any():
                 step = -self._inverse(self._linear.residual_at(point))
                 if (unmet & ~whole.vanishing(point, step, zero)).any():
                     continue
             felt = np.where(unmet, 0.0, np.copysign(excess, residual))
-            if largest(self._inverse(felt) / self._sizes(zero)) <= math.sqrt(tol):
-                return status
+            if largest(self._inverse(felt) / self._sizes(zero)) <= math.sqrt(limits.tol):
+                return limits
             # An x that is barely determined will do, but not rows that only hold as x runs away.
-            if status is Status.ACCEPTABLE and largest(felt) <= options.tol:
-                return status
+            if not is_strict and largest(felt) <= options.tol:
+                return limits
         return None
 
     def _sizes(self, zero: float) -> Vector:
         linear, units = self._linear, self.whole.small_units
         sizes = np.maximum(linear.sizes, np.abs(linear.x))
         return np.where(sizes <= zero * units, units, sizes)
-
-    def others_hold(self, status: Status, options: Options) -> bool:
-        """The inequalities and the surplus equalities."""
-        problem, point = self.whole.problem, self.point
-        tol, limit, _ = _tiers(options, point)[status]
-        met = holds(problem, point.at_x, tol) & (beyond_rounding(point) <= limit)
-        met[self.whole.rows] = True
-        return bool(met[1:].all() and is_finite(point.at_x.values[:1]))
 
     @functools.cached_property
     def _inverses(self) -> tuple[Inverse, Inverse] | None:
@@ -113,7 +111,14 @@ class Root:
 
     @property
     def is_regular(self) -> bool:
-        return not len(self._doubts()[1])
+        """Whether it is the only point nearby that meets the equalities."""
+        return not (self._has_spare_variables or len(self._doubts()[1]))
+
+    @property
+    def _has_spare_variables(self) -> bool:
+        """Rows that repeat others can be as many as the variables, and yet leave some of them free."""
+        problem = self.whole.problem
+        return self.whole.n < np.count_nonzero(problem.lower < problem.upper)
 
     def balancing(self, gradient: Vector) -> Vector | None:
         """By row, the multipliers that cancel this gradient, if there are any."""
@@ -136,6 +141,8 @@ class Root:
         functions, n = problem.functions, len(point.x)
         own = (functions.jacobian_rows == 0) & bool(problem.sense)
         columns = functions.jacobian_columns[own]
+        if self._has_spare_variables and len(columns):
+            return None
         gradient = problem.sense * accumulate(columns, point.slopes[own], n)
         errors, moves = np.zeros((2, n))
         errors[whole.columns], dependent = self._doubts()
@@ -188,12 +195,3 @@ def _of_pinned(point: Point, weights: Vector, gradient: Vector) -> tuple[Vector,
     rest = gradient + accumulate(functions.jacobian_columns, pulls, len(gradient))
     rest[problem.lower < problem.upper] = 0.0
     return np.maximum(rest, 0.0), np.maximum(-rest, 0.0)
-
-
-def _tiers(options: Options, point: Point) -> dict[Status, tuple[float, float, float]]:
-    """For each status the relative and the absolute tolerance, and the size that counts as 0."""
-    tiers = {Status.OPTIMAL: (options.tol, options.constr_viol_tol, ZERO)}
-    if options.acceptable_iter:
-        zero = max(ZERO, NEARLY_ZERO * typical(point.x))
-        tiers[Status.ACCEPTABLE] = options.acceptable_tol, options.acceptable_constr_viol_tol, zero
-    return tiers

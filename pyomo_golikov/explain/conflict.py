@@ -15,7 +15,7 @@ from ..problem import Evaluation, Problem, Solution, Status
 from ..rewrites import reduction
 from ..run.monitor import Monitor
 from ..strategy.runner import Request
-from ..vectors import Indices, Vector, largest, largest_at
+from ..vectors import Indices, Vector, is_finite, largest, largest_at
 from ..verdict.feasibility import violations
 from .intervals import conflict_by_intervals
 
@@ -90,7 +90,9 @@ def is_refuted(compiled: CompiledModel, problem: Problem, solution: Solution) ->
     rows = [row for row in rows if row < compiled.own_rows and hasattr(compiled.rows[row], "ctype")]
     if not 0 < len(rows) <= MOST_ROWS_TO_REFUTE or compiled.components.grey_boxes:
         return False
-    terms = np.nan_to_num(problem.functions.at(solution.x).terms())
+    terms = problem.functions.at(solution.x).terms()
+    if not is_finite(terms[rows]):
+        return False
     limits = (side[rows].tolist() for side in (problem.row_lower, problem.row_upper, terms))
     return conflict_by_intervals(
         list(zip([compiled.rows[row] for row in rows], *limits, strict=True))

@@ -9,23 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..model.compiled import CompiledModel
-from ..model.domain import Probe, as_text, children
 from ..model.lifting import owner_of
 from ..problem import UNDETERMINED, Problem, Solution, Status
 from ..structure import Matching
-from ..terms.nodes import FUNCTION, POWER, SPECIAL, kind_of
-from ..terms.rules import NONSMOOTH
-from ..vectors import Mask, Vector, accumulate, largest, largest_at
+from ..vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
 from ..verdict.feasibility import holds, violations
 from ..words import MOST_NAMED, count, listing
 from .conflict import involved, thinned
 from .scales import extreme_rows
+from .smoothness import kink_in, rough_callback
 
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 VIOLATED = 1e-8
-AT_KINK = 1e-3  # relative distance
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
-LARGEST_PROBE = 2000  # rows that are searched for kinks
 
 
 @dataclass
@@ -57,7 +53,7 @@ def explain(
 ) -> Explanation:
     """`solve` serves to test parts of a conflict."""
     if solution.status.solved:
-        found = _solved(compiled, solution)
+        found = _solved(compiled, problem, solution)
     elif solution.status is Status.INFEASIBLE:
         whole = problem.long_sums or solution.cut_off
         part = (problem, solution) if whole else thinned(problem, solution, solve)
@@ -90,10 +86,25 @@ def _violations(problem: Problem, solution: Solution) -> np.ndarray:
     return np.where(holds(problem, at_x, VIOLATED), 0.0, violations(problem, at_x.values))
 
 
-def _solved(compiled: CompiledModel, solution: Solution) -> Explanation:
+def _has_constant_objective(compiled: CompiledModel, problem: Problem, solution: Solution) -> bool:
+    if compiled.rows[0] is None or compiled.components.grey_boxes:
+        return False
+    # Such an objective has no error at all, which spares most solves the search for factors of 0.
+    has_error = solution.accuracy is not None and solution.accuracy.objective > NOISE
+    return not has_error and compiled.functions.is_constant(0, problem.lower < problem.upper)
+
+
+def _solved(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
     lines = [f"{solution.status.value}."]
-    if solution.is_global and compiled.sense:
+    if _has_constant_objective(compiled, problem, solution):
+        lines.append(
+            f"Note: the {compiled.label(0)} is constant. It depends on no free Var, so every "
+            "feasible point is as good as this one."
+        )
+    elif solution.is_global and compiled.sense:
         lines.append("The model is convex, so this optimum is global.")
+    if roughness := rough_callback(compiled, problem, solution.x):
+        lines.append(f"Note: {roughness}")
     rows = [compiled.rows[row] for row in solution.dependent_rows if row < compiled.own_rows]
     dualless = [compiled.rows[k] for k in solution.rows_without_duals if k < compiled.own_rows]
     if dualless:
@@ -178,6 +189,7 @@ def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) ->
 def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
     status = solution.status
     point = "the last point" if solution.is_last else "the best point seen"
+    point = "the start, since nothing better was found" if solution.is_start else point
     found = Explanation("unknown", [f"{status.value}. The result is {point}."])
     if not solution.holds_as_written:
         return found
@@ -202,13 +214,15 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
             "It is feasible" + (f", but not yet optimal in {named}." if order else ".")
         )
         troubled[functions.jacobian_rows[np.isin(functions.jacobian_columns, order)]] = True
+        troubled |= solution.is_start  # without multipliers, no row can be ruled out
     # A run that was only cut short shows no fault of the model.
-    if Status.STALLED not in (status, solution.before_limit) or solution.notes:
+    is_explained = any(note.startswith("Likely cause") for note in solution.notes)
+    if Status.STALLED not in (status, solution.before_limit) or is_explained:
         return found
     strongest = largest_at(functions.jacobian_rows, pulls, len(weights))
     hurried = status in (Status.TIME_LIMIT, Status.CPU_LIMIT)  # only cheap causes, then
     causes = {
-        "kink": lambda: "" if hurried else _kink(compiled, problem, solution, troubled),
+        "kink": lambda: "" if hurried else kink_in(compiled, problem, solution.x, troubled),
         "overdetermined": lambda: "" if hurried else _overdetermined(compiled, problem, troubled),
         "degenerate": lambda: _degenerate(compiled, strongest),
         "scaling": lambda: _scaling(compiled, problem, slopes, troubled),
@@ -219,45 +233,6 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
             found.lines.append(f"Likely cause: {text}")
             break
     return found
-
-
-def _kink(compiled: CompiledModel, problem: Problem, solution: Solution, troubled: Mask) -> str:
-    rows = np.flatnonzero(problem.functions.nonlinear & troubled)
-    kinked = any(shape[0] in NONSMOOTH for shape in compiled.shapes) or problem.limited_domain
-    if not kinked or len(rows) > LARGEST_PROBE:
-        return ""
-    probe = Probe(compiled, problem, rows.tolist())
-    probe.look(solution.x)
-    for row, node in probe.by_row():
-        is_written = id(node) not in compiled.lifting.stand_ins
-        if (
-            is_written
-            and kind_of(node) in (FUNCTION, SPECIAL, POWER)
-            and len(probe.gradient(node)[0])
-        ):
-            values = [probe.value(arg) for arg in children(node)]
-            gap = _distance_to_kink(node, values)
-            if gap <= AT_KINK * max(1.0, largest(np.array(values))):
-                return (
-                    f"{as_text(node)} in {compiled.label(row)} has a kink, a jump or the edge of "
-                    "its domain at this point. Write it with smooth functions and bounds."
-                )
-    return ""
-
-
-def _distance_to_kink(node: Any, values: list[float]) -> float:
-    name = node.getname() if kind_of(node) is FUNCTION else ""
-    if name in ("abs", "sqrt", "log", "log10"):
-        return abs(values[0])
-    if name in ("asin", "acos"):
-        return abs(1 - abs(values[0]))
-    if kind_of(node) is POWER:
-        return abs(values[0]) if values[1] < 1 else np.inf
-    if name in ("ceil", "floor"):
-        return abs(values[0] - np.round(values[0]))
-    if name or len(values) < 2 or (node.is_numeric_type() and node.getname() == "Expr_if"):
-        return np.inf
-    return float(np.diff(np.sort(values)).min())  # of max, min or a comparison
 
 
 def _scaling(compiled: CompiledModel, problem: Problem, slopes: Vector, troubled: Mask) -> str:

@@ -72,6 +72,8 @@ class _Copy:
             return value
         kind = kind_of(node)
         if kind is VARIABLE:
+            if node.lb is not None and node.lb == node.ub:
+                return float(node.lb)
             if id(node) not in self._variables:
                 self._variables[id(node)] = var = self.model.x.add()
                 var.bounds = node.bounds
@@ -83,11 +85,25 @@ class _Copy:
             raise _Unfit
         if kind is POWER and not isinstance(args[1], float):
             raise _Unfit
-        return (
-            node.create_node_with_local_data(args)
-            if kind is FUNCTION
-            else node._apply_operation(args)
-        )
+        if (known := _without_a_domain(kind, args)) is not None:
+            return known
+        if kind is FUNCTION and not isinstance(args[0], float):
+            return node.create_node_with_local_data(args)
+        found = node._apply_operation(args)
+        if isinstance(found, complex):
+            raise _Unfit
+        return float(found) if isinstance(found, int) else found
+
+
+def _without_a_domain(kind: str, args: list[Any]) -> Any:
+    """The value of an operation that does not depend on whether its argument is defined, or None.
+
+    The solver takes 0 * sqrt(x) for 0 at any x, so such a term must not confine x.
+    """
+    is_zero = [isinstance(arg, float) and arg == 0 for arg in args]
+    if (kind is PRODUCT and any(is_zero)) or (kind is DIVISION and is_zero[0]):
+        return 0.0
+    return 1.0 if kind is POWER and is_zero[1] else None
 
 
 _KINDS = SUM, PRODUCT, DIVISION, POWER, NEGATION, FUNCTION, NAMED

@@ -1,4 +1,4 @@
-"""Judges the end of a fit, and finds its multipliers and its errors.
+"""Says when a fit may stop, and finds its multipliers and its errors.
 
 The part of the residuals that the parameters could still explain is what the sum of squares could
 still gain (Bates and Watts, Technometrics 23, 1981). That test needs no sizes for the parameters.
@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from ..equations.root import beyond_rounding
 from ..options import Options
 from ..problem import Accuracy, Multipliers, Solution, Status
 from ..vectors import NOISE, Vector, accumulate, is_finite, largest
+from ..verdict.check import limits_of
 from ..verdict.own_sizes import TINY
 from .marquardt import BLURRED, Iterate
 from .quadratic import RANK
@@ -37,8 +37,8 @@ def unsettled(end: Iterate) -> float:
     return float(multipliers_of_g(end) @ gaps)
 
 
-def judged(end: Iterate, options: Options) -> Solution:
-    """It is stalled unless the point is shown to be a minimum."""
+def proposal(end: Iterate, options: Options) -> Solution:
+    """The point with the status that the fit proposes to the check, or else as a stall."""
     sample, fit, step, of_g = end.sample, end.sample.fit, end.whole, multipliers_of_g(end)
     point, values = sample.point, step.singular_values
     solution = Solution(Status.STALLED, sample.x, point.at_x.values, _multipliers(end, of_g))
@@ -60,14 +60,8 @@ def judged(end: Iterate, options: Options) -> Solution:
             solution.is_final = True
         return solution
     move = largest(np.maximum(np.abs(step.d) - BLURRED * blur, 0.0) / end.sizes)
-    tiers = [(Status.OPTIMAL, options.tol, options.constr_viol_tol)]
-    if options.acceptable_iter:
-        tiers += [(Status.ACCEPTABLE, options.acceptable_tol, options.acceptable_constr_viol_tol)]
-    of_states = sample.root.status(options) if sample.root else Status.OPTIMAL
-    for status, tol, limit in tiers:
-        is_least = left <= tol * end.size and move <= math.sqrt(tol)
-        holds = of_states in (Status.OPTIMAL, status) and violation(end) <= tol
-        if is_least and holds and largest(beyond_rounding(point)[1:]) <= limit:
+    for status, tol, *_ in limits_of(options):
+        if left <= tol * end.size and move <= math.sqrt(tol) and violation(end) <= tol:
             solution.status = status
             solution.accuracy = _accuracy(end, blur, left, is_regular)
             break

@@ -10,7 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import qr, solve_triangular
 
 from ..vectors import EPS, Mask, Matrix, Vector
 
@@ -99,13 +99,11 @@ class Quadratic:
         inverse = right[kept].T / values[kept] / self.lengths[free, None]
         if newton and self.curvature is not None and len(c):
             bends = inverse.T @ self.curvature[np.ix_(free, free)] @ inverse
-            if newton := bool(np.isfinite(bends).all()):
-                shares, axes = np.linalg.eigh(np.eye(len(c)) + bends)
-                newton = shares[0] > DEFINITE
-            if newton:
-                roots = np.sqrt(shares)
-                c = (c + (self.curvature @ d)[free] @ inverse) @ axes / roots
-                matrix, inverse = (axes * roots).T @ matrix, inverse @ axes / roots
+            factor = _root_of_definite(np.eye(len(c)) + bends)
+            if newton := factor is not None:
+                undo = solve_triangular(factor, np.eye(len(c)), lower=True, check_finite=False).T
+                c = (c + (self.curvature @ d)[free] @ inverse) @ undo
+                matrix, inverse = np.transpose(factor) @ matrix, inverse @ undo
         step, damping = -inverse @ c, 0.0
         radius_left = math.sqrt(max(radius**2 - np.sum((scale * d) ** 2), EPS * radius**2))
         if not (is_whole := np.linalg.norm(scale[free] * step) <= RADIUS_SLACK * radius_left):
@@ -113,6 +111,21 @@ class Quadratic:
             step /= scale[free]
         d[free] = step
         return Minimum(d, held.copy(), bool(is_whole), values, inverse, newton), damping
+
+
+def _root_of_definite(matrix: Matrix) -> Matrix | None:
+    """Cholesky's factor, if no eigenvalue is below `DEFINITE`.
+
+    Where a parameter's slope vanishes, its entry can be 1e24. An eigendecomposition would then lose
+    the other parameters in rounding, and Cholesky's method does not.
+    """
+    if not np.isfinite(matrix).all():
+        return None
+    try:
+        np.linalg.cholesky(matrix - DEFINITE * np.eye(len(matrix)))
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _damped(matrix: Matrix, c: Vector, radius: float) -> tuple[Vector, float]:

@@ -67,7 +67,7 @@ class Reduced:
         if self.states:
             near = by_whole_steps(self.states.whole, Point(self.problem, x), RISKS)
             root = Root.at(self.states.whole, near) if near else None
-            if not (root and root.status(self._options)):
+            if not (root and root.reached(self._options)):
                 return None
         sample = Sample(self, root.point.x if root else x, root)
         return sample if is_finite(sample.r) and is_finite(sample.g) else None

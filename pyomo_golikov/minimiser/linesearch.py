@@ -19,8 +19,10 @@ from .subproblem import NEXT_TO_NOTHING, Iterate, Subproblem
 TO_BOUNDARY = 0.99  # the least share of the way to a bound that a step may take
 PROJECTED_SHARE = 0.999  # the same for a projected step, which is meant to reach the bound
 ALLOWED_GAP = 10.0  # between s and g, times the tolerance of the linear system that left it
-# Wächter and Biegler's η_φ, γ_θ, γ_φ, s_θ, s_φ, θ_max, θ_min, p_max, κ_soc and γ_α.
-ARMIJO = 1e-8
+# A step must gain this share of what its slope predicts. With far less, steps can bounce from side to
+# side of a minimum.
+ARMIJO = 0.05
+# Wächter and Biegler's γ_θ, γ_φ, s_θ, s_φ, θ_max, θ_min, p_max, κ_soc and γ_α.
 THETA_MARGIN, COST_MARGIN = 1e-5, 1e-8
 SWITCH_THETA, SWITCH_COST = 1.1, 2.3  # exponents of the switching condition
 THETA_CEILING, THETA_SMALL = 10.0, 1e-4  # times the first θ
@@ -54,6 +56,7 @@ class Step(NamedTuple):
     size: float = 0.0  # of the direction in x
     longest: float = 1.0  # the length that the bounds would have allowed
     relaxed: bool = False
+    is_lost_in_rounding: bool = False  # the cost has not changed by more than that
 
     @property
     def at_rest(self) -> bool:
@@ -137,6 +140,7 @@ class LineSearch:
             self._size,
             self._longest,
             bool(relaxed),
+            it is not None and abs(it.cost - self._from.cost) <= NOISE * abs(it.cost),
         )
 
     def _relaxed(self) -> tuple[Iterate, float] | None:

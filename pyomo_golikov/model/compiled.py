@@ -17,14 +17,17 @@ from ..derivatives.shared import program_of
 from ..errors import EvaluationError, ModelError
 from ..form.layout import Layout
 from ..problem import Functions, Problem, Squares
+from ..terms.rules import JUMPING
 from ..terms.tape import LIMITED
 from ..vectors import Mask, Vector
 from ..walk.walk import Walk
+from ..walk.writer import Weighted
 from .collector import no_garbage_collection
 from .components import Components
 from .data import number, undefined_data
 from .grey_box import WithGreyBoxes
 from .lifting import HelperRow, HelperVar, Lifting, owner_of
+from .norms import WithNorms
 from .rows import RowBounds, Sides, expressions_of, sides_of
 from .squares import SumOfSquares
 from .variables import read_variables
@@ -58,6 +61,7 @@ class CompiledModel:
         self.program = program_of(self._walk.tape)
         self.shapes = self.program.shapes
         self._limited_domain = any(not LIMITED.isdisjoint(shape) for shape in self.shapes)
+        self._may_jump = any(shape[0] in JUMPING for shape in self.shapes)
         self._has_infinite_number = bool(np.isinf(self.program.slots).any())
         del self._walk.tape
         self.all_variables = self._walk.variables
@@ -143,18 +147,31 @@ class CompiledModel:
             padded(row_lower, 0.0),
             padded(row_upper, 0.0),
             limited_domain=self._limited_domain,
+            may_jump=self._may_jump,
             long_sums=sums,
-            convexity=None if boxes else Convexity(self.functions, lower, upper),
+            convexity=None if boxes else self._convexity(lower, upper),
             squares=None if boxes or self.lifting else self.squares,
         )
+
+    def _convexity(self, lower: Vector, upper: Vector) -> Callable[[Vector], Mask]:
+        plain = Convexity(self.functions, lower, upper)
+        if not any("sqrt" in shape or "**" in shape for shape in self.shapes):
+            return plain
+        return WithNorms(plain, self._parts, self.lifting.stand_ins, self.variables, lower, upper)
+
+    def _parts(self, row: int) -> Weighted:
+        if row >= self.own_rows:
+            return self.rows[row].parts
+        if row:
+            return sides_of(self.rows[row], self._expressions[row])[1]
+        own = [] if self.rows[0] is None else [(1.0, self._expressions[0])]
+        return own + self.lifting.penalty(self.sense)
 
     @no_garbage_collection()
     def squares(self, row: int) -> Squares | None:
         """Few models need them, so they are looked for on demand."""
         if row not in self._squares:
-            expression = self._expressions[row]
-            parts = sides_of(self.rows[row], expression)[1] if row else [(1.0, expression)]
-            self._squares[row] = SumOfSquares.find(parts)
+            self._squares[row] = SumOfSquares.find(self._parts(row))
         found = self._squares[row]
         return found.squares(self.variables) if found else None
 
@@ -211,9 +228,8 @@ class CompiledModel:
         return [None if objective is None else objective.expr, *expressions_of(rows)]
 
     def sides(self) -> list[Sides]:
-        objective = [] if self.rows[0] is None else [(1.0, self._expressions[0])]
         return [
-            (None, objective + self.lifting.penalty(self.sense), None),
+            (None, self._parts(0), None),
             *map(sides_of, self.rows[1 : self.own_rows], self._expressions[1:]),
             *((row.lower, row.parts, row.upper) for row in self.rows[self.own_rows :]),
         ]

@@ -21,7 +21,6 @@ from ..terms.nodes import (
     DIVISION,
     EXTERNAL,
     FUNCTION,
-    NAMED,
     NUMBER,
     POWER,
     VARIABLE,
@@ -31,6 +30,7 @@ from ..vectors import Vector, accumulate
 from ..walk.walk import Walk
 from .compiled import CompiledModel
 from .data import loaded_program
+from .trees import children, nodes_below
 
 ROUNDS = 60
 MARGIN = 0.5  # an argument is aimed this far inside a half line; the margin shrinks if that fails
@@ -47,28 +47,6 @@ _DOMAINS = {
     "acosh": (1.0, math.inf),
     "exp": (-math.inf, LARGE_EXPONENT),
 }
-
-
-def children(node: Any) -> Sequence[Any]:
-    kind = kind_of(node)
-    if kind is EXTERNAL:
-        return ExternalCall.of(node).numeric(node.args)
-    if kind is NAMED:
-        return [node.expr]
-    return () if kind in (NUMBER, VARIABLE, DATA) else node.args
-
-
-def nodes_below(roots: Sequence[Any], seen: dict[int, Any] | None = None) -> list[Any]:
-    """Every distinct node that is not a plain number, nor in `seen`, which grows."""
-    seen = {} if seen is None else seen
-    found, stack = [], list(roots)
-    while stack:
-        node = stack.pop()
-        if id(node) not in seen and kind_of(node) is not NUMBER:
-            seen[id(node)] = node
-            found.append(node)
-            stack += reversed(children(node))
-    return found
 
 
 @dataclass

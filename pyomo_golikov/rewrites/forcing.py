@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..form.scaling import inside_bounds
-from ..problem import Multipliers, Problem, Solution, Status
+from ..problem import NO_MULTIPLIER, Multipliers, Problem, Solution, Status
 from ..vectors import LAST_DIGITS, Indices, Mask, Vector, accumulate, clipped, largest, largest_at
 
 PASSES = 20  # each can pin what the last has made tight
 PUSH = 1e-2  # off the bounds, as in a cold run
-NO_MULTIPLIER = 1e20  # stands for one that would have to be infinite
 
 
 class _Row(NamedTuple):
@@ -100,4 +99,6 @@ class Forcing:
             needed = np.max(-net[columns[pins]] / (sign * slopes[pins]))
             rows[row] = sign * np.clip(needed, 0.0, NO_MULTIPLIER)
             net[columns] += rows[row] * slopes
+            if needed > NO_MULTIPLIER:  # what it cannot balance is no pressure on the far bound
+                net[columns[pins & (sign * slopes * net[columns] < 0)]] = 0.0
         return Multipliers(rows, np.maximum(net, 0.0), np.maximum(-net, 0.0))

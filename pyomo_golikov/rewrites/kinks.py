@@ -21,8 +21,8 @@ from pyomo.repn import generate_standard_repn
 
 from ..model.compiled import CompiledModel
 from ..model.data import is_constant, number
-from ..model.domain import children
 from ..model.lifting import HelperRow, HelperVar, Lifting, Pair
+from ..model.trees import children
 from ..terms.nodes import (
     DATA,
     DIVISION,

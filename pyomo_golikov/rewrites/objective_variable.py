@@ -9,7 +9,16 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Evaluation, Functions, OuterStep, Problem, Solution, Squares, Status
+from ..problem import (
+    Evaluation,
+    Functions,
+    Multipliers,
+    OuterStep,
+    Problem,
+    Solution,
+    Squares,
+    Status,
+)
 from ..vectors import Mask, Vector
 
 
@@ -128,12 +137,14 @@ class Substitution:
         x[self.column] = value if np.isfinite(value) else self.given.start[self.column]
         return x
 
-    def restore(self, solution: Solution) -> None:
-        solution.x = self._completed(solution.x)
-        solution.values = self.merged.own.at(solution.x).values
+    def restored(self, solution: Solution) -> Solution:
+        x, found = self._completed(solution.x), solution.multipliers
+        multipliers = Multipliers(found.rows.copy(), found.lower.copy(), found.upper.copy())
         if solution.status is not Status.INFEASIBLE:  # a certificate does not involve the row
-            solution.multipliers.rows[self.merged.row] = self.given.sense * self.merged.weight
-        solution.multipliers.lower[self.column] = solution.multipliers.upper[self.column] = 0.0
+            multipliers.rows[self.merged.row] = self.given.sense * self.merged.weight
+        multipliers.lower[self.column] = multipliers.upper[self.column] = 0.0
+        values = self.merged.own.at(x).values
+        return dataclasses.replace(solution, x=x, values=values, multipliers=multipliers)
 
     def restored_step(self, step: OuterStep) -> OuterStep:
         if step.x is None or step.p is None:

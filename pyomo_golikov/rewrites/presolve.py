@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from ..problem import Evaluation, Multipliers, Problem
-from ..vectors import Vector, clipped
+from ..vectors import Vector, accumulate, clipped
 
 
 class Presolve:
@@ -53,6 +53,8 @@ class Presolve:
                         bounds[side, column] = (low, high)[side]
                         owner[column, side] = row, column, slope, side
         self._guards = list(owner.values())
+        held = np.flatnonzero(single[functions.jacobian_rows] & ~free)
+        self._pinned = functions.jacobian_rows[held], functions.jacobian_columns[held], slopes[held]
         self.problem = dataclasses.replace(
             given,
             lower=bounds[0],
@@ -69,10 +71,16 @@ class Presolve:
         return Multipliers(rows, *sides)
 
     def restored(self, found: Multipliers) -> Multipliers:
-        """Hand the multiplier of each new bound back to its row."""
+        """Hand the multiplier of each new bound back to its row, and to the pinned Vars in it."""
+        if not self._guards:
+            return found
         rows: Vector = found.rows.copy()
         sides = [found.lower.copy(), found.upper.copy()]
         for row, column, slope, side in self._guards:
             rows[row] += sides[side][column] * (2 * side - 1) / slope
             sides[side][column] = 0.0
+        owners, columns, slopes = self._pinned
+        net = sides[0] - sides[1]
+        net += accumulate(columns, (rows - found.rows)[owners] * slopes, len(net))
+        sides[0][columns], sides[1][columns] = np.maximum([net[columns], -net[columns]], 0.0)
         return Multipliers(rows, *sides)

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..form.layout import Layout
 from ..options import Options
-from ..problem import Problem, Solution, Status
+from ..problem import NO_MULTIPLIER, Multipliers, Problem, Solution, Status
 from ..run.monitor import Monitor
 from ..run.schedule import is_to_the_letter
 from ..strategy import driver
 from ..strategy.runner import Request, Runner
+from ..verdict.check import Verdict, check
 from ..verdict.feasibility import is_false
-from .forcing import NO_MULTIPLIER, Forcing
+from .forcing import Forcing
 from .objective_variable import Substitution
 from .presolve import Presolve
 
@@ -24,54 +25,83 @@ def rewrites(options: Options) -> bool:
     return options.rewrite and not is_to_the_letter(options) and options.method != "level"
 
 
-def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
-    """The layout holds the symbolic factorisation, for the next `Request`."""
-    with np.errstate(all="ignore"):
-        named = None
-        if rewrites(monitor.options) and request.p0 is None:
-            named = Substitution.find(problem, getattr(request.layout, "functions", None))
-        if not named:
-            return _solve(problem, request, monitor)
-        monitor.say("Rewritten: the Var that names the objective is substituted.")
-        monitor.restored = named.restored_step
-        try:
-            solution, layout = _solve(named.problem, request, monitor)
-        finally:
-            monitor.restored = None
-        named.restore(solution)
-        return solution, layout
+class Reduction:
+    """`problem` is what is left to solve of `given`. It has the same rows and columns."""
 
+    def __init__(self, given: Problem, request: Request, options: Options) -> None:
+        self.given, self._options = given, options
+        self.named = None
+        if rewrites(options) and request.p0 is None:
+            self.named = Substitution.find(given, getattr(request.layout, "functions", None))
+        self._whole = whole = self.named.problem if self.named else given
+        self._forcing = None if options.fixed_tau else Forcing(whole)
+        self.presolve = Presolve(
+            self._forcing.problem if self._forcing else whole,
+            guards=whole.limited_domain and not options.fixed_tau,
+        )
+        self.problem = self.presolve.problem
 
-def _solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
-    options = monitor.options
-    forcing = None if options.fixed_tau else Forcing(problem)
-    presolve = Presolve(
-        forcing.problem if forcing else problem,
-        guards=problem.limited_domain and not options.fixed_tau,
-    )
-    reduced, layout = presolve.problem, request.layout
-    if layout is None or not layout.fits(reduced) or layout.system.threads != options.threads:
-        layout = Layout(reduced, threads=options.threads)
-    known = presolve.evaluated
-    false = known and presolve.constant_rows & is_false(problem, known[1], options)
-    if false is not None and false.any():
-        solution = driver.at_start(problem, Status.INFEASIBLE)
+    def refuted(self) -> Solution | None:
+        """The finding of infeasibility, if a constant row is false."""
+        if not (known := self.presolve.evaluated):
+            return None
+        false = self.presolve.constant_rows & is_false(self._whole, known[1], self._options)
+        if not false.any():
+            return None
+        solution = driver.at_start(self._whole, Status.INFEASIBLE)
         solution.multipliers.rows[false], solution.proved = 1.0, True
-    else:
-        warm = request.warm and presolve.reduced(request.warm)
-        own = dataclasses.replace(request, warm=warm)
-        check = not is_to_the_letter(options) and options.method != "level"
-        solution = driver.solve(runner := Runner(reduced, layout, own, monitor, known), check)
-        if solution.status is Status.UNBOUNDED and layout.m:
-            solution = driver.if_feasible(solution, runner)
-        solution.multipliers = presolve.restored(solution.multipliers)
-        if forcing:
+        return self._with_its_name(solution)
+
+    def restored(self, found: Solution) -> Solution:
+        """The same result, as one of the given problem."""
+        solution = dataclasses.replace(found, multipliers=self.presolve.restored(found.multipliers))
+        if forcing := self._forcing:
             solution.multipliers = forcing.restored(solution)
             solution.missed_rows = np.concatenate([solution.missed_rows, forcing.missed_rows])
         infinite = np.flatnonzero(np.abs(solution.multipliers.rows) == NO_MULTIPLIER)
         solution.rows_without_duals = np.concatenate([solution.rows_without_duals, infinite])
-    if problem.long_sums:  # their columns have only added up the steps
-        solution.x = np.concatenate([solution.x[: -problem.long_sums], np.zeros(problem.long_sums)])
-    solution.at_x = None
-    solution.newton_steps, solution.history = monitor.steps, monitor.history
-    return solution, layout
+        return self._with_its_name(solution)
+
+    def _with_its_name(self, solution: Solution) -> Solution:
+        if sums := self.given.long_sums:  # their columns have only added up the steps
+            solution.x = np.concatenate([solution.x[:-sums], np.zeros(sums)])
+        solution.at_x = None
+        return self.named.restored(solution) if self.named else solution
+
+    def verdict(self, proposal: Solution, sense: float) -> Verdict:
+        """What the check says of it on the given problem. A `sense` of 0 asks only for feasibility."""
+        given, solution = self.given, self.restored(proposal)
+        multipliers = solution.multipliers
+        if given.sense and not sense:
+            given, multipliers = dataclasses.replace(given, sense=0.0), Multipliers.zeros(given)
+        return check(given, solution.x, multipliers, self._options, proposal.status)
+
+
+def solve(problem: Problem, request: Request, monitor: Monitor) -> tuple[Solution, Layout]:
+    """The layout holds the symbolic factorisation, for the next `Request`."""
+    with np.errstate(all="ignore"):
+        options, layout = monitor.options, request.layout
+        reduction = Reduction(problem, request, options)
+        reduced, presolve = reduction.problem, reduction.presolve
+        if layout is None or not layout.fits(reduced) or layout.system.threads != options.threads:
+            layout = Layout(reduced, threads=options.threads)
+        if reduction.named:
+            monitor.say("Rewritten: the Var that names the objective is substituted.")
+            monitor.restored = reduction.named.restored_step
+        try:
+            if not (solution := reduction.refuted()):
+                own = dataclasses.replace(
+                    request, warm=request.warm and presolve.reduced(request.warm)
+                )
+                runner = Runner(
+                    reduced, layout, own, monitor, reduction.verdict, presolve.evaluated
+                )
+                probes = not is_to_the_letter(options) and options.method != "level"
+                solution = driver.solve(runner, probes)
+                if solution.status is Status.UNBOUNDED and layout.m:
+                    solution = driver.if_feasible(solution, runner)
+                solution = reduction.restored(solution)
+        finally:
+            monitor.restored = None
+        solution.newton_steps, solution.history = monitor.steps, monitor.history
+        return solution, layout

@@ -18,7 +18,8 @@ from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
 from ..strategy.runner import RETRIED
 from ..vectors import NOISE, Vector, accumulate, largest
-from ..verdict.feasibility import is_proof, violations
+from ..verdict.feasibility import violations
+from ..verdict.proof import is_proof
 from ..words import listing
 
 ROUNDS = 14

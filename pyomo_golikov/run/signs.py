@@ -32,7 +32,7 @@ class Stalling:
     """Follows the steps since (4) was posed or the run last recovered."""
 
     def __init__(self) -> None:
-        self._short = self._diverging = 0
+        self._short = self._diverging = self._futile = 0
         self._least = math.inf
 
     def shows(self, step: Step, mismatch: float) -> bool:
@@ -42,7 +42,10 @@ class Stalling:
             self._short, self._least = 0, mismatch
         cut_short = step.length < BLOCKED_LENGTH and mismatch > NO_MISMATCH
         self._diverging = self._diverging + 1 if cut_short and step.shift > DIVERGING_SHIFT else 0
-        return self._short >= CRAWLING_STEPS or self._diverging >= IN_A_ROW
+        # Where the slopes mislead, as across a kink, steps are cut until rounding lets them pass.
+        is_futile = step.is_lost_in_rounding and mismatch <= NO_MISMATCH
+        self._futile = self._futile + (step.length < step.longest) if is_futile else 0
+        return self._short >= CRAWLING_STEPS or max(self._diverging, self._futile) >= IN_A_ROW
 
 
 class Levelling:
@@ -53,7 +56,8 @@ class Levelling:
 
     def shows(self, step: Step, violation: float, tol: float) -> bool:
         level = abs(violation - self._violation) < NO_CHANGE * violation
-        self._steps = self._steps + 1 if level and violation > tol and step.length >= 0.5 else 0
+        # A step that a new p has cut short neither shows that nor refutes it.
+        self._steps = self._steps + (step.length >= 0.5) if level and violation > tol else 0
         self._violation = violation
         return self._steps >= IN_A_ROW
 

@@ -18,13 +18,18 @@ from ..rewrites.kink_watch import KinkWatch
 from ..rewrites.objective_variable import Substitution
 from ..rewrites.rounds import Rounds
 from ..run.monitor import Monitor
+from ..run.schedule import is_to_the_letter
 from ..strategy.runner import RETRIED, Request, settles
 from ..vectors import Vector
 from ..verdict.convex import is_convex
+from ..verdict.start import better_start
 from ..words import count
 from .evaluation_errors import Halting, naming_failures
 from .request import request_for
 from .session import Session
+
+STOPPED = Status.INTERRUPTED, Status.CALLBACK, Status.OUTER_LIMIT
+BETTER_START = "Note: the start was feasible, and better than this point."
 
 
 @dataclass
@@ -58,6 +63,28 @@ class Stages:
         self._last, self._monitor = last, monitor
 
     def solve(self) -> Result:
+        result = self._in_its_best_form()
+        with naming_failures(self._compiled):
+            return self._or_the_start(result)
+
+    def _or_the_start(self, result: Result) -> Result:
+        """A feasible start is returned if nothing better was found."""
+        compiled, problem, options = self._compiled, self._problem, self._monitor.options
+        found = result.solution
+        if found.status is Status.UNBOUNDED or compiled.components.complementarities:
+            return result
+        if (x := better_start(problem, found, options)) is None:
+            return result
+        if found.status in STOPPED or is_to_the_letter(options):  # the last point was asked for
+            found.notes.append(BETTER_START)
+            return result
+        status = found.status if found.status.is_limit else Status.STALLED
+        start = Solution(status, x, problem.functions.at(x).values, Multipliers.zeros(problem))
+        start.newton_steps, start.history, start.is_start = found.newton_steps, found.history, True
+        start.before_limit = found.before_limit
+        return Result(compiled, problem, result.request, start)
+
+    def _in_its_best_form(self) -> Result:
         conditions = self._compiled.components.complementarities
         if not reduction.rewrites(self._monitor.options):
             for item in conditions:

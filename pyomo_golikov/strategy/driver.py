@@ -15,21 +15,27 @@ from ..vectors import largest
 from ..verdict.feasibility import holds, violations
 from ..verdict.unbounded import INFINITE
 from .attempts import attempts
-from .check import checked
+from .probes import probed
 from .runner import RETRIED, Runner, settles
 
 FEWEST_STEPS = 30  # in which a cold run can become feasible
 SEARCH_WORK = 1e6  # steps times rows and columns, which is about two seconds
 
 
-def solve(runner: Runner, check: bool = False) -> Solution:
-    """The first result that settles the matter, or else the best of the failures."""
+def solve(runner: Runner, probes: bool = False) -> Solution:
+    """Return the first result that settles the matter, or else the best of the failures.
+
+    No proposal gets past here without the check. With `probes`, one that passes is also tried
+    against the model's values further off.
+    """
     monitor, last_step = runner.monitor, runner.monitor.last_step
     try:
-        for solution in _results(runner):
-            if check and (other := checked(runner, solution, solve)) is not solution:
-                runner.results[:] = [r for r in runner.results if r is not solution] + [other]
-                solution = other
+        for proposal in _results(runner):
+            solution = runner.declared(proposal)
+            if probes:
+                solution = probed(runner, solution, solve)
+            if solution is not proposal:
+                runner.results[:] = [r for r in runner.results if r is not proposal] + [solution]
             if solution.status is Status.INFEASIBLE and not solution.proved:
                 solution.proved = solution.by_intervals = runner.request.refute(
                     runner.given, solution
@@ -98,11 +104,10 @@ def if_feasible(runaway: Solution, runner: Runner) -> Solution:
     runner.monitor.say("The objective runs away. Looking for a feasible point of ordinary size.")
     plain = dataclasses.replace(runner.request, warm=None, p0=None)
     feasibility = dataclasses.replace(runner.given, sense=0.0)
-    found = solve(Runner(feasibility, runner.layout, plain, runner.monitor))
+    found = solve(Runner(feasibility, runner.layout, plain, runner.monitor, runner.verdict))
     return runaway if found.status.solved else found
 
 
 def at_start(problem: Problem, status: Status) -> Solution:
     x = inside_bounds(problem, problem.start, 0.0)
-    zeros = Multipliers(np.zeros(len(problem.row_lower)), np.zeros(len(x)), np.zeros(len(x)))
-    return Solution(status, x, problem.functions.at(x).values, zeros)
+    return Solution(status, x, problem.functions.at(x).values, Multipliers.zeros(problem))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fits.estimate import judged, unsettled, violation
+from ..fits.estimate import proposal, unsettled, violation
 from ..fits.marquardt import Cost, Iterate, Marquardt, has_slopes
 from ..fits.reduced import Reduced, Sample
 from ..form.scaling import inside_bounds
@@ -99,7 +99,7 @@ class _Run:
         try:
             self._show(self._minimiser.sample, 0.0, Step(), EVERY_STEP)
             for s, _ in enumerate(iterates(self._minimum, updates.simple, p)):
-                solution = judged(self._end, self._options)
+                solution = proposal(self._end, self._options)
                 if self._record(solution) and not solution.status.solved:
                     raise Stop(Status.CALLBACK)
                 error = violation(self._end) + unsettled(self._end) / self._unit

@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,9 @@ from ..run.schedule import is_to_the_letter
 from ..run.signs import MANY, PATIENCE
 from ..run.start import Plan
 from ..vectors import Vector, is_finite, largest, typical
-from ..verdict.feasibility import is_proof, out_of_reach, violations
+from ..verdict.check import Verdict
+from ..verdict.feasibility import out_of_reach, violations
+from ..verdict.proof import is_proof
 
 NO_PUSH = 1e-14  # off the bounds, for a start that is to be kept
 ACCEPTED_RESCALINGS = 2  # from a point that is already acceptable; each only buys digits
@@ -56,9 +58,11 @@ class Runner:
         layout: Layout,
         request: Request,
         monitor: Monitor,
+        verdict: Callable[[Solution, float], Verdict],
         known: tuple[Vector, Evaluation] | None = None,
     ) -> None:
         self.layout, self.request, self.monitor = layout, request, monitor
+        self.verdict = verdict  # of the one check, on the problem as it was written
         options = monitor.options
         self.options = options
         if options.method == "level":  # where there is no level, the simple iteration stands in
@@ -83,9 +87,18 @@ class Runner:
     def started_at(self, x: Vector, **changes: Any) -> Runner:
         """For the first attempts from x, with nothing that was guessed at the present start."""
         request = dataclasses.replace(self.request, warm=None, first_attempts_only=True)
-        return Runner(
-            dataclasses.replace(self.given, start=x, **changes), self.layout, request, self.monitor
-        )
+        problem = dataclasses.replace(self.given, start=x, **changes)
+        return Runner(problem, self.layout, request, self.monitor, self.verdict)
+
+    def declared(self, proposal: Solution) -> Solution:
+        """The proposal with the status that the check gives it. Other results pass unchanged."""
+        if not proposal.status.solved:
+            return proposal
+        status, fault = self.verdict(proposal, self.given.sense)
+        if not fault:
+            return proposal if status is proposal.status else replace(proposal, status=status)
+        self.monitor.say(f"The check refuses that point: {fault}.")
+        return Solution(status, proposal.x, proposal.values, proposal.multipliers)
 
     def in_own_units(self) -> Runner:
         other = copy.copy(self)
@@ -142,7 +155,10 @@ class Runner:
             found, handover = Run(rescaled, self.monitor, plan).solve()
             if solution.status.solved and self._is_a_setback(solution, found):
                 break
+            has_moved = not np.allclose(found.x, solution.x, rtol=self.options.tol, atol=0.0)
             solution = found
+            if not has_moved:  # so the sizes are the same, and the next run would be too
+                break
         if solution.status in RETRIED and self._nearly_holds(solution.x):
             solution.status = Status.STALLED
         elif solution.status is Status.INFEASIBLE:

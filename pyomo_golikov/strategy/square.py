@@ -21,8 +21,10 @@ from ..problem import Multipliers, OuterStep, Solution, Status, Stop
 from ..run.monitor import EVERY_STEP, OUTER_STEPS, Line, Monitor
 from ..run.signs import PATIENCE
 from ..run.start import Plan
-from ..vectors import Vector, largest
+from ..vectors import Mask, Vector, clipped, largest
+from ..verdict.check import is_feasible
 from ..verdict.feasibility import out_of_reach, violations
+from ..verdict.rounding import is_steep
 from .runner import NO_PUSH, Runner, is_smooth
 
 LEAST_SHARE = 0.1  # of a Newton step, that one on a few rows counts as: it evaluates all of them
@@ -84,15 +86,15 @@ def as_equations(runner: Runner) -> Iterator[Solution]:
 def _solve(equations: Equations, start: Point, options: Options) -> Solution | Point:
     """A point is returned if it is a root, but the objective may prefer another beside it."""
     whole, end = equations.whole, equations.solve(start)
-    if found := _judged(equations, end, options):
+    if found := _proposal(equations, end, options):
         with contextlib.suppress(Stop):  # the root at hand will do
             if (other := equations.without_trivial_roots(start, end)) is not end:
-                return _judged(equations, other, options) or found
+                return _proposal(equations, other, options) or found
         return found
     root, near = _beyond_the_bounds(whole, end, options)
     if not near and equations.has_remedied:  # a remedy may have led away from the root
         seeded = equations.solve(pushed(whole, start), persistent=False)
-        if found := _judged(equations, seeded, options):
+        if found := _proposal(equations, seeded, options):
             return found
         other_root, near = _beyond_the_bounds(whole, seeded, options)
         root = root or other_root
@@ -108,16 +110,16 @@ def _beyond_the_bounds(
     return root, nearly_met(whole, root.point if root else end, options)
 
 
-def _judged(equations: Equations, point: Point, options: Options) -> Solution | Point | None:
+def _proposal(equations: Equations, point: Point, options: Options) -> Solution | Point | None:
     root = Root.at(equations.whole, point)
     for _ in range(SLOW_STEPS):
-        if not root or root.status(options) or not (closer := root.closer()):
+        if not root or root.reached(options) or not (closer := root.closer()):
             break
         root = closer
-    status = root.status(options) if root else None
-    if not (root and status and root.others_hold(status, options)):
+    limits = root.reached(options) if root else None
+    if not (root and limits and is_feasible(root.whole.problem, root.point.x, limits)):
         return None
-    solution = root.solution(status, options)
+    solution = root.solution(limits.status, options)
     if solution and len(equations.matching.spare_rows):
         surplus = equations.matching.overdetermined()[0]
         solution.dependent_rows = np.union1d(solution.dependent_rows, surplus)
@@ -136,9 +138,22 @@ def _start(runner: Runner) -> Point:
     inside = (problem.lower < problem.start) & (problem.start < problem.upper)
     plain = dataclasses.replace(problem, column_factors=None)
     x = np.where(inside, problem.start, inside_bounds(plain, problem.start, NO_PUSH))
-    if is_smooth((start := Point(problem, x)).at_x):
+    start = Point(problem, x)
+    if is_smooth(start.at_x) and not _is_beside_a_pole(start, inside):
         return start
     return Point(problem, runner.form_at(problem.start, runner.options.bound_push)[1].user_x)
+
+
+def _is_beside_a_pole(start: Point, inside: Mask) -> bool:
+    """Whether the model is infinite on the bound that the start has only just left.
+
+    From there, each Newton step would do no more than double the distance.
+    """
+    problem = start.problem
+    if inside.all() or not is_steep(problem, start.x, start.at_x):
+        return False
+    on_bounds = clipped(problem.start, problem.lower, problem.upper)
+    return bool(np.isinf(problem.functions.at(on_bounds).values[1:]).any())
 
 
 def _violation(point: Point) -> float:

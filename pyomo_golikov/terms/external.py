@@ -75,6 +75,8 @@ class ExternalCall:
         if isinstance(self.function, AMPLExternalFunction):
             return call_library(self.function, args, None, 0)[0]
         result = self.function.evaluate(args)
+        if isinstance(result, np.ndarray) and result.size == 1:  # as a regressor's `predict` gives
+            result = result.item()
         return np.nan if isinstance(result, complex) else float(result)
 
     def kernel(self, kinds: Sequence[str]) -> Kernel:

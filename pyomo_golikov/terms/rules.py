@@ -39,7 +39,8 @@ _TESTS: dict[str, Callable[..., Any]] = {
     "<=< range": lambda a, b, c: (a <= b) & (b < c),
     "<=<= range": lambda a, b, c: (a <= b) & (b <= c),
 }
-NONSMOOTH = frozenset(["abs", "ceil", "floor", "max", "min", "Expr_if"])
+JUMPING = frozenset(["ceil", "floor", "Expr_if"])
+NONSMOOTH = JUMPING | {"abs", "max", "min"}
 
 
 def has_own_rule(shape: Shape) -> bool:

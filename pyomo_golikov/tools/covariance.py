@@ -41,7 +41,8 @@ def covariance(model: Any, variables: Iterable[Any], *, scale: bool = True) -> M
         lengths[lengths == 0] = 1.0
         basis = _free_directions(sample, lengths) / lengths[:, None]
         _, values, right = np.linalg.svd(np.linalg.qr(sample.jacobian @ basis, mode="r"))
-    freedoms = np.count_nonzero(sample.fit.factors) - basis.shape[1]
+    # A residual that is 0 whatever the parameters are, as with a weight of 0, is no measurement.
+    freedoms = np.count_nonzero(sample.jacobian.any(axis=1) | (sample.r != 0)) - basis.shape[1]
     if freedoms < 0 or (scale and not freedoms):
         raise SensitivityError("The fit needs more data than it has parameters.")
     if len(values) and values[-1] <= RANK * values[0]:

@@ -18,8 +18,8 @@ from ..plugin.core import Core
 from ..problem import Problem
 from ..solve.session import Session
 from ..vectors import Indices, Vector, accumulate, largest, largest_at
+from ..verdict.check import check
 from ..verdict.dependence import null_combination
-from ..verdict.optimality import errors_of
 
 # A model solved elsewhere is solved again from its values, to find the multipliers. It counts as
 # solved if that moves no value by more than this share.
@@ -163,11 +163,9 @@ def current_session(model: Any) -> tuple[Session, Problem]:
 
 
 def _still_holds(problem: Problem, session: Session) -> bool:
-    x = session.solution.x
-    if not ((problem.lower <= x) & (x <= problem.upper)).all():
-        return False
-    form = Form(problem, _layout(session, problem), unscaled(problem))
-    return errors_of(form, form.from_user(x), session.solution.multipliers).acceptable(POLISH)
+    solution = session.solution
+    with np.errstate(all="ignore"):
+        return check(problem, solution.x, solution.multipliers, POLISH).status.solved
 
 
 def _layout(session: Session, problem: Problem) -> Layout:

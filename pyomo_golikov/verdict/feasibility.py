@@ -1,4 +1,4 @@
-"""Whether rows hold, and the proofs that they cannot."""
+"""Whether rows hold, and the signs that they cannot."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothi
 FAR = 1e4  # a certificate shows that no solution lies within this many times the size of x
 CANCELLED = 1e-6  # share of its terms, below which a sum of slopes counts as 0
 UNMEASURABLE = 1e-9  # a move of a variable, relative to the typical one
-PEELINGS = 50  # rounds of leaving rows out of a proof; each costs a pass over the Jacobian
 
 
 def violations(problem: Problem, values: Vector) -> Vector:
@@ -70,36 +69,3 @@ def is_certificate(form: Form, it: Iterate) -> bool:
     beside = largest_at(columns, np.where(point.jacobian, terms[rows] / point.jacobian, 0), form.n)
     sizes = np.maximum(np.abs(point.x), ~cancel * np.minimum(beside, 1 / form.unit))
     return bool(failure > FAR * (slopes @ np.maximum(1.0, sizes)))
-
-
-def is_proof(problem: Problem, x: Vector, weights: Vector, margin: float = 0.0) -> bool:
-    """Whether the convex rows, with these weights, add up to one that fails by the `margin`.
-
-    A convex row lies above its tangent at x, so the tangents will do. Unlike `is_certificate`, it trusts
-    no size: each slope must cancel, or press against a bound. Rows that keep a slope from cancelling
-    are left out, since their weights may be mere noise.
-    """
-    functions, at_x = problem.functions, problem.functions.at(x)
-    rows, columns, slopes = functions.jacobian_rows, functions.jacobian_columns, at_x.jacobian()
-    bound = np.where(weights > 0, problem.row_upper, problem.row_lower)
-    kept = np.isfinite(bound) & (weights != 0) & np.isfinite(at_x.values)
-    kept &= problem.is_convex_on(np.sign(weights) * kept)
-    diagonal = functions.hessian_rows == functions.hessian_columns
-    for _ in range(PEELINGS):
-        pulls = np.where(kept[rows], weights[rows] * slopes, 0.0)
-        net, strongest = accumulate(columns, pulls, len(x)), largest_at(columns, pulls, len(x))
-        excess = weights[kept] @ (at_x.values - bound)[kept]
-        if (kept & functions.nonlinear).any():  # the slope of x² <= -1 cancels within its own row
-            bends = at_x.hessian(weights * kept)[diagonal]
-            bends = accumulate(functions.hessian_rows[diagonal], bends, len(x))
-            strongest = np.fmax(strongest, np.sqrt(excess * np.where(bends < np.inf, bends, 0.0)))
-        distance = np.where(net > 0, problem.lower, problem.upper) - x
-        felt = ~(np.abs(net) <= CANCELLED * strongest)
-        loose = (felt & np.isinf(distance))[columns]
-        if not loose.any():
-            failure = excess + net[felt] @ distance[felt]
-            # Not by less than the last digit of a value of 1, which the data cannot be trusted to.
-            doubt = np.abs(weights[kept]) @ at_x.terms()[kept] + np.abs(pulls).sum()
-            return bool(failure > margin + ROUNDING_DOUBT * doubt)
-        kept[rows[loose & (np.abs(pulls) == largest_at(columns, pulls, len(x))[columns])]] = False
-    return False

@@ -19,6 +19,7 @@ from .feasibility import holds, violations
 BLIND = 1e-3  # share of the objective that the slopes and the curvature foresee for a move of x
 NEAREST, RUNGS = 2.0**-7, 28  # the first move, in sizes of x, and how often it doubles
 OVERWHELMING = 1e3  # a gain of so many times all the objective's terms counts, however small
+BESIDE = 1e-7  # the move that looks across a jump, in sizes of x
 ZOOMS = 10  # halvings of a rung, to find a narrow dip that the doubling has passed
 
 Path = Callable[[float], Vector]
@@ -29,6 +30,8 @@ def lower_point(problem: Problem, solution: Solution, gain: float) -> Vector | N
     if not (problem.sense and len(problem.functions.hessian_rows)):
         return None
     probe = _Probe(problem, solution, gain)
+    if problem.may_jump and (found := probe.across_a_jump()) is not None:
+        return found
     blind = probe.blind()
     for path in _paths(solution.x, blind) if blind.any() else ():
         if (found := probe.along(path)) is not None:
@@ -81,9 +84,22 @@ class _Probe:
         limit = BLIND * max(1.0, self._size)
         blind = (foreseen <= limit) & (np.bincount(ends, minlength=n) > 0)
         if blind.any():
-            bends = np.abs(self._at_x.hessian(self._weights)) * sizes[left] * sizes[right]
-            blind &= accumulate(ends, np.concatenate([bends, bends]), n) <= limit
+            bends = self._at_x.hessian(self._weights) * sizes[left] * sizes[right]
+            is_flat = accumulate(ends, np.abs(np.concatenate([bends, bends])), n) <= limit
+            # A bound that takes no force can hide a saddle, as it does for a² at a = 0.
+            room = np.minimum(self._x - self._problem.lower, self._problem.upper - self._x)
+            is_unbent = accumulate(left, bends * (left == right), n) <= limit
+            blind &= is_flat | (is_unbent & (room <= self._gain * sizes))
         return blind & (self._problem.lower < self._problem.upper)
+
+    def across_a_jump(self) -> Vector | None:
+        """A lower point right beside x, of which the derivatives on this side know nothing."""
+        sizes = BESIDE * np.maximum(np.abs(self._x), 1.0)
+        for way in (sizes, -sizes, sizes * scatter(len(sizes)), -sizes * scatter(len(sizes))):
+            change, x = self._change(self._x + way)
+            if change < -self._wanted:
+                return x
+        return None
 
     def along(self, path: Path) -> Vector | None:
         best, least, before = 0.0, 0.0, self._x

@@ -1,4 +1,4 @@
-"""Checks the end of an attempt by means that do not share the guesses of its run."""
+"""Looks for what the conditions (2) cannot show: a pole, a 0/0, a plateau or a narrow valley."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ import numpy as np
 from ..form.bridge import Bridge
 from ..problem import Solution, Status
 from ..vectors import largest
+from ..verdict.check import Verdict
 from ..verdict.feasibility import holds, violations
 from ..verdict.own_sizes import TINY
 from ..verdict.probe import least_gain, lower_point
 from ..verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
+from ..verdict.start import better_start
 from ..verdict.unbounded import is_at_a_pole
 from .fit import fitted, squares_of
 from .runner import Runner
@@ -46,7 +48,7 @@ BRIDGED = (
 )
 
 
-def checked(runner: Runner, solution: Solution, solve: Solve) -> Solution:
+def probed(runner: Runner, solution: Solution, solve: Solve) -> Solution:
     """The same result, a better one, or a stall with the reason why it is no solution."""
     problem, options, x = runner.given, runner.options, solution.x
     if not (solution.status.solved or solution.status is Status.STALLED):
@@ -62,11 +64,15 @@ def checked(runner: Runner, solution: Solution, solve: Solve) -> Solution:
             return solution
         if not solution.is_fit and is_unresolved(problem, x, at_x, options.acceptable_tol):
             return _stalled(solution, UNRESOLVED)
-    if runner.layout.n <= runner.layout.equalities:  # the rows alone decide
+    if runner.layout.n <= runner.layout.equalities and not len(solution.dependent_rows):
         return solution
     if has_run_away(problem, x, at_x, options.constr_viol_tol):
         return _stalled(solution, RUN_AWAY)
-    return _unbeaten(runner, solution, solve)
+    solution = _unbeaten(runner, solution, solve)
+    if solution.status.solved and better_start(runner.given, solution, options) is not None:
+        runner.monitor.say("That is a local optimum, but the start was feasible and better.")
+        return Solution(Status.STALLED, solution.x, solution.values, solution.multipliers)
+    return solution
 
 
 def _unbeaten(runner: Runner, solution: Solution, solve: Solve) -> Solution:
@@ -118,11 +124,12 @@ def _refitted(runner: Runner, solution: Solution) -> Solution:
     runner.monitor.say("Checking that as a sum of squares.")
     if not (other := fitted(runner, squares, solution.x, solution.multipliers, TRIAL_STEPS)):
         return solution
+    other = runner.declared(other)
     if other.status.solved or other.is_final or other.status in ENDS_THE_SOLVE:
         return dataclasses.replace(other, dependent_rows=solution.dependent_rows)
     is_lower = _gain(runner, solution, other.values[0]) > wanted
     if is_lower and holds(runner.given, runner.at(other.x), options.tol).all():
-        return fitted(runner, squares, other.x, other.multipliers) or other
+        return runner.declared(fitted(runner, squares, other.x, other.multipliers) or other)
     return solution
 
 
@@ -130,7 +137,10 @@ def _across_a_gap(runner: Runner, solution: Solution, bridge: Bridge, solve: Sol
     """Solves with the rows' limits, and steps aside to where the rows hold as they are written."""
     problem, options = runner.given, runner.options
     runner.monitor.say("A row is 0/0 there. Going on with its limit.")
-    found = solve(runner.started_at(solution.x, functions=bridge, squares=None))
+    across = runner.started_at(solution.x, functions=bridge, squares=None)
+    # As it is written, the problem is undefined there. It is checked once x has stepped aside.
+    across.verdict = lambda proposal, _: Verdict(proposal.status)
+    found = solve(across)
     if found.status.solved and options.acceptable_iter:
         limits = bridge.at(found.x)
 
@@ -148,7 +158,8 @@ def _across_a_gap(runner: Runner, solution: Solution, bridge: Bridge, solve: Sol
                 None,
             )
             found.values, found.notes = problem.functions.at(found.x).values, [BRIDGED]
-            return found
+            if (found := runner.declared(found)).status.solved:
+                return found
     ended = _stalled(solution, NOISY)
     return (
         dataclasses.replace(ended, status=found.status)
