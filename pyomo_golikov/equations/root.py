@@ -118,7 +118,7 @@ class Root:
     def _has_spare_variables(self) -> bool:
         """Rows that repeat others can be as many as the variables, and yet leave some of them free."""
         problem = self.whole.problem
-        return self.whole.n < np.count_nonzero(problem.lower < problem.upper)
+        return self.whole.n < int(np.count_nonzero(problem.lower < problem.upper))
 
     def balancing(self, gradient: Vector) -> Vector | None:
         """By row, the multipliers that cancel this gradient, if there are any."""

@@ -88,7 +88,8 @@ def rough_callback(compiled: CompiledModel, problem: Problem, x: Vector) -> str:
         room = np.minimum(point - lower[leaves], upper[leaves] - point)
         moving = np.flatnonzero(compiled.functions.varying[leaves] & (room > LONG_STEP * sizes))
         shapes = {_shape_along(call, point, sizes * (np.arange(len(point)) == j)) for j in moving}
-        place = f"the callback '{call.function.name}' in {compiled.label(compiled.row_of_slot(int(terms.rows[k])))}"
+        row = compiled.row_of_slot(int(terms.rows[k]))
+        place = f"the callback '{call.function.name}' in {compiled.label(row)}"
         for fault in ("jump", "kink"):
             if fault in shapes:
                 return (

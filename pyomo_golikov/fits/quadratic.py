@@ -123,7 +123,7 @@ def _root_of_definite(matrix: Matrix) -> Matrix | None:
         return None
     try:
         np.linalg.cholesky(matrix - DEFINITE * np.eye(len(matrix)))
-        return np.linalg.cholesky(matrix)
+        return np.asarray(np.linalg.cholesky(matrix), float)
     except np.linalg.LinAlgError:
         return None
 

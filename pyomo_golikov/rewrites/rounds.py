@@ -18,7 +18,7 @@ from ..options import Options
 from ..problem import Multipliers, Problem, Solution, Status
 from ..strategy.runner import RETRIED
 from ..vectors import NOISE, Vector, accumulate, largest
-from ..verdict.feasibility import violations
+from ..verdict.check import is_feasible, limits_of
 from ..verdict.proof import is_proof
 from ..words import listing
 
@@ -187,6 +187,24 @@ class Rounds:
         moves = accumulate(functions.jacobian_rows, np.nan_to_num(moves), len(at_x.values))
         return np.minimum(moves, self._options.acceptable_constr_viol_tol)
 
+    def _earned(self, proposed: Status, x: Vector, own_x: Vector) -> Status:
+        """The status that the check leaves, given how well the rows hold as they are written.
+
+        A kink has no slope, so the rest of (2) has been checked on the lifted model.
+        """
+        written, room = self._written, np.zeros(len(self._written.row_lower))
+        if self._lifting.roots:
+            rows = slice(self._compiled.own_rows)
+            room[rows] = self._rounding_of_roots(x)[rows]
+        written = dataclasses.replace(
+            written, row_lower=written.row_lower - room, row_upper=written.row_upper + room
+        )
+        with np.errstate(all="ignore"):
+            for limits in limits_of(self._options)[proposed is Status.ACCEPTABLE :]:
+                if is_feasible(written, own_x, limits):
+                    return limits.status
+        return Status.STALLED
+
     def _as_written(self, solution: Solution) -> Solution:
         solution.x = self._within_the_roots(solution.x)
         compiled, written, x = self._compiled, self._written, solution.x
@@ -194,22 +212,21 @@ class Rounds:
             if isinstance(var, HelperVar):  # for `sensitivity`, which reads the model anew
                 var.set_value(value, True)
         own = len(written.start) - written.long_sums
-        at_x = written.functions.at(np.concatenate([x[:own], np.zeros(written.long_sums)]))
-        rows = slice(compiled.own_rows)
-        errors = violations(written, at_x.values)[rows]
+        own_x = np.concatenate([x[:own], np.zeros(written.long_sums)])
+        at_x, rows = written.functions.at(own_x), slice(compiled.own_rows)
+        # The objective as written must have the value that the lifted one has without its prices.
         paid = self._weights @ x[self._pairs].prod(axis=1) if len(self._pairs) else 0.0
-        errors[0] = abs(solution.values[0] - self.problem.sense * paid - at_x.values[0])
-        if self._lifting.roots:
-            errors[1:] -= self._rounding_of_roots(x)[rows][1:]
-        first = np.nan_to_num(written.functions.at(written.start).terms(), nan=1.0)
-        sizes = np.maximum(at_x.terms(), np.where(first > 0, np.minimum(first, 1.0), 1.0))[rows]
-        if solution.status.solved and not (errors <= self._options.acceptable_tol * sizes).all():
-            solution.status, solution.holds_as_written = Status.STALLED, False
-            solution.notes.append("It only solves the model with its kinks restated.")
+        first = np.nan_to_num(written.functions.at(written.start).terms()[0], nan=1.0)
+        size = max(at_x.terms()[0], min(first, 1.0) or 1.0)
+        error = abs(solution.values[0] - self.problem.sense * paid - at_x.values[0]) / size
+        if solution.status.solved:
+            status = self._earned(solution.status, x, own_x)
+            solution.status = status if error <= self._options.acceptable_tol else Status.STALLED
+            if not solution.status.solved:
+                solution.holds_as_written = False
+                solution.notes.append("It only solves the model with its kinks restated.")
         if solution.accuracy and written.sense:  # the smoothing of a norm costs about its own size
-            error = (
-                solution.accuracy.objective + errors[0] / sizes[0] + LAST_SMOOTHING * self._blur(x)
-            )
+            error += solution.accuracy.objective + LAST_SMOOTHING * self._blur(x)
             solution.accuracy = dataclasses.replace(solution.accuracy, objective=float(error))
         solution.values = np.concatenate([at_x.values[rows], solution.values[rows.stop :]])
         multipliers = solution.multipliers

@@ -38,7 +38,7 @@ def around(rng, answer, fixed):
     start = rng.uniform(lower, upper)
     start[-1] = answer[-1]
     bounds = list(zip(lower.tolist(), upper.tolist(), strict=True))
-    return dict(answer=answer.tolist(), start=start.tolist(), bounds=bounds, fixed=fixed)
+    return {"answer": answer.tolist(), "start": start.tolist(), "bounds": bounds, "fixed": fixed}
 
 
 def square(rng):

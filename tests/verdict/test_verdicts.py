@@ -9,8 +9,9 @@ from plain import form_of
 from pyomo_golikov.minimiser.subproblem import Iterate
 from pyomo_golikov.options import Options
 from pyomo_golikov.problem import Status
-from pyomo_golikov.verdict.feasibility import is_certificate, is_proof, out_of_reach
+from pyomo_golikov.verdict.feasibility import is_certificate, out_of_reach
 from pyomo_golikov.verdict.optimality import kuhn_tucker_errors
+from pyomo_golikov.verdict.proof import is_proof
 from pyomo_golikov.verdict.unbounded import runaway
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the driver silences them
