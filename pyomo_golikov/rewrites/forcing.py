@@ -31,6 +31,7 @@ class Forcing:
 
     def __init__(self, given: Problem) -> None:
         self.problem, functions, m = given, given.functions, len(given.row_lower)
+        self._given = given
         self._rows: list[_Row] = []
         self.missed_rows: Indices = np.zeros(0, np.intp)
         rows, columns = functions.jacobian_rows, functions.jacobian_columns
@@ -101,4 +102,6 @@ class Forcing:
             net[columns] += rows[row] * slopes
             if needed > NO_MULTIPLIER:  # what it cannot balance is no pressure on the far bound
                 net[columns[pins & (sign * slopes * net[columns] < 0)]] = 0.0
+        # Rounding can leave a trace of a force on a side that has no bound.
+        net[np.isinf(np.where(net > 0, self._given.lower, self._given.upper))] = 0.0
         return Multipliers(rows, np.maximum(net, 0.0), np.maximum(-net, 0.0))
