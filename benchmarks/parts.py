@@ -13,6 +13,9 @@ from pyomo_golikov.minimiser.linesearch import LineSearch
 from pyomo_golikov.minimiser.minimiser import Minimiser
 from pyomo_golikov.run.ending import Ending
 from pyomo_golikov.run.recovery import Recovery
+from pyomo_golikov.run.run import Run
+from pyomo_golikov.run.schedule import HARD_STEPS, Schedule
+from pyomo_golikov.run.tau import AdaptiveTau
 from pyomo_golikov.strategy import attempts
 
 
@@ -45,7 +48,29 @@ def never(*_):
     return False
 
 
+def with_p_held(real, run, p, s):
+    """Solve (4) with the run's first p, but from Newton's own y, and with no τ raised to make up."""
+    held = vars(run).setdefault("held", p)
+
+    def pose(schedule, minimiser, _):
+        schedule._was_hard = minimiser.steps >= HARD_STEPS
+        schedule._pose(minimiser, held, minimiser.it.y.copy(), schedule.mu)
+
+    with (
+        mock.patch.object(Schedule, "pose", pose),
+        mock.patch.object(AdaptiveTau, "raised", lambda tau: tau),
+    ):
+        return real(run, held, s)
+
+
+def has_active_rows(minimum, run, *_):
+    """Late in a run, a row is active if its multiplier is far above both its slack and the barrier."""
+    return bool((abs(minimum.phi_g) > 1e3 * (run._schedule.mu + abs(minimum.g))).any())
+
+
 PARTS = {
+    "iteration (6)": Part(Run, "_minimum", with_p_held, has_active_rows),
+    "τ by the root of (9)": Part(Schedule, "raises_tau"),
     "attempt 1, by structure": attempt("by_structure"),
     "attempt 2, warm": attempt("warm"),
     "attempt 3, cold": attempt("cold"),
@@ -82,7 +107,8 @@ def watched(names, acted):
         try:
             result = real(*args, **keywords)
         except Exception:
-            acted.add(name)
+            if name != "iteration (6)":  # Every run ends by raising from within that part.
+                acted.add(name)
             raise
         if PARTS[name].has_acted(result, *args):
             acted.add(name)

@@ -181,13 +181,14 @@ class OuterStep:
     newton_steps: int  # in all, so far
     objective: float
     violation: float
-    tau: float  # the largest over the rows
+    tau: float  # An inequality may have a lower one while the barrier is strong.
     inner_tol: float  # e_s
     x: Vector | None = None  # by `results.golikov.variables`
     p: Vector | None = None  # by `results.golikov.constraints`, in the paper's signs
     level: float | None = None  # mu_s of section 4
     bound: float | None = None  # F_s of section 4
     morrison: float | None = None  # R_s of section 4
+    rate: float | None = None  # It is |p_{s+1} - p_s| over |p_s - p_{s-1}| on the active rows.
 
 
 @dataclass(frozen=True)
@@ -209,6 +210,7 @@ class Solution:
     multipliers: Multipliers
     newton_steps: int = 0
     history: list[OuterStep] = field(default_factory=list)
+    tau: float = 0.0  # The run ended with this τ, which a warm start keeps.
     bound: float | None = None  # on the optimal objective, from section 4
     proved: bool = False  # the infeasibility is not merely local
     by_intervals: bool = False  # that is how it was proved

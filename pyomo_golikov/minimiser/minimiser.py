@@ -51,16 +51,18 @@ class Minimiser:
         """Whether a step that made things worse is still being mended."""
         return self._watchdog.is_waiting
 
-    def step(self) -> Step:
-        self.last = self._step()
+    def linearised(self) -> NewtonSystem | None:
+        """Factor the Newton system of `it`. There is none if no shift makes it convex."""
+        self._system = None
+        return self.factored()
+
+    def step(self, system: NewtonSystem | None) -> Step:
+        """Search along the direction of the `system` that `linearised` has returned."""
+        self.last = self._step(system) if system else Step(shift=np.inf)
         self.steps += self.last.length > 0
         return self.last
 
-    def _step(self) -> Step:
-        self._system = None
-        system = self.factored()
-        if system is None:
-            return Step(shift=np.inf)
+    def _step(self, system: NewtonSystem) -> Step:
         search = LineSearch(self.subproblem, system, self._memory)
         it, step = search.run(
             bool(self.subproblem.elasticity) and self._watchdog.wants_a_relaxed_step

@@ -70,6 +70,12 @@ class KKTMatrix:
             own = curvature[first:]
             rate = np.fmax(own / it.slope[first:], np.reciprocal(it.width))
             dual = it.y[first:] * np.minimum(rate, 1 / NEXT_TO_NOTHING)
+            if subproblem.goes_flat:
+                # z/d is the barrier's secant from the present force to z. For an exponential, the
+                # secant from φ_g to y has their logarithmic mean in the place of y.
+                apart = np.log(it.slope[first:] / it.y[first:])
+                mean = np.where(apart, np.expm1(apart) / apart, 1.0)
+                dual = np.fmax(dual * mean, it.y[first:] / it.width)
             np.maximum(dual, own * (it.s[first:] > 0.0), out=own)
         self.compliance = np.reciprocal(np.maximum(curvature, NEXT_TO_NOTHING))
         elastic = subproblem.row_elasticity

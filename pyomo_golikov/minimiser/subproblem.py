@@ -3,7 +3,7 @@
     minimise  f(x) + Σ φ(s, p) - mu Σ log(distance to a bound)   subject to   g(x) = s.
 
 Its minimisers are those of H(x, p), and there the multiplier y of g = s equals φ_g(g, p). Newton's
-method on this form takes long steps even for a huge τ, where on H itself it would creep.
+method on this form takes long steps even for a large τ, where on H itself it would creep.
 """
 
 from __future__ import annotations

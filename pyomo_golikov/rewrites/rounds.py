@@ -28,7 +28,7 @@ FIRST_SMOOTHING, SMOOTHING_FALL, LAST_SMOOTHING = 0.1, 0.05, 0.1  # the last is 
 NESTING = 50  # passes that give the helpers their starts
 NUDGES = 8  # each twice as long as the last
 
-Solve = Callable[[Problem, Multipliers | None], Solution]
+Solve = Callable[[Problem, Solution | None], Solution]  # It starts warm from the solution.
 
 
 class Rounds:
@@ -109,7 +109,7 @@ class Rounds:
             ):
                 near = solution, self._weights
             if status.solved:
-                start, warm = solution.x, solution.multipliers
+                start, warm = solution.x, solution
             # A low price can make a bounded model run away, and smoothing can close a narrow gap.
             goes_on = {Status.UNBOUNDED: is_open, Status.INFEASIBLE: is_blurred}
             if solution.proved and is_blurred:

@@ -110,7 +110,7 @@ class Ending:
         solution = Solution(status, it.point.user_x, at_x.values, multipliers, at_x=at_x)
         if system:
             solution.accuracy = self._judge.accuracy(best, system)
-            solution.dependent_rows = dependent_rows(form, it)
+            solution.dependent_rows = dependent_rows(system, it)
             solution.rows_without_duals = rows_without_multipliers(system, it)
         return solution
 

@@ -25,7 +25,7 @@ from .monitor import Monitor
 from .run import Run
 from .schedule import ToTheLetter
 from .start import Plan
-from .tau import FIRST_BARRIER, FixedTau
+from .tau import FIRST_BARRIER, HELD_TAU, FixedTau
 
 # As μ reaches f*, λ = φ_g/γ' becomes 0/0. Below this relative gap (6) recovers the multipliers.
 SMALLEST_GAP = 1e-6
@@ -39,7 +39,7 @@ NOT_CONVEX = (
 
 
 class _LevelTau(FixedTau):
-    def subproblem(self, p: Vector, s: Vector, mu: float, least_mu: float) -> Subproblem:
+    def subproblem(self, p: Vector, s: Vector, mu: float) -> Subproblem:
         form, choice = self.form, self.choice
         parts = [
             (slice(0, 1), Gamma(choice.gamma)),
@@ -116,7 +116,7 @@ class LevelMethod:
         form = Form(plain.problem, layout, plain.scales, level / self.unit)
         point = form.from_user(old.user_x, old.evaluation)
         schedule = ToTheLetter(
-            _LevelTau(form, self.choice, self.options.tau), self.exact, FIRST_BARRIER
+            _LevelTau(form, self.choice, self.options.tau or HELD_TAU), self.exact, FIRST_BARRIER
         )
         subproblem = schedule.subproblem(np.concatenate([[0.0], p]), point.g)
         s = point.g.copy()
@@ -195,7 +195,7 @@ class LevelMethod:
     def _finish(self, point: Point | None = None) -> Solution:
         """The simple iteration, from the last x_s and λ if they can be trusted."""
         options = dataclasses.replace(
-            self.options, method="simple", fixed_tau=False, inner_tol=None
+            self.options, method="simple", fixed_tau=False, inner_tol=None, tau=None
         )
         last = self.run.minimiser.it.point
         point = point or self.plain.from_user(last.user_x, last.evaluation)

@@ -21,6 +21,7 @@ COLUMNS = (
     ("violation", 10, ".2e"),
     ("optimality", 11, ".2e"),
     ("tau", 8, ".1e"),
+    ("rate", 8, "s"),
     ("barrier", 8, ".1e"),
     ("shift", 8, ".1e"),
     ("length", 8, ".1e"),
@@ -43,6 +44,7 @@ class Line(NamedTuple):
     last: Step
     restoring: bool
     note: str
+    rate: float | None = None
 
 
 class Monitor:
@@ -114,11 +116,12 @@ class Monitor:
 
     def show(self, line: Line) -> None:
         note = line.note or ("restoring" if line.restoring else "")
-        cells = *line[:7], line.last.shift, line.last.length, note
+        rate = "" if line.rate is None else f"{line.rate:.1e}"
+        cells = *line[:6], rate, line.barrier, line.last.shift, line.last.length, note
         if self._lines % HEADING_EVERY == 0:
             self.say(" ".join(f"{title:>{width}}" for title, width, _ in COLUMNS).rstrip())
         self._lines += 1
         pairs = zip(cells, COLUMNS, strict=True)
         self.say(
-            " ".join(f"{cell:{width or ''}{form}}" for cell, (_, width, form) in pairs).rstrip()
+            " ".join(f"{cell:>{width or ''}{form}}" for cell, (_, width, form) in pairs).rstrip()
         )

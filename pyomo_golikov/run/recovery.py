@@ -23,7 +23,7 @@ from .restoration import leaves_saddle, restore, violation
 from .schedule import ENOUGH_PROGRESS, Schedule
 from .signs import FEW, MANY
 from .start import Plan
-from .tau import FIRST_BARRIER
+from .tau import FIRST_BARRIER, AdaptiveTau
 
 NEARLY_FEASIBLE = 0.1  # in scaled units, where a tenth of a typical move would mend it
 # The most for a restoration. A weak one lets the steps jam at curved inequalities, and a strong one
@@ -45,7 +45,7 @@ class Recovery:
     ) -> None:
         self._minimiser, self._form, self._schedule = minimiser, minimiser.form, schedule
         self._plan, self._report, self._step = plan, report, step
-        self._options, self._may_change_p = schedule.options, schedule.tau.adapts
+        self._options, self._may_change_p = schedule.options, not schedule.options.fixed_tau
         self._blocking, self._levelling = signs.Blocking(), signs.Levelling()
         self._gains = signs.Gains(minimiser.it.point.f)
         self._used: Counter[str] = Counter()
@@ -114,13 +114,13 @@ class Recovery:
     def _restore(self) -> bool:
         """Rule 3: any other stall at an infeasible point calls for a feasibility restoration."""
         minimiser, schedule, form = self._minimiser, self._schedule, self._form
-        if not self._may_use("restore", MANY):
+        if not (isinstance(schedule.tau, AdaptiveTau) and self._may_use("restore", MANY)):
             return False
         barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
         schedule.follow(min(barrier, STRONG_BARRIER if form.m > form.equalities else WEAK_BARRIER))
         # Each restoration must do better than the last, so that the run cannot cycle.
         goal = ENOUGH_PROGRESS * min(violation(minimiser), self._restored_to)
-        rigid = schedule.subproblem(np.zeros(form.m), minimiser.it.point.g)
+        rigid = schedule.tau.rigid().subproblem(np.zeros(form.m), minimiser.it.point.g, schedule.mu)
         if status := restore(minimiser, self._step, rigid, max(goal, self._options.tol)):
             raise Stop(status)
         self._restored_to = violation(minimiser)

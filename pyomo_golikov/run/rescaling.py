@@ -47,15 +47,15 @@ class Handover:
     mu: float
     sizes: OwnSizes
 
-    def start(self, choice: Choice, options: Options) -> start.Start:
-        """The same point, multipliers and barrier in the new sizes."""
+    def start(self, choice: Choice, options: Options, tau: float) -> start.Start:
+        """The same point, multipliers, barrier and τ in the new sizes."""
         old, it = self.form, self.it
         form = Form(old.problem, old.layout, self._scales())
         form.system.restart()
         point = form.from_user(it.point.user_x, it.point.evaluation)
         mu = min(LARGEST_BARRIER, self.mu * form.scales.rows[0] / old.scales.rows[0])
         options = dataclasses.replace(options, mu_init=mu)
-        return start.warm(form, choice, options, point, old.to_user(it.point, it.y, it.z))
+        return start.warm(form, choice, options, point, old.to_user(it.point, it.y, it.z), tau)
 
     def _scales(self) -> Scales:
         form, sizes = self.form, self.sizes

@@ -39,7 +39,7 @@ class Run:
         self._form, self._options = subproblem.form, self._schedule.options
         self._monitor, self._plan = monitor, plan
         self.minimiser = minimiser = Minimiser(subproblem, it, plan.projections)
-        self.report = Report(monitor, minimiser, self._schedule.inner_tol(0))
+        self.report = Report(monitor, minimiser, self._schedule)
         step = functools.partial(Run._step, weakref.proxy(self))  # a cycle would outlive the run
         self._recovery = Recovery(minimiser, self._schedule, plan, self.report, step)
         self.ending = Ending(minimiser, self._schedule, self._recovery, self.report)
@@ -58,6 +58,7 @@ class Run:
         except (Stop, KeyboardInterrupt) as stop:
             status = Stop.status_of(stop)
         solution = self.ending.solution(status, self._p)
+        solution.tau = self._schedule.tau.tau
         return solution, self.ending.handover(solution.status) if self._plan.may_rescale else None
 
     def _open(self) -> None:
@@ -115,12 +116,13 @@ class Run:
             minimiser.pose(minimiser.subproblem, minimiser.it.point.g.copy())
         it, penalty, first = minimiser.it, minimiser.subproblem.penalty, self._form.equalities
         phi_gp = functools.partial(penalty.mixed, it.s)
+        # At the minimiser y is φ_g. Short of it, y is the nearer to what φ_g will be there.
         return updates.Minimum(
-            penalty.p, it.s, it.slope, it.curvature, phi_gp, first, self._sensitivity
+            penalty.p, it.s, it.y, it.curvature, phi_gp, first, self._sensitivity
         )
 
     def _sensitivity(self, lower: Vector, right: Vector) -> Vector | None:
-        minimiser, cautious = self.minimiser, self._schedule.tau.adapts
+        minimiser, cautious = self.minimiser, not self._options.fixed_tau
         if not self._form.m or (cautious and not minimiser.residuals.violation < NEARLY_FEASIBLE):
             return None
         found = minimiser.sensitivity(lower, right)
@@ -148,7 +150,10 @@ class Run:
     def _step(self) -> Step:
         minimiser, before = self.minimiser, self.minimiser.it.point
         self._monitor.begin_step()
-        step = minimiser.step()
+        system, may_rise = minimiser.linearised(), self._s or self._options.tau is None
+        if system and may_rise and self._schedule.raises_tau(minimiser, system):
+            system = minimiser.linearised()
+        step = minimiser.step(system)
         if self._monitor.watch and step.trials > 1:
             self._monitor.watch(before.user_x, minimiser.it.point.user_x)
         if step.length:

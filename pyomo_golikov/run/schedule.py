@@ -7,6 +7,7 @@ only as well as the barrier is worth.
 from __future__ import annotations
 
 import abc
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -14,11 +15,12 @@ import numpy as np
 
 from ..form.form import Form
 from ..minimiser.minimiser import BARRIER_RISE, Minimiser
+from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import NEXT_TO_NOTHING, Residuals, Subproblem
 from ..options import POSITIVE, Options, read_value
 from ..paper.phi import Choice
 from ..vectors import Vector, largest
-from .tau import AdaptiveTau, FixedTau
+from .tau import FIRST_TAU, HELD_TAU, AdaptiveTau, FixedTau
 
 # As (7) of Wächter and Biegler, with a lower power since (4) is solved less exactly.
 BARRIER_FALL, BARRIER_POWER = 0.2, 1.3
@@ -37,7 +39,7 @@ class Schedule(abc.ABC):
 
     def __init__(self, tau: FixedTau, options: Options, mu: float) -> None:
         self.tau, self.options = tau, options
-        self._mu = self._least_mu = mu
+        self._mu = mu
         self._last_violation, self._was_hard = math.inf, False
 
     @property
@@ -58,19 +60,33 @@ class Schedule(abc.ABC):
 
     def subproblem(self, p: Vector, s: Vector) -> Subproblem:
         """H for the multipliers p, near the values s of g."""
-        return self.tau.subproblem(p, s, self._mu, self._least_mu)
+        return self.tau.subproblem(p, s, self._mu)
 
     def pose(self, minimiser: Minimiser, p: Vector) -> None:
         """Give the minimiser (4) for these multipliers."""
-        it, first = minimiser.it, minimiser.form.equalities
+        first = minimiser.form.equalities
         self._was_hard = minimiser.steps >= HARD_STEPS
-        s, y = np.minimum(it.s, 0.0), it.y.copy()
-        s[:first], y[:first] = 0.0, p[:first]
-        y[first:] = np.maximum(y[first:], NEXT_TO_NOTHING)
-        minimiser.pose(self.subproblem(p, s), s, y)
+        self._pose(minimiser, p, np.concatenate([p[:first], minimiser.it.y[first:]]), self._mu)
+
+    def _pose(self, minimiser: Minimiser, p: Vector, y: Vector, mu: float) -> None:
+        first, s = minimiser.form.equalities, np.minimum(minimiser.it.s, 0.0)
+        s[:first], y[first:] = 0.0, np.maximum(y[first:], NEXT_TO_NOTHING)
+        minimiser.pose(self.tau.subproblem(p, s, mu), s, y)
+
+    def raises_tau(self, minimiser: Minimiser, system: NewtonSystem) -> bool:
+        """Pose (4) again with a higher τ, if Newton's `system` shows that (6) would be slow."""
+        old, posed = self.tau, minimiser.subproblem
+        if isinstance(old, AdaptiveTau):
+            self.tau = old.for_the_rate(posed, system, minimiser.residuals.violation)
+        if self.tau is old:
+            return False
+        self._pose(minimiser, posed.penalty.p, minimiser.it.y.copy(), posed.mu)
+        return True
 
     def follow(self, mu: float) -> None:
         """Go on from the barrier that a recovery has set."""
+        if mu > self._mu and isinstance(self.tau, AdaptiveTau):
+            self.tau = dataclasses.replace(self.tau, has_jammed=True)
         self._mu = mu
 
     def advance(self, violation: float, objective_size: float) -> bool:
@@ -80,7 +96,7 @@ class Schedule(abc.ABC):
         """
         tol, before, self._last_violation = self.options.tol, self._last_violation, violation
         goal = 0.1 * tol * min(1.0, objective_size)
-        if not self.tau.adapts:
+        if not isinstance(self.tau, AdaptiveTau):
             if self._mu > goal / 100:
                 self._lower_barrier(goal)
             return True
@@ -88,7 +104,7 @@ class Schedule(abc.ABC):
             at_floor = self._mu <= SMALLEST_BARRIER
             self._lower_barrier(goal)
             return not at_floor
-        self.tau.stiffen()
+        self.tau = self.tau.raised()
         return violation <= NO_PROGRESS * before
 
     def _lower_barrier(self, goal: float) -> None:
@@ -98,7 +114,6 @@ class Schedule(abc.ABC):
             self._mu = max(min(BARRIER_FALL * mu, mu**BARRIER_POWER), goal)
         else:
             self._mu = max(mu / BARRIER_RISE, SMALLEST_BARRIER)
-        self._least_mu = min(self._least_mu, self._mu)
 
 
 class PathFollowing(Schedule):
@@ -163,8 +178,11 @@ def is_to_the_letter(options: Options) -> bool:
     return options.fixed_tau or options.inner_tol is not None
 
 
-def schedule_for(form: Form, choice: Choice, options: Options, mu: float) -> Schedule:
-    tau = FixedTau(form, choice, options.tau)
+def schedule_for(
+    form: Form, choice: Choice, options: Options, mu: float, kept_tau: float = 0.0
+) -> Schedule:
+    """Return the schedule of a run. `kept_tau` is the τ at which an earlier run ended."""
+    tau = FixedTau(form, choice, options.tau or HELD_TAU)
     if not options.fixed_tau:
-        tau = AdaptiveTau(form, choice, options.tau)
+        tau = AdaptiveTau(form, choice, max(options.tau or FIRST_TAU, kept_tau))
     return (ToTheLetter if is_to_the_letter(options) else PathFollowing)(tau, options, mu)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,19 +52,25 @@ def cold(
     first = form.equalities
     p, s = np.ones(form.m), np.minimum(point.g, -FIRST_SLACK)
     p[:first] = s[:first] = 0.0
-    if p0 is not None:
+    subproblem = schedule.subproblem(p, s)
+    if p0 is not None:  # The floor on p does not apply to what the user has given.
         given = p0[form.layout.source] * form.scales.rows[0] / np.abs(form.row_factor)
-        p = np.where(np.isnan(given), p, given)
+        p, is_given = np.where(np.isnan(given), p, given), ~np.isnan(given)
+        subproblem = schedule.subproblem(p, s)
+        penalty = subproblem.penalty
+        penalty = penalty.with_(np.where(is_given, p, penalty.p), penalty.tau)
+        subproblem = replace(subproblem, penalty=penalty)
     y = p.copy()
     y[first:] = np.maximum(y[first:], FIRST_SLACK)
-    subproblem = schedule.subproblem(p, s)
     it = subproblem.iterate(point, s, _distances(form, point))
     it.y, it.z = y, np.ones(form.bounds.count)
     return schedule, subproblem, it
 
 
-def warm(form: Form, choice: Choice, options: Options, point: Point, given: Multipliers) -> Start:
-    """Keep x and the multipliers, but lift each product of a slack and its multiplier to mu."""
+def warm(
+    form: Form, choice: Choice, options: Options, point: Point, given: Multipliers, tau: float = 0.0
+) -> Start:
+    """Keep x, the multipliers and τ, but lift each product of a slack and its multiplier to mu."""
     bounds, first = form.bounds, form.equalities
     it = Iterate(point, point.g, _distances(form, point))
     it.y, it.z = y, z = form.from_multipliers(given)
@@ -82,7 +88,7 @@ def warm(form: Form, choice: Choice, options: Options, point: Point, given: Mult
     d = _distances(form, point)
     s = np.minimum(point.g, -np.minimum(mu / np.abs(y), math.sqrt(mu)))
     s[:first] = 0.0
-    schedule = schedule_for(form, choice, options, mu)
+    schedule = schedule_for(form, choice, options, mu, tau)
     subproblem = schedule.subproblem(y, s)
     it = subproblem.iterate(point, s, d)
     it.y, it.z = y.copy(), np.maximum(z, mu / d / 100)

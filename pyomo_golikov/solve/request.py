@@ -32,12 +32,16 @@ def request_for(
 ) -> Request:
     options = monitor.options
     warm = _from_suffixes(compiled, problem) if options.warm_start_init_point else None
+    tau = 0.0
     # A run to the letter starts from p0, whatever came before.
     if last and warm is None and options.p0 is None and not is_to_the_letter(options):
         warm = last.multipliers_for(compiled, problem)
+        tau = last.solution.tau if warm and options.tau is None else 0.0
     mend, p0 = _mender(compiled, monitor), _p0(compiled, options)
     refute = functools.partial(is_refuted, compiled)
-    return Request(choice, mend, refute, warm, p0, layout=compiled.layout)
+    return Request(
+        choice, mend, refute, warm, p0, tau, retry=not options.fixed_tau, layout=compiled.layout
+    )
 
 
 def _from_suffixes(compiled: CompiledModel, problem: Problem) -> Multipliers | None:

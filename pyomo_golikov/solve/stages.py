@@ -200,8 +200,10 @@ class Stages:
             request.first_attempts_only = self._first_attempts_only
             self._announce(compiled, rounds.problem)
 
-            def solve(problem: Problem, warm: Multipliers | None) -> Solution:
-                own = dataclasses.replace(request, warm=warm, layout=compiled.layout)
+            def solve(problem: Problem, last: Solution | None) -> Solution:
+                own = dataclasses.replace(request, layout=compiled.layout)
+                if last:
+                    own.warm, own.warm_tau = last.multipliers, last.tau
                 found, compiled.layout = reduction.solve(
                     self._prepared(compiled, problem), own, monitor
                 )

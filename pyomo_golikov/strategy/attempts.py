@@ -39,7 +39,7 @@ def attempts(runner: Runner) -> Iterable[Attempt]:
         return [without_variables]
     if options.method == "level" and runner.problem.sense:
         return [by_levels]
-    if options.fixed_tau or not runner.request.retry:
+    if not runner.request.retry:
         return warm, cold
     if runner.request.first_attempts_only:
         return by_structure, warm, cold
@@ -131,8 +131,10 @@ def by_levels(runner: Runner) -> Iterator[Solution]:
 def _has_collapsed(runner: Runner, solution: Solution) -> bool:
     """Whether the equalities were met by letting a flow vanish, at the objective's expense."""
     problem, layout = runner.problem, runner.layout
-    if runner.options.fixed_tau or not (
-        is_small(layout) and 0 < layout.n - layout.equalities <= FEW_FREEDOMS
+    if not (
+        runner.request.retry
+        and is_small(layout)
+        and 0 < layout.n - layout.equalities <= FEW_FREEDOMS
     ):
         return False
     if not (problem.row_lower == problem.row_upper)[solution.dependent_rows].any():
@@ -144,8 +146,9 @@ def _has_collapsed(runner: Runner, solution: Solution) -> bool:
 def _from_the_start(runner: Runner, steps: float = math.inf) -> Solution:
     is_impatient = runner.request.first_attempts_only or runner.layout.n <= runner.layout.equalities
     patience = PATIENCE if is_impatient else PATIENCE_WITH_FREEDOM
-    has_others = runner.request.retry and not runner.options.fixed_tau
-    plan = Plan(steps, patience if has_others and is_nearly_square(runner.layout) else math.inf)
+    plan = Plan(
+        steps, patience if runner.request.retry and is_nearly_square(runner.layout) else math.inf
+    )
     return runner.cold(runner.problem.start, runner.options.bound_push, plan)
 
 

@@ -88,7 +88,7 @@ class _Run:
         lengths = np.linalg.norm(first.jacobian, axis=0)
         steepness = np.linalg.norm(first.normals / np.where(lengths > 0, lengths, 1.0), axis=1)
         self._unit, self._factors = size**2, 1 / np.where(steepness > 0, size * steepness, 1.0)
-        self._tau = FIRST_TAU if len(first.g) else math.inf
+        self._tau = (self._options.tau or FIRST_TAU) if len(first.g) else math.inf
         self._end: Iterate
 
     def solve(self, known: Multipliers | None) -> Solution:

@@ -44,6 +44,7 @@ class Request:
     refute: Callable[[Problem, Solution], bool]  # tries to prove a local conflict
     warm: Multipliers | None = None
     p0: Vector | None = None
+    warm_tau: float = 0.0  # This is the τ with which the `warm` multipliers were found.
     retry: bool = True  # whether to try other starts after a failure
     first_attempts_only: bool = False  # since other starts are waiting
     layout: Layout | None = None  # of an earlier solve, if there was one
@@ -66,7 +67,7 @@ class Runner:
         options = monitor.options
         self.options = options
         if options.method == "level":  # where there is no level, the simple iteration stands in
-            self.options = dataclasses.replace(options, method="simple")
+            self.options = dataclasses.replace(options, method="simple", tau=None)
         self._sizing = options.scaling == "gradient" and not options.fixed_tau
         self.given = given
         self.results: list[Solution] = []  # of every run, those that were only tries included
@@ -86,7 +87,9 @@ class Runner:
 
     def started_at(self, x: Vector, **changes: Any) -> Runner:
         """For the first attempts from x, with nothing that was guessed at the present start."""
-        request = dataclasses.replace(self.request, warm=None, first_attempts_only=True)
+        request = dataclasses.replace(
+            self.request, warm=None, warm_tau=0.0, first_attempts_only=True
+        )
         problem = dataclasses.replace(self.given, start=x, **changes)
         return Runner(problem, self.layout, request, self.monitor, self.verdict)
 
@@ -131,7 +134,8 @@ class Runner:
         self, form: Form, point: Point, given: Multipliers, plan: Plan, barrier: float | None = None
     ) -> Solution:
         options = dataclasses.replace(self.options, mu_init=barrier) if barrier else self.options
-        return self._run(start.warm(form, self.request.choice, options, point, given), plan)
+        choice, tau = self.request.choice, self.request.warm_tau
+        return self._run(start.warm(form, choice, options, point, given, tau), plan)
 
     def _run(self, first: start.Start, plan: Plan) -> Solution:
         may_rescale = self._sizing and not is_to_the_letter(self.options)
@@ -151,7 +155,7 @@ class Runner:
                 follows_a_solution=solution.status.solved,
                 may_rescale=count < MANY,
             )
-            rescaled = handover.start(self.request.choice, self.options)
+            rescaled = handover.start(self.request.choice, self.options, solution.tau)
             found, handover = Run(rescaled, self.monitor, plan).solve()
             if solution.status.solved and self._is_a_setback(solution, found):
                 break

@@ -97,7 +97,9 @@ class SolvedModel:
         form.system.assemble(np.zeros(len(self.hessian)), jacobian)
         form.system.factor(np.ones(form.n), np.where(self.active, RIDGE, 1.0), any_inertia=True)
         normalised = self.point.jacobian / self.steepest[form.layout.jacobian[0]]
-        return self.constraints(null_combination(form, normalised, self.active, self.movable))
+        return self.constraints(
+            null_combination(form, normalised, RIDGE * self.active, self.movable)
+        )
 
     def is_strict_minimum(self) -> bool:
         """Whether L is positive definite on the directions that keep the active rows at 0."""

@@ -14,6 +14,10 @@ from pyomo_golikov.paper.phi import Penalty, Phi1
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the driver silences them
 
 
+def step_of(minimiser):
+    return minimiser.step(minimiser.linearised())
+
+
 def minimiser_at(form, x, p=(), tau=1.0, mu=0.1):
     penalty = Penalty([(slice(0, form.m), Phi1())], np.array(p, float), np.full(form.m, tau))
     subproblem, point = Subproblem(form, penalty, mu), form.from_user(np.array(x, float))
@@ -29,7 +33,7 @@ def test_one_step_minimises_a_quadratic_h(seed):
     tau = 10 ** random.uniform(-1, 6)
     form = form_of([np.eye(3), np.zeros((3, 3))], [c, a], [(b, b)])
     minimiser = minimiser_at(form, np.zeros(3), [p], tau)
-    step = minimiser.step()
+    step = step_of(minimiser)
     best = np.linalg.solve(np.eye(3) + tau * np.outer(a, a), -c - p * a + tau * b * a)
     assert (step.length, step.shift) == (1, 0)
     assert minimiser.it.point.x == approx(best, abs=1e-7)
@@ -38,15 +42,15 @@ def test_one_step_minimises_a_quadratic_h(seed):
 
 def test_a_step_reports_the_bound_that_cut_it_short():
     minimiser = minimiser_at(form_of([[[0]]], [[10]], lower=0.0), [1.0])
-    step = minimiser.step()
+    step = step_of(minimiser)
     assert step.blocked and step.length < 0.1 and step.predicted > 0
     for _ in range(10):
-        minimiser.step()
+        step_of(minimiser)
     assert minimiser.it.point.x == approx([0.1 / 10], rel=1e-4)  # mu over the slope
 
 
 def test_negative_curvature_gets_a_shift():
-    assert minimiser_at(form_of([[[-1]]], [[1]]), [0.0]).step().shift > 1
+    assert step_of(minimiser_at(form_of([[[-1]]], [[1]]), [0.0])).shift > 1
 
 
 @given(st.integers(0, 10**6), st.integers(-8, 8))
@@ -57,7 +61,7 @@ def test_the_shift_follows_the_size_of_the_hessian(seed, decades):
     hessian = half + half.T
     hessian[0, 0] = -1
     plain, scaled = (
-        minimiser_at(form_of([k * hessian], [k * slope]), np.zeros(3)).step().shift / k
+        step_of(minimiser_at(form_of([k * hessian], [k * slope]), np.zeros(3))).shift / k
         for k in (1.0, 10.0**decades)
     )
     assert scaled == approx(plain) and 0 < plain < 1.51 * np.linalg.norm(hessian, np.inf)
@@ -65,7 +69,7 @@ def test_the_shift_follows_the_size_of_the_hessian(seed, decades):
 
 def test_a_step_that_only_the_shift_has_ended_goes_on():
     minimiser = minimiser_at(form_of([[[-1]]], [[0]], lower=-100.0, upper=100.0), [1.0], mu=1e-6)
-    step = minimiser.step()
+    step = step_of(minimiser)
     assert step.size < 10 and 50 < minimiser.it.point.x[0] < 100
 
 

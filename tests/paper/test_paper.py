@@ -82,7 +82,7 @@ def test_the_default_updates_by_phi_g_too():
     m = make([0.0, 0.0], lambda x, y: x * x + y * y, lambda x, y: [x + y == 2])
     first, second = solve(m, keep_iterates=True, p0=1e3).golikov.history[:2]
     assert second.p[0] == near(first.p[0] + first.tau * (first.x.sum() - 2), 1e-3)
-    assert second.p[0] == near(-2, 1e-3)
+    assert second.p[0] == near(-2 + 1002 / (1 + first.tau), 1e-6)  # Theorem 3 with μ = 1.
 
 
 def quadratic(c):

@@ -19,7 +19,9 @@ def remedies(monkeypatch):
     tried, steps, step = [], [], Minimiser._step
     monkeypatch.setattr("pyomo_golikov.strategy.driver.attempts", lambda _: [attempts.cold])
     monkeypatch.setattr(
-        Minimiser, "_step", lambda own: steps.append(1) or (step(own) if len(steps) < 4 else Step())
+        Minimiser,
+        "_step",
+        lambda *own: steps.append(1) or (step(*own) if len(steps) < 4 else Step()),
     )
     monkeypatch.setattr(recovery, "NEARLY_FEASIBLE", 10.0)
     monkeypatch.setattr(Minimiser, "raise_barrier", lambda _: tried.append("barrier"))
