@@ -158,7 +158,7 @@ class Options:
     psi: Any = _option("quartic", _or_function(one_of("quartic", "cubic", "square"), "z"), METHOD,
         "ψ of φ⁴ and φ⁵: z⁴, z³ or z².")
     tau: float | None = _option(None, POSITIVE, METHOD,
-        "τ of the first outer step. By default 1e5, or 10 with `fixed_tau` or the level method.")
+        "τ of the first outer step. By default 1e4, or 10 with `fixed_tau` or the level method.")
     seidel_blocks: int | None = _option(None, POSITIVE_COUNT, METHOD,
         "Blocks in a Seidel sweep. By default one for each row up to 20 rows, and 4 beyond.")
     threads: int = _option(1, POSITIVE_COUNT, METHOD,

@@ -49,7 +49,7 @@ class Stalling:
 
 
 class Levelling:
-    """With a huge τ, whole steps lead straight to the least violation, and then stay there."""
+    """With a large τ, whole steps lead straight to the least violation, and then stay there."""
 
     def __init__(self) -> None:
         self._violation, self._steps = math.inf, 0

@@ -25,7 +25,7 @@ from ..paper.phi import Choice, Penalty, Phi, Phi1, Phi5, Triple
 from ..vectors import Vector, largest
 
 FIRST_BARRIER = 0.1  # This is Wächter and Biegler's value.
-FIRST_TAU = 1e5  # On a well scaled model, (6) then gains several digits with each step.
+FIRST_TAU = 1e4  # On a well scaled model, (6) then gains several digits with each step.
 HELD_TAU = 10.0  # This is the default where τ is held.
 LARGEST_TAU = 1e20
 TAU_RISE = (
@@ -97,7 +97,9 @@ class AdaptiveTau(FixedTau):
             return self
         left, compliance = system.base.s + system.direction.s, system.matrix.compliance
         if form.equalities < form.m:
-            is_active = (posed.penalty.tau >= self.tau) & (left > -1 / self.tau)
+            is_active = (posed.penalty.tau >= self.tau) & (
+                np.minimum(left, system.base.s) > -1 / self.tau
+            )
             is_active[: form.equalities] = True
             left, compliance = is_active * left, is_active * compliance
         if not (size := math.sqrt(left.dot(left))) > HARMLESS * posed.mu:

@@ -20,6 +20,10 @@ def in_a_disc():
     )
 
 
+def under_a_line():
+    return make([0.0, 0.0], lambda x, y: (x - 2) ** 2 + (y - 2) ** 2, lambda x, y: [x + y <= 2])
+
+
 @pytest.mark.parametrize("build", [hs71, on_a_circle, in_a_disc])
 @pytest.mark.parametrize("phi", ["phi5", "phi4"])
 def test_tau_stays_moderate(build, phi):
@@ -28,7 +32,11 @@ def test_tau_stays_moderate(build, phi):
 
 @pytest.mark.parametrize("build", [hs71, on_a_circle, in_a_disc])
 def test_with_p_held_a_solve_takes_far_longer(build, monkeypatch):
-    """Newton's own multipliers are kept, so nothing but (6) is missing."""
+    """Newton's own multipliers are kept, so nothing but (6) is missing.
+
+    The polish of the last point repeats (6) on the factors at hand, so it is off in both solves.
+    """
+    monkeypatch.setattr("pyomo_golikov.verdict.polish.CORRECTIONS", 0)
     steps = solve(build()).golikov.newton_steps
 
     def pose(schedule, minimiser, _):
@@ -44,23 +52,23 @@ def test_with_p_held_a_solve_takes_far_longer(build, monkeypatch):
 @pytest.mark.parametrize("phi", ["phi5", "phi4"])
 def test_the_rate_observed_on_an_inequality_is_that_of_theorem_3(phi):
     """With this τ the root of (9) is just too small to raise it, so there are several steps to see."""
-    history = solve(m := in_a_disc(), tau=5, scaling="none", phi=phi).golikov.history
-    assert {step.tau for step in history} == {5}
+    history = solve(m := under_a_line(), tau=10, scaling="none", phi=phi).golikov.history
+    assert {step.tau for step in history} == {10}
     rates = [step.rate for step in history if step.rate]
-    assert rates[-2:] == pytest.approx([theorem3(m, phi=phi).rate(5)] * 2, rel=0.05)
+    assert rates[-2:] == pytest.approx([theorem3(m, phi=phi).rate(10)] * 2, rel=0.05)
 
 
 def test_an_active_inequality_gets_phi_g_for_its_next_p():
     """For τg near 0, φ⁵ has φ_g = p(1 + (h + 1)τg), to second order."""
-    history = solve(in_a_disc(), tau=5, scaling="none", keep_iterates=True).golikov.history
+    history = solve(under_a_line(), tau=10, scaling="none", keep_iterates=True).golikov.history
     before, after = history[-3:-1]
-    g = before.x @ before.x - 1
-    assert after.p[0] - before.p[0] == pytest.approx(before.p[0] * 1.1 * 5 * g, rel=0.05)
+    g = before.x.sum() - 2
+    assert after.p[0] - before.p[0] == pytest.approx(before.p[0] * 1.1 * 10 * g, rel=0.05)
 
 
 def chain(n):
     """The error of p along a long chain of rows is one that (6) is slow to remove."""
-    m = make([0.0] * n, lambda *x: sum((v - 1) ** 2 for v in x))
+    m = make([0.0] * n, lambda *x: sum(v * v - 2 * v for v in x))
     for i in range(1, n - 1):
         m.c.add(m.x[i - 1] - 2 * m.x[i] + m.x[i + 1] == 1e-4)
     return m
