@@ -7,16 +7,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
-from pyomo_golikov.minimiser import newton
-from pyomo_golikov.minimiser.gauss_newton import GaussNewton
-from pyomo_golikov.minimiser.linesearch import LineSearch
-from pyomo_golikov.minimiser.minimiser import Minimiser
-from pyomo_golikov.run.ending import Ending
-from pyomo_golikov.run.recovery import Recovery
-from pyomo_golikov.run.run import Run
-from pyomo_golikov.run.schedule import HARD_STEPS, Schedule
-from pyomo_golikov.run.tau import AdaptiveTau
-from pyomo_golikov.strategy import attempts
+from pyomo_golikov.methods.minimiser import newton
+from pyomo_golikov.methods.minimiser.gauss_newton import GaussNewton
+from pyomo_golikov.methods.minimiser.linesearch import LineSearch
+from pyomo_golikov.methods.minimiser.minimiser import Minimiser
+from pyomo_golikov.methods.multipliers.ending import Ending
+from pyomo_golikov.methods.multipliers.recovery import Recovery
+from pyomo_golikov.methods.multipliers.run import Run
+from pyomo_golikov.methods.multipliers.schedule import HARD_STEPS, Schedule
+from pyomo_golikov.methods.multipliers.tau import AdaptiveTau
+from pyomo_golikov.solver import attempts
 
 
 class Part(NamedTuple):

@@ -3,7 +3,7 @@
 from itertools import groupby
 from pathlib import Path
 
-from pyomo_golikov.options import DECLARED
+from pyomo_golikov.nlp.options import DECLARED
 
 HERE = Path(__file__).parent
 HEAD = """\

@@ -6,7 +6,7 @@ import os
 import runpy
 import sys
 
-from .switch.switch import as_ipopt
+from .tools.switch.switch import as_ipopt
 
 USAGE = """\
 usage: python -m pyomo_golikov script.py [arguments]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyomo_golikov.form.form import Form
-from pyomo_golikov.form.layout import Layout
-from pyomo_golikov.form.scaling import unscaled
-from pyomo_golikov.problem import Problem
+from pyomo_golikov.methods.minimiser.form import Form
+from pyomo_golikov.methods.minimiser.layout import Layout
+from pyomo_golikov.nlp.problem import Problem
+from pyomo_golikov.nlp.scaling import unscaled
 
 
 class Quadratics:

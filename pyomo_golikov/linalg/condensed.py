@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..vectors import Vector, accumulate, distinct
 from .factorisations import SINGULAR, Factorisation, triangle
+from .vectors import Vector, accumulate, distinct
 
 LONGEST_COLUMN = 16  # of J. Its rows become a dense block, so a longer one is left to the ordering.
 

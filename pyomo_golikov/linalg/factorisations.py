@@ -17,7 +17,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from ..vectors import Indices, Vector
+from .vectors import Indices, Vector
 
 SINGULAR = -1
 # In a badly scaled matrix, pivots that are put off can pile up until one front takes minutes. So a front

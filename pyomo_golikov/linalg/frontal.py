@@ -15,9 +15,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
-from ..vectors import Vector
 from .factorisations import SINGULAR, Dense, positive_pivots
 from .tree import Front, Tree
+from .vectors import Vector
 
 _pools = functools.cache(ThreadpoolController)
 

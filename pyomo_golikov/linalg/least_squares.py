@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..vectors import Indices, Vector, accumulate, add_product, distinct
 from .saddle import SaddleSystem
+from .vectors import Indices, Vector, accumulate, add_product, distinct
 
 Entries = tuple[Indices, Indices, Vector]  # rows, columns, values
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, spilu
 
-from ..vectors import is_finite
+from .vectors import is_finite
 
 PLAIN = {"Equil": False, "RowPerm": "NOROWPERM"}  # the caller has scaled the rows
 

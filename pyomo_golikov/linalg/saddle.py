@@ -8,9 +8,9 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..vectors import Indices, Vector, accumulate, add_product, distinct, largest
 from .factorisations import SINGULAR, Dense, Factorisation, Pivoted, Unpivoted
 from .fill import for_heavy_fill, is_heavy, may_fill_heavily
+from .vectors import Indices, Vector, accumulate, add_product, distinct, largest
 
 DENSE_SIZE = 90  # up to this order LAPACK costs less than the overhead of a sparse code
 

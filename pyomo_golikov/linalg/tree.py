@@ -10,8 +10,8 @@ import feral
 import numpy as np
 import scipy.sparse as sp
 
-from ..vectors import Indices
 from .factorisations import for_feral, triangle
+from .vectors import Indices
 
 # What a front costs, in multiply-adds of LAPACK: the calls from Python, each entry that it keeps for the
 # solves, and each entry that it passes to its parent. Fronts are merged wherever that lowers the sum.

@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from ..convexity.rows import Convexity
-from ..derivatives.chain import LARGEST_BLOCK, TooDense
-from ..derivatives.functions import TapeFunctions
-from ..derivatives.shared import program_of
-from ..errors import EvaluationError, ModelError
-from ..form.layout import Layout
-from ..problem import Functions, Problem, Squares
-from ..terms.rules import JUMPING
-from ..terms.tape import LIMITED
-from ..vectors import Mask, Vector
-from ..walk.walk import Walk
-from ..walk.writer import Weighted
+from pyomo_golikov.expressions.convexity.rows import Convexity
+from pyomo_golikov.expressions.derivatives.chain import LARGEST_BLOCK, TooDense
+from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
+from pyomo_golikov.expressions.derivatives.shared import program_of
+from pyomo_golikov.expressions.terms.rules import JUMPING
+from pyomo_golikov.expressions.terms.tape import LIMITED
+from pyomo_golikov.expressions.walk.walk import Walk
+from pyomo_golikov.expressions.walk.writer import Weighted
+from pyomo_golikov.linalg.vectors import Mask, Vector
+from pyomo_golikov.methods.minimiser.layout import Layout
+from pyomo_golikov.nlp.errors import EvaluationError, ModelError
+from pyomo_golikov.nlp.problem import Functions, Problem, Squares
+
 from .collector import no_garbage_collection
 from .components import Components
 from .data import number, undefined_data

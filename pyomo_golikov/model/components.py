@@ -16,7 +16,8 @@ from pyomo.core.kernel.objective import IObjective
 from pyomo.core.kernel.sos import ISOS
 from pyomo.core.kernel.suffix import ISuffix
 
-from ..errors import ModelError
+from pyomo_golikov.nlp.errors import ModelError
+
 from .grey_box import GreyBox, GreyObjective
 
 _GREY_BOX = "ExternalGreyBoxBlock"

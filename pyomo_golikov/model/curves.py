@@ -12,13 +12,26 @@ from typing import Any
 import numpy as np
 from pyomo.core.kernel.variable import variable
 
-from ..derivatives.functions import TapeFunctions
-from ..errors import OptionError
-from ..options import Options
-from ..paper.conditions import check_curve, check_equality, check_inequality
-from ..paper.phi import CURVES, EXP_LIMIT, Choice, Curve, Phi, Phi1, Phi2, Phi3, Phi4, Phi5, Triple
-from ..vectors import Vector
-from ..walk.walk import Walk
+from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
+from pyomo_golikov.expressions.walk.walk import Walk
+from pyomo_golikov.linalg.vectors import Vector
+from pyomo_golikov.methods.paper.conditions import check_curve, check_equality, check_inequality
+from pyomo_golikov.methods.paper.phi import (
+    CURVES,
+    EXP_LIMIT,
+    Choice,
+    Curve,
+    Phi,
+    Phi1,
+    Phi2,
+    Phi3,
+    Phi4,
+    Phi5,
+    Triple,
+)
+from pyomo_golikov.nlp.errors import OptionError
+from pyomo_golikov.nlp.options import Options
+
 from .data import loaded_program
 
 _EQUALITY: dict[str, Phi] = {"phi1": Phi1(), "phi2": Phi2(), "phi3": Phi3()}

@@ -12,12 +12,12 @@ from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
-from ..derivatives.program import Program
-from ..errors import EvaluationError, ModelError
-from ..terms.library import call_library
-from ..terms.nodes import DATA, NUMBER, VARIABLE, kind_of
-from ..vectors import EPS, Vector
-from ..walk.walk import Walk
+from pyomo_golikov.expressions.derivatives.program import Program
+from pyomo_golikov.expressions.terms.library import call_library
+from pyomo_golikov.expressions.terms.nodes import DATA, NUMBER, VARIABLE, kind_of
+from pyomo_golikov.expressions.walk.walk import Walk
+from pyomo_golikov.linalg.vectors import EPS, Vector
+from pyomo_golikov.nlp.errors import EvaluationError, ModelError
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 ROUNDING = 16 * EPS

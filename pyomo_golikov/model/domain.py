@@ -12,11 +12,9 @@ import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.visitor import expression_to_string
 
-from ..derivatives.functions import TapeFunctions
-from ..errors import EvaluationError
-from ..problem import Evaluation, Problem
-from ..terms.external import ExternalCall
-from ..terms.nodes import (
+from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
+from pyomo_golikov.expressions.terms.external import ExternalCall
+from pyomo_golikov.expressions.terms.nodes import (
     DATA,
     DIVISION,
     EXTERNAL,
@@ -26,8 +24,11 @@ from ..terms.nodes import (
     VARIABLE,
     kind_of,
 )
-from ..vectors import Vector, accumulate
-from ..walk.walk import Walk
+from pyomo_golikov.expressions.walk.walk import Walk
+from pyomo_golikov.linalg.vectors import Vector, accumulate
+from pyomo_golikov.nlp.errors import EvaluationError
+from pyomo_golikov.nlp.problem import Evaluation, Problem
+
 from .compiled import CompiledModel
 from .data import loaded_program
 from .trees import children, nodes_below

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import MonomialTermExpression, SumExpression
 
-from ..errors import EvaluationError, ModelError
-from ..problem import Evaluation, Functions
-from ..terms.external import FIRST_DIFFERENCE, UNDEFINED, difference
-from ..vectors import Indices, Vector, accumulate
+from pyomo_golikov.expressions.terms.external import FIRST_DIFFERENCE, UNDEFINED, difference
+from pyomo_golikov.linalg.vectors import Indices, Vector, accumulate
+from pyomo_golikov.nlp.errors import EvaluationError, ModelError
+from pyomo_golikov.nlp.problem import Evaluation, Functions
 
 # Up to so many entries a matrix counts as full, since code that builds it from a dense array drops
 # the entries that happen to be 0. A larger one must keep the pattern that it has at the start.

@@ -13,10 +13,20 @@ from pyomo.core.expr.relational_expr import (
     RangedExpression,
 )
 
-from ..errors import ModelError
-from ..terms.nodes import DATA, KINDS, NAMED, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
-from ..vectors import Vector
-from ..walk.writer import Weighted
+from pyomo_golikov.expressions.terms.nodes import (
+    DATA,
+    KINDS,
+    NAMED,
+    NUMBER,
+    PRODUCT,
+    SUM,
+    VARIABLE,
+    kind_of,
+)
+from pyomo_golikov.expressions.walk.writer import Weighted
+from pyomo_golikov.linalg.vectors import Vector
+from pyomo_golikov.nlp.errors import ModelError
+
 from .data import INFINITE_BOUND, PLAIN, crossed, joined, number
 
 Sides = tuple[Any, Weighted, Any]

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..derivatives.chain import TooDense
-from ..derivatives.functions import TapeFunctions
-from ..derivatives.shared import program_of
-from ..problem import Squares
-from ..terms.nodes import (
+from pyomo_golikov.expressions.derivatives.chain import TooDense
+from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
+from pyomo_golikov.expressions.derivatives.shared import program_of
+from pyomo_golikov.expressions.terms.nodes import (
     DATA,
     DIVISION,
     NAMED,
@@ -24,8 +23,10 @@ from ..terms.nodes import (
     VARIABLE,
     kind_of,
 )
-from ..walk.walk import Walk
-from ..walk.writer import Weighted
+from pyomo_golikov.expressions.walk.walk import Walk
+from pyomo_golikov.expressions.walk.writer import Weighted
+from pyomo_golikov.nlp.problem import Squares
+
 from .data import is_constant, number
 
 Factors = tuple[tuple[Any, int], ...]  # constant expressions, each with its exponent

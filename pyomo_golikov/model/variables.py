@@ -12,8 +12,9 @@ from pyomo.core.base.set import Reals
 from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
-from ..errors import ModelError
-from ..vectors import Mask, Vector
+from pyomo_golikov.linalg.vectors import Mask, Vector
+from pyomo_golikov.nlp.errors import ModelError
+
 from .data import INFINITE_BOUND, PLAIN, crossed, joined, number, undefined_data
 
 

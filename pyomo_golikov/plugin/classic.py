@@ -25,14 +25,15 @@ from pyomo.opt import (
 )
 from pyomo.opt.results.solution import Solution
 
-from .._version import VERSION
-from ..errors import OptionError
-from ..model.collector import no_garbage_collection
-from ..nl.reader import NlFile, read_nl
-from ..problem import Status
+from pyomo_golikov._version import VERSION
+from pyomo_golikov.model.collector import no_garbage_collection
+from pyomo_golikov.nlp.errors import OptionError
+from pyomo_golikov.nlp.problem import Status
+
 from .core import Core
 from .ipopt_options import LINEAR_SOLVERS, parse_options
 from .log import open_log
+from .nl.reader import NlFile, read_nl
 from .outcome import VARIABLE_SUFFIXES, Outcome
 from .record import remember
 

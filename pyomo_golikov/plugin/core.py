@@ -8,27 +8,28 @@ from typing import IO, Any, ClassVar
 
 import numpy as np
 
-from ..explain.conflict import part_solver
-from ..explain.explanation import Explanation, explain
-from ..model.collector import no_garbage_collection
-from ..model.compiled import CompiledModel
-from ..model.components import Components, find_components
-from ..model.curves import choose
-from ..options import Options
-from ..problem import Stop
-from ..rewrites.reduction import rewrites
-from ..run.monitor import Monitor
-from ..solve.cache import Cache
-from ..solve.evaluation_errors import naming_failures
-from ..solve.search import Search
-from ..solve.session import Session
-from ..solve.stages import Stages, is_convex_model
-from ..words import listing
+from pyomo_golikov.model.collector import no_garbage_collection
+from pyomo_golikov.model.compiled import CompiledModel
+from pyomo_golikov.model.components import Components, find_components
+from pyomo_golikov.model.curves import choose
+from pyomo_golikov.model.explain.conflict import part_solver
+from pyomo_golikov.model.explain.explanation import Explanation, explain
+from pyomo_golikov.nlp.context import Monitor
+from pyomo_golikov.nlp.options import Options
+from pyomo_golikov.nlp.problem import Stop
+from pyomo_golikov.nlp.words import listing
+from pyomo_golikov.solver.reduction import rewrites
+
 from . import log
 from .found import Found
 from .ipopt_log import IpoptMonitor
 from .ipopt_options import read_options
 from .outcome import Details, Outcome
+from .session.cache import Cache
+from .session.evaluation_errors import naming_failures
+from .session.memory import Session
+from .session.search import Search
+from .session.stages import Stages, is_convex_model
 
 logger = logging.getLogger("pyomo_golikov")
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import ModelError
-from ..vectors import Vector
+from pyomo_golikov.linalg.vectors import Vector
+from pyomo_golikov.nlp.errors import ModelError
 
 
 @dataclass(eq=False)

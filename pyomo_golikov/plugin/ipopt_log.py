@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..options import Options
-from ..run.monitor import EVERY_STEP, OUTER_STEPS, SUMMARY, Line, Monitor
+from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, SUMMARY, Line, Monitor
+from pyomo_golikov.nlp.options import Options
+
 from .outcome import Outcome
 
 HEADING = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls"

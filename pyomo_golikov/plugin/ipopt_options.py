@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import OptionError
-from ..options import DECLARED, PATH, Options, make_options, one_of, read_value
-from ..text import decode
+from pyomo_golikov.nlp.errors import OptionError
+from pyomo_golikov.nlp.options import DECLARED, PATH, Options, make_options, one_of, read_value
+
+from .text import decode
 
 # Ipopt's options under another name. Those with the same name are in options.py.
 RENAMED = {"max_wall_time": "time_limit", "timelimit": "time_limit"}

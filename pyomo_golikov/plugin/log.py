@@ -6,14 +6,15 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
-from .._version import __version__
-from ..errors import OptionError
-from ..explain.diagnosis import sizes, structure_for_log
-from ..model.compiled import CompiledModel
-from ..options import Options
-from ..problem import Problem
-from ..run.monitor import OUTER_STEPS, SUMMARY, Monitor
-from ..words import count
+from pyomo_golikov._version import __version__
+from pyomo_golikov.model.compiled import CompiledModel
+from pyomo_golikov.model.explain.diagnosis import sizes, structure_for_log
+from pyomo_golikov.nlp.context import OUTER_STEPS, SUMMARY, Monitor
+from pyomo_golikov.nlp.errors import OptionError
+from pyomo_golikov.nlp.options import Options
+from pyomo_golikov.nlp.problem import Problem
+from pyomo_golikov.nlp.words import count
+
 from .ipopt_log import IpoptMonitor
 from .outcome import Outcome
 

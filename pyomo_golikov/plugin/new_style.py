@@ -24,8 +24,9 @@ from pyomo.contrib.solver.common.util import (
 )
 from pyomo.core.staleflag import StaleFlagManager
 
-from .._version import VERSION
-from ..problem import Status
+from pyomo_golikov._version import VERSION
+from pyomo_golikov.nlp.problem import Status
+
 from .core import Core
 from .ipopt_options import LINEAR_SOLVERS
 from .outcome import Outcome

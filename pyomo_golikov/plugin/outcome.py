@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ..explain.explanation import Explanation
-from ..model.collector import no_garbage_collection
-from ..model.grey_box import GreyRow
-from ..model.variables import write_values
-from ..options import Options
-from ..problem import OuterStep, Solution, Status
-from ..solve.session import Session
-from ..vectors import Vector
-from ..verdict.feasibility import holds
+from pyomo_golikov.linalg.vectors import Vector
+from pyomo_golikov.model.collector import no_garbage_collection
+from pyomo_golikov.model.explain.explanation import Explanation
+from pyomo_golikov.model.grey_box import GreyRow
+from pyomo_golikov.model.variables import write_values
+from pyomo_golikov.nlp.options import Options
+from pyomo_golikov.nlp.problem import OuterStep, Solution, Status
+from pyomo_golikov.nlp.verdict.feasibility import holds
+
 from .found import Found
+from .session.memory import Session
 
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
 

@@ -9,12 +9,13 @@ from typing import Any
 
 from pyomo.core.base import Var
 
-from ..model.data import number
-from ..options import Options
-from ..plugin.classic import termination
-from ..plugin.core import Core
-from ..problem import Status
-from ..solve.workers import unpickled
+from pyomo_golikov.model.data import number
+from pyomo_golikov.nlp.options import Options
+from pyomo_golikov.nlp.problem import Status
+from pyomo_golikov.plugin.classic import termination
+from pyomo_golikov.plugin.core import Core
+from pyomo_golikov.plugin.session.workers import unpickled
+
 from .names import find
 
 Case = tuple[int, Mapping[str, float]]  # its place among the cases, and its values by name

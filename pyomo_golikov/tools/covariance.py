@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from ..errors import SensitivityError
-from ..fits.quadratic import RANK
-from ..fits.reduced import Reduced, Sample
-from ..options import Options
-from ..problem import Problem, Solution
-from ..rewrites.objective_variable import Substitution
-from ..vectors import Matrix
-from ..words import listing
+from pyomo_golikov.linalg.vectors import Matrix
+from pyomo_golikov.methods.fits.quadratic import RANK
+from pyomo_golikov.methods.fits.reduced import Reduced, Sample
+from pyomo_golikov.nlp.errors import SensitivityError
+from pyomo_golikov.nlp.options import Options
+from pyomo_golikov.nlp.problem import Problem, Solution
+from pyomo_golikov.nlp.reductions.objective_variable import Substitution
+from pyomo_golikov.nlp.words import listing
+
 from .solved import current_session
 
 ACTIVE = 1e-6  # a limit that is nearer than this share of its size holds the fit

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
-from ..form.form import Form
-from ..form.layout import Layout
-from ..form.scaling import by_gradients, unscaled
-from ..linalg.factorisations import SINGULAR
-from ..model.components import find_components
-from ..model.lifting import owners
-from ..options import Options
-from ..plugin.core import Core
-from ..problem import Problem
-from ..solve.session import Session
-from ..vectors import Indices, Vector, accumulate, largest, largest_at
-from ..verdict.check import check
-from ..verdict.dependence import null_combination
+from pyomo_golikov.linalg.factorisations import SINGULAR
+from pyomo_golikov.linalg.vectors import Indices, Vector, accumulate, largest, largest_at
+from pyomo_golikov.methods.minimiser.form import Form
+from pyomo_golikov.methods.minimiser.layout import Layout
+from pyomo_golikov.methods.multipliers.dependence import null_combination
+from pyomo_golikov.model.components import find_components
+from pyomo_golikov.model.lifting import owners
+from pyomo_golikov.nlp.errors import ModelError
+from pyomo_golikov.nlp.options import Options
+from pyomo_golikov.nlp.problem import Problem
+from pyomo_golikov.nlp.scaling import by_gradients, unscaled
+from pyomo_golikov.nlp.verdict.check import check
+from pyomo_golikov.plugin.core import Core
+from pyomo_golikov.plugin.session.memory import Session
 
 # A model solved elsewhere is solved again from its values, to find the multipliers. It counts as
 # solved if that moves no value by more than this share.

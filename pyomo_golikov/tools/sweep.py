@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..errors import ModelError
-from ..plugin.core import Core
-from ..solve.workers import Copier, pickled
+from pyomo_golikov.nlp.errors import ModelError
+from pyomo_golikov.plugin.core import Core
+from pyomo_golikov.plugin.session.workers import Copier, pickled
+
 from .cases import Case, CaseSolver, Job, Row, run_in_worker
 from .names import find, members, name_of
 from .table import Table

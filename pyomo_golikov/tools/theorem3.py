@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from ..model.curves import choose
-from ..options import make_options
-from ..paper import theorem3 as paper
-from ..paper.phi import Penalty
-from ..vectors import Vector, largest
-from ..words import count, listing
+from pyomo_golikov.linalg.vectors import Vector, largest
+from pyomo_golikov.methods.paper import theorem3 as paper
+from pyomo_golikov.methods.paper.phi import Penalty
+from pyomo_golikov.model.curves import choose
+from pyomo_golikov.nlp.options import make_options
+from pyomo_golikov.nlp.words import count, listing
+
 from .solved import SolvedModel
 
 ALL_ROOTS = 300  # active rows up to which every root is computed

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import make, near, run, solve, values
 
-from pyomo_golikov.solve.session import Session
+from pyomo_golikov.plugin.session.memory import Session
 
 
 def model():

@@ -1,0 +1,1 @@
+"""Reads Pyomo's expression trees, and gives their values, derivatives and convexity."""

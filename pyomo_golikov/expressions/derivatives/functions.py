@@ -1,0 +1,130 @@
+"""A program with its chain rule: the `Functions` that a `Problem` is made of."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import Indices, Mask, Vector, is_finite
+
+from .chain import ChainRule
+from .program import Program
+from .switched_off import Constants, find_constants
+
+SHARED_RULES = 8  # choices of the free slots, for one program
+
+
+def _chain_rule(program: Program, free_slots: Indices, split_sums: bool) -> ChainRule:
+    known = program.chain_rules
+    if known is None:
+        return ChainRule(program, free_slots, split_sums)
+    key = free_slots.tobytes(), split_sums
+    rule = known.get(key) or ChainRule(program, free_slots, split_sums)
+    if len(known) < SHARED_RULES:
+        known[key] = rule
+    return rule
+
+
+class TapeFunctions:
+    """The outputs of `program` as functions of the slots `free_slots`.
+
+    Every other leaf keeps the value that it has in `program.slots`. Undefined values come back as
+    NaN or infinity, so callers run under `np.errstate(all="ignore")`. With `split_sums`, each long
+    sum adds a last row and column; see `Gradients`.
+    """
+
+    def __init__(self, program: Program, free_slots: Indices, split_sums: bool = False) -> None:
+        self.program, self.free_slots = program, free_slots
+        rule = _chain_rule(program, free_slots, split_sums)
+        self.gradients, self.hessian, self.varying = rule.gradients, rule.hessian, rule.varying
+        self.jacobian_rows, self.jacobian_columns = rule.jacobian
+        self.hessian_rows, self.hessian_columns = rule.hessian.rows, rule.hessian.columns
+        self.long_sums, self.nonlinear = rule.gradients.long_sums, rule.nonlinear
+        self.constants: Constants | None = None  # to be forgotten when the data change
+        self.by_signs: tuple[bytes, Any] | None = None  # what `Convexity` keeps for a re-solve
+        self.pinned: Vector | float = np.nan  # see `find_constants`
+
+    def at(self, x: Vector) -> TapeEvaluation:
+        return TapeEvaluation(self, x)
+
+    def is_constant(self, row: int, movable: Mask) -> bool:
+        """Whether the row depends on none of the `movable` columns, for the present data."""
+        if not movable[self.jacobian_columns[self.jacobian_rows == row]].any():
+            return True
+        constants = self.constants or find_constants(self.program, self.free_slots, self.pinned)
+        return not np.isnan(constants.outputs[row])
+
+    def find_constants(self) -> Constants:
+        """Most models never need them, so they are looked for when something is undefined."""
+        if self.constants is None:
+            self.constants = find_constants(self.program, self.free_slots, self.pinned)
+        return self.constants
+
+
+class TapeEvaluation:
+    def __init__(self, functions: TapeFunctions, x: Vector) -> None:
+        self._functions, self._x = functions, x[: len(functions.free_slots)]
+        self._run()
+        if self._off is None and not is_finite(self.values):
+            functions.find_constants()
+            self._run()
+        self._derivatives: tuple[Vector, Vector] | None = None
+        self._terms: Vector | None = None
+
+    def _run(self) -> None:
+        functions, program = self._functions, self._functions.program
+        self._off = functions.constants.off if functions.constants else None
+        self.slots = program.slots.copy()
+        self.slots[functions.free_slots] = self._x
+        self._running = program.run(self.slots, functions.varying, self._off)
+        self.values = self._padded(self.slots[: program.outputs])
+
+    def _padded(self, by_output: Vector) -> Vector:
+        extra = len(self._functions.long_sums)
+        return np.concatenate([by_output, np.zeros(extra)]) if extra else by_output.copy()
+
+    def _differentiate(self) -> tuple[Vector, Vector]:
+        if self._derivatives is None:
+            running, self._running = self._running, []
+            program = self._functions.program
+            # An interrupt may have cut the last attempt short; its kernels are spent.
+            if not running and program.terms:
+                return self._functions.at(self.slots[self._functions.free_slots])._differentiate()
+            buffer = program.differentiate(running)
+            if self._off:
+                buffer[self._off.derivatives] = 0.0
+            self._derivatives = buffer, self._functions.gradients.evaluate(buffer, strict=False)
+        return self._derivatives
+
+    def terms(self) -> Vector:
+        if self._terms is None:
+            self._terms = self._padded(self._functions.program.terms_of(self.slots, self._off))
+        return self._terms
+
+    def jacobian(self) -> Vector:
+        return self._functions.gradients.jacobian(self._differentiate()[1])
+
+    def strict_jacobian(self) -> Vector:
+        gradients, buffer = self._functions.gradients, self._differentiate()[0]
+        if is_finite(buffer):
+            return self.jacobian()
+        buffer[self._functions.find_constants().off.derivatives] = 0.0
+        return gradients.jacobian(gradients.evaluate(buffer, strict=True))
+
+    def has_derivatives(self, left_out: Indices) -> bool:
+        """Whether every first and second derivative exists, but for those at the places `left_out`."""
+        (buffer := self._differentiate()[0].copy())[left_out] = 0.0
+        if not is_finite(buffer):
+            places = self._functions.find_constants().off.derivatives
+            buffer[places] = self._differentiate()[0][places] = 0.0
+        return is_finite(buffer)
+
+    def hessian(self, weights: Vector, left_out: Indices | None = None) -> Vector:
+        """`left_out` are the places of derivatives that count as 0."""
+        buffer, gradients = self._differentiate()
+        if left_out is not None and len(left_out):
+            (buffer := buffer.copy())[left_out] = 0.0
+            gradients = self._functions.gradients.evaluate(buffer, strict=False)
+        outputs = weights[: self._functions.program.outputs]
+        return self._functions.hessian.evaluate(buffer, gradients, outputs)

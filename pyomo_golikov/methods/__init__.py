@@ -1,0 +1,1 @@
+"""The engines. Each takes a problem and a start, and proposes a result."""

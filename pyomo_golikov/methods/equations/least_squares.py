@@ -1,0 +1,50 @@
+"""Levenberg and Marquardt's method, which a singular Jacobian does not stop."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import accumulate
+
+from .blocks import Blocks, Progress, Result
+from .linearisation import Linearisation
+from .newton import by_newton
+from .point import Point
+
+STEPS, CORRECTIONS = 100, 4
+NEAR = 1e-7  # the error at which Newton's method takes over
+FIRST_DAMPING, DAMPING_FACTOR, LARGEST_DAMPING = 100.0, 5.0, 1e8  # times the error
+STRAIGHT = 30.0  # a variable in which no row is curved may move so much further
+
+
+def by_least_squares(blocks: Blocks, now: Point) -> Result:
+    (rows, columns), labels, functions = blocks.pattern, blocks.labels, blocks.problem.functions
+    curved = functions.hessian_rows[functions.hessian_rows == functions.hessian_columns]
+    freedom = np.where(np.isin(blocks.columns, curved), 1.0, STRAIGHT)
+    damping, live = np.full(blocks.count, FIRST_DAMPING), np.ones(blocks.count, bool)
+    for _ in range(STEPS):
+        linear = Linearisation(blocks, now, live & (damping < LARGEST_DAMPING))
+        x, reach, norms, rest = linear.x, linear.reach, linear.row_norms(), linear.residual
+        error = blocks.norms(rest / norms)
+        if not (live := linear.live & (error > NEAR)).any():
+            break
+        # Coleman and Li's scaling slows a variable that is pressed against a near bound.
+        falls = accumulate(columns, linear.slopes * (rest / norms**2)[rows], blocks.n) > 0
+        distance = np.where(falls, x - blocks.lower, blocks.upper - x)
+        sizes = freedom * np.sqrt(reach * np.minimum(reach, distance))
+        weights = np.where(live, np.sqrt(damping * error), 1.0)[labels]
+        if not (inverse := linear.damped_inverse(sizes, norms, weights)):
+            break
+        best, least, gains = now, np.full(blocks.count, np.inf), live
+        for _ in range(1 + CORRECTIONS):  # on the same matrix, they follow a curved valley
+            step = -inverse(np.where(gains[labels], rest, 0.0))
+            trial = blocks.at(now, blocks.moved(best.x[blocks.columns], step))
+            rest = trial.residual[blocks.rows]
+            left = blocks.norms(rest / norms)
+            if not (gains := gains & (left < least)).any():
+                break
+            best, least = blocks.merged(best, trial, gains), np.where(gains, left, least)
+        now = blocks.merged(now, best, least < error)
+        blocks.report(Progress(blocks.n, now, shift=float(damping[live].max())))
+        damping *= np.where(least < error, 1 / DAMPING_FACTOR, DAMPING_FACTOR)
+    return by_newton(blocks, now)

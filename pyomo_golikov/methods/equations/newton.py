@@ -1,0 +1,137 @@
+"""Newton's method, damped by the natural monotonicity test.
+
+A step is good if the next one, taken on the same matrix, would be shorter (Deuflhard, "Newton Methods
+for Nonlinear Problems", 2004). That needs no sizes for the rows, which in a flowsheet range from mole
+fractions to enthalpies. Those of the variables come from the iterates.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import Mask, Vector, accumulate, is_finite, largest, scatter
+
+from .blocks import GOAL, Blocks, Progress, Result
+from .linearisation import Inverse, Linearisation
+from .point import Point
+
+STEPS, HALVINGS = 40, 11
+# Where no step gains any more, this share of a row's size will do, and a value of this size is 0.
+NEARLY, NEARLY_ZERO = 1e-6, 1e-8
+# The contraction is the next step over this one. Whole steps must stay below the first figure, and
+# damped ones may exceed the second only so many times in a row.
+CONTRACTING, STAGNANT, PATIENCE = 0.9, 0.99, 8
+AT_REST = 1e-13  # a move, relative to the variable
+SINGULAR, RIDGE = 1e4, 1e-6  # a matrix that magnifies by the first is damped by the second
+# On x^m and exp(x) a whole step contracts by 1/4 to 1/e, and one m times as long reaches the root.
+# The factor is just under 2, so that x² = c is not carried to the singular point 0.
+SHORT, LONGER, DOUBLINGS = (0.2, 0.4), 1.99, 6
+BACK = 0.1  # share of the next step, from which a variable that turns back has gone too far
+
+
+class _Trial(NamedTuple):
+    point: Point
+    lengths: Vector  # these three are by block
+    contraction: Vector
+    is_short: Mask  # the next step would go the same way
+
+
+def newton_step(linear: Linearisation) -> tuple[Inverse, Vector] | None:
+    """The step with the inverse that gave it. It is the shortest one if there are many."""
+    inverse = linear.inverse()
+    step = -inverse(linear.residual) if inverse else None
+    if inverse and step is not None and is_finite(step) and not _is_wild(linear, inverse, step):
+        return inverse, step
+    damped = linear.damped_inverse(linear.reach, linear.row_norms(), RIDGE)
+    return (damped, -damped(linear.residual)) if damped else None
+
+
+def _is_wild(linear: Linearisation, inverse: Inverse, step: Vector) -> bool:
+    """Whether the step is huge because the matrix is nearly singular, and not because x is far off.
+
+    In that case a small relative change in the slopes changes the step by far more.
+    """
+    if largest(step / linear.reach) < SINGULAR:
+        return False
+    (rows, columns), n = linear.blocks.pattern, linear.blocks.n
+    changes = accumulate(rows, np.abs(linear.slopes * step[columns]), n) * scatter(n)
+    return largest(inverse(changes) / np.maximum(linear.reach, np.abs(step))) > SINGULAR
+
+
+def by_whole_steps(blocks: Blocks, now: Point, risks: int = 0) -> Point | None:
+    """The root, if no more than `risks` steps fail to contract on the way."""
+    found = _iterate(blocks, now, 0, 0.0, risks)
+    return found.point if found.solved.all() else None
+
+
+def by_newton(blocks: Blocks, now: Point, shortest: float = 0.0) -> Result:
+    """A block of several rows is given up where it needs a step below the `shortest`."""
+    return _iterate(blocks, now, HALVINGS, shortest, STEPS)
+
+
+def _iterate(blocks: Blocks, now: Point, halvings: int, shortest: float, risks: int) -> Result:
+    live, solved = np.ones(blocks.count, bool), np.zeros(blocks.count, bool)
+    stagnant = np.zeros(blocks.count)
+    for count in range(STEPS + 1):
+        solved |= live & blocks.hold(now, GOAL)
+        if not (live & ~solved).any() or risks < 0:
+            break
+        linear = Linearisation(blocks, now, live & ~solved)
+        if not (found := newton_step(linear)):
+            break
+        inverse, step = found
+        solved |= linear.live & blocks.hold(now, GOAL, blocks.vanishing(now, step))
+        live = linear.live & ~solved
+        if not live.any() or count == STEPS:
+            break
+        step *= live[blocks.labels]
+        trial = _search(linear, now, inverse, step, live, halvings)
+        new = blocks.merged(now, trial.point, trial.contraction < np.inf)
+        blocks.report(Progress(blocks.n, new, float(trial.lengths[live].min())))
+        risks -= not (trial.contraction[live] < CONTRACTING).all()
+        stagnant = (stagnant + 1) * ~(trial.contraction < STAGNANT)
+        moves = blocks.any(np.abs(new.x[blocks.columns] - linear.x) > AT_REST * linear.sizes)
+        if (ended := live & ~(moves & (stagnant < PATIENCE))).any():
+            solved |= ended & blocks.hold(now, NEARLY, blocks.vanishing(now, step, NEARLY_ZERO))
+            new = blocks.merged(now, new, ~ended)
+        now, live = new, live & ~ended & ~(blocks.are_coupled & (trial.lengths < shortest))
+    return Result(now, solved)
+
+
+def _search(
+    linear: Linearisation, now: Point, inverse: Inverse, step: Vector, live: Mask, halvings: int
+) -> _Trial:
+    blocks, x = linear.blocks, linear.x
+    sizes = np.maximum(np.maximum(np.abs(x), np.abs(x + step)), linear.sizes)
+    before = blocks.norms(step / sizes)
+
+    def tried(lengths: Vector) -> _Trial:
+        point = blocks.at(now, blocks.moved(x, lengths[blocks.labels] * step))
+        residual = np.where(live[blocks.labels], linear.residual_at(point), 0.0)
+        undefined = blocks.any(~np.isfinite(residual))
+        residual[undefined[blocks.labels]] = 0.0
+        rest = -inverse(residual) / sizes
+        after = blocks.norms(rest)
+        is_short = ~blocks.any((rest * step < 0) & (np.abs(rest) > BACK * after[blocks.labels]))
+        return _Trial(point, lengths, np.where(undefined, np.inf, after / before), is_short)
+
+    trial = tried(np.ones(blocks.count))
+    longer = live & trial.is_short & (trial.contraction > SHORT[0]) & (trial.contraction < SHORT[1])
+    # If no length passes, the shortest is taken all the same: it crosses a phase boundary, where
+    # ever shorter steps would only creep up to it.
+    for _ in range(halvings):
+        if not (failed := live & ~(trial.contraction < 1)).any():
+            break
+        trial = tried(trial.lengths / (1 + failed))
+    for _ in range(DOUBLINGS):
+        if not longer.any():
+            break
+        further = tried(trial.lengths * np.where(longer, LONGER, 1.0))
+        gains = further.is_short & (further.contraction < trial.contraction / 2)
+        if not (longer & ~gains).any():
+            trial = further
+        elif (longer := longer & gains).any():
+            trial = tried(np.where(longer, further.lengths, trial.lengths))
+    return trial

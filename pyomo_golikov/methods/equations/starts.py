@@ -1,0 +1,59 @@
+"""Better starts for a hard block. Default values are often singular and far from consistent."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import Mask, scatter
+from pyomo_golikov.nlp.scaling import inside_bounds
+from pyomo_golikov.nlp.structure import torn
+
+from .blocks import Blocks
+from .newton import by_newton
+from .point import Point
+
+PUSH = 1e-2  # off the bounds, as in a cold run
+PLAIN = 0.0, 1.0  # a default value that says nothing about a variable
+NUDGE = 0.1
+
+
+def pushed(blocks: Blocks, now: Point) -> Point:
+    """This seeds what can only grow from itself, such as a culture."""
+    return blocks.at(now, inside_bounds(blocks.problem, now.x, PUSH)[blocks.columns])
+
+
+def like_peers(blocks: Blocks, now: Point, solved: Mask) -> Point:
+    """Variables with the same default are of one kind, such as the temperatures.
+
+    Each takes the median of those that are already `solved`, as an engineer starts from the feed.
+    Those that share its bounds too are preferred.
+    """
+    problem, columns = blocks.problem, blocks.columns
+    x, marks = now.x.copy(), np.stack([problem.start, problem.lower, problem.upper], axis=1)
+    telling = ~np.isin(problem.start, PLAIN)
+    for count, usable in (1, telling), (3, telling | np.isfinite(problem.lower)):
+        kinds = np.unique(marks[:, :count], axis=0, return_inverse=True)[1].ravel()
+        for kind in np.intersect1d(kinds[columns], kinds[solved & usable]):
+            x[columns[kinds[columns] == kind]] = np.median(x[solved & (kinds == kind)])
+    return blocks.at(now, inside_bounds(problem, x, PUSH)[columns])
+
+
+def by_tearing(blocks: Blocks, now: Point) -> Point:
+    """Hold the variables that look like states, and compute the others from them row by row."""
+    problem = blocks.problem
+    is_state = ~np.isin(problem.start, PLAIN)
+    for rows, columns in torn(
+        problem, blocks.rows, blocks.columns, is_state, _explicit(blocks, now)
+    ):
+        singles = Blocks(problem, rows, columns, np.arange(len(rows)), blocks.report)
+        now = singles.merged(now, *by_newton(singles, now))
+    return now
+
+
+def _explicit(blocks: Blocks, now: Point) -> Mask:
+    """By entry of the Jacobian, whether its row is linear in its variable."""
+    problem, functions = blocks.problem, blocks.problem.functions
+    x = (now.x + NUDGE) * (1 + NUDGE * scatter(len(now.x)))
+    other = blocks.at(now, inside_bounds(problem, x, PUSH)[blocks.columns])
+    curved = functions.hessian_rows[functions.hessian_rows == functions.hessian_columns]
+    return ~np.isin(functions.jacobian_columns, curved) | (now.slopes == other.slopes)

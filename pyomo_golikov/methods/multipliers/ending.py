@@ -1,0 +1,125 @@
+"""Says when a run has solved the problem, and what it returns however it ends."""
+
+from __future__ import annotations
+
+import math
+
+from pyomo_golikov.linalg.vectors import Vector
+from pyomo_golikov.nlp.problem import Solution, Status, Stop
+from pyomo_golikov.nlp.verdict.feasibility import holds
+
+from ..minimiser.minimiser import Minimiser
+from ..minimiser.subproblem import Iterate
+from .dependence import dependent_rows, rows_without_multipliers
+from .judge import Judge
+from .polish import Polished
+from .recovery import Recovery
+from .report import Report
+from .rescaling import Handover, misfit
+from .schedule import Schedule
+
+# These return the best point. The others return the last, which the user or a certificate chose.
+UNFINISHED = Status.STALLED, Status.STEP_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT
+
+
+class Ending:
+    def __init__(
+        self, minimiser: Minimiser, schedule: Schedule, recovery: Recovery, report: Report
+    ) -> None:
+        self._minimiser, self._form, self._recovery, self._report = (
+            minimiser,
+            minimiser.form,
+            recovery,
+            report,
+        )
+        self._is_exact, self._options = schedule.is_exact, schedule.options
+        self._judge = Judge(self._form, self._options, minimiser.it, polishes=not self._is_exact)
+        self._examined: tuple[Iterate, Polished] | None = None
+        self._incumbent, self._rank = minimiser.it, self._present_rank()
+        self.objective_size = 1.0
+
+    @property
+    def has_acceptable_point(self) -> bool:
+        return self._judge.best is not None
+
+    def follow(self) -> None:
+        """Takes note of a new iterate."""
+        if (rank := self._present_rank()) <= self._rank:
+            self._incumbent, self._rank = self._minimiser.it, rank
+        self._judge.compare(self._minimiser.it, self._minimiser.residuals)
+        self.examine_if_due()
+
+    def _present_rank(self) -> tuple[float, float]:
+        """The incumbent is the lowest of the feasible iterates, or else the least violated."""
+        violation, f = self._minimiser.residuals.violation, self._minimiser.it.point.f
+        return (violation, 0.0) if violation > self._options.acceptable_tol else (0.0, f)
+
+    def examine_if_due(self) -> None:
+        minimiser = self._minimiser
+        predicted = minimiser.last.predicted if minimiser.steps else math.inf
+        if not self._is_exact and self._judge.is_due(minimiser.it, minimiser.residuals, predicted):
+            self.examine()
+
+    def examine(self) -> None:
+        """Raises `Stop` if the iterate is a solution, or as near to one as the run will get."""
+        minimiser, judge = self._minimiser, self._judge
+        if self._present_finding():
+            return
+        system = minimiser.factored()
+        found = judge.examine(minimiser.it, system)
+        self._examined = minimiser.it, found
+        if judge.is_masked(found, minimiser.subproblem.mu):
+            return
+        self.objective_size = found.errors.sizes.whole
+        qualified = judge.qualifies(found)
+        # Without a shift, the last factorisation has shown that H has a minimum here.
+        suspect = qualified and self._form.has_objective and (not system or system.shift)
+        if suspect and (saddle := minimiser.find_saddle()):
+            judge.refute()
+            self._recovery.leave_saddle(saddle)
+        elif status := judge.verdict(found, qualified):
+            raise Stop(status)
+        else:
+            self._recovery.rescale(found.errors, judge.misses)
+
+    def _present_finding(self) -> Polished | None:
+        examined = self._examined
+        return examined[1] if examined and examined[0] is self._minimiser.it else None
+
+    def wants_a_step(self) -> bool:
+        found = self._minimiser.steps and not self._judge.best and self._present_finding()
+        return bool(found and not self._is_exact and self._recovery.steps_again(found.errors))
+
+    def solution(self, status: Status, p: Vector | None = None) -> Solution:
+        """`p` are the last multipliers of (6), which the limit on outer steps returns."""
+        it, best, form = self._minimiser.it, self._judge.best, self._form
+        if best and status in (Status.STALLED, Status.INFEASIBLE):
+            status = Status.ACCEPTABLE
+        if not (best and status.solved):
+            at_best = self._incumbent.point.evaluation
+            if status is Status.INFEASIBLE and holds(form.problem, at_best, 0.0).all():
+                status = Status.STALLED
+            is_last = status not in UNFINISHED or self._is_exact
+            it = it if is_last else self._incumbent
+            y = p if status is Status.OUTER_LIMIT and p is not None else it.y
+            multipliers, values = form.to_user(it.point, y, it.z), it.point.evaluation.values
+            return Solution(status, it.point.user_x, values, multipliers, is_last=is_last)
+        it, system = best.it, self._minimiser.factored()
+        if self._minimiser.steps and not self._is_exact:
+            self._report.keep(it)
+        at_x, multipliers = it.point.evaluation, form.to_user(it.point, it.y, it.z)
+        solution = Solution(status, it.point.user_x, at_x.values, multipliers, at_x=at_x)
+        if system:
+            solution.accuracy = self._judge.accuracy(best, system)
+            solution.dependent_rows = dependent_rows(system, it)
+            solution.rows_without_duals = rows_without_multipliers(system, it)
+        return solution
+
+    def handover(self, status: Status) -> Handover | None:
+        is_stuck = status is Status.STALLED and self._present_finding()
+        if not (self._examined and (status is Status.ACCEPTABLE or is_stuck)):
+            return None
+        it, found = self._examined
+        if not misfit(found.errors, self._minimiser.residuals.violation):
+            return None
+        return Handover(self._form, it, self._minimiser.subproblem.mu, found.errors.sizes)

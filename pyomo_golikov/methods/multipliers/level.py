@@ -1,0 +1,207 @@
+"""Runs the level method of section 4, and watches for signs that the problem is not convex.
+
+The minimiser needs nothing new for (11): the objective becomes the first equality, with γ for its φ,
+and its multiplier is γ'(f - μ).
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import Vector
+from pyomo_golikov.nlp.context import Monitor
+from pyomo_golikov.nlp.problem import Multipliers, Solution, Status, Stop
+
+from ..minimiser.form import Form, Point
+from ..minimiser.layout import Layout
+from ..minimiser.subproblem import Subproblem
+from ..paper.level import Gamma, LevelMinimum, morrison, update
+from ..paper.phi import Choice, Penalty
+from . import start
+from .optimality import errors_of
+from .run import Run
+from .schedule import ToTheLetter
+from .start import Plan
+from .tau import FIRST_BARRIER, HELD_TAU, FixedTau
+
+# As μ reaches f*, λ = φ_g/γ' becomes 0/0. Below this relative gap (6) recovers the multipliers.
+SMALLEST_GAP = 1e-6
+SMALLEST_WEIGHT = 1e-7  # of γ', below which the tolerance of (11) would show in λ
+INNER_TOL = 1e-12  # section 5: these methods need (11) solved more precisely than (4)
+CONVEXITY_MARGIN = 1e-6  # relative; a lower bound may exceed the optimum by rounding
+NOT_CONVEX = (
+    "The run shows that the problem is not convex ({}), so the level method's bound does not "
+    "hold and the solution may be only local."
+)
+
+
+class _LevelTau(FixedTau):
+    def subproblem(self, p: Vector, s: Vector, mu: float) -> Subproblem:
+        form, choice = self.form, self.choice
+        parts = [
+            (slice(0, 1), Gamma(choice.gamma)),
+            (slice(1, form.equalities), choice.equality),
+            (slice(form.equalities, form.m), choice.inequality),
+        ]
+        tau = np.full(form.m, self.tau)
+        tau[0] = 1.0
+        return Subproblem(form, Penalty(parts, p, tau), mu)
+
+
+class LevelMethod:
+    def __init__(self, form: Form, choice: Choice, monitor: Monitor) -> None:
+        self.plain, self.choice, self.monitor = form, choice, monitor
+        self.options = monitor.options
+        self.exact = dataclasses.replace(
+            self.options,
+            method="simple",
+            fixed_tau=True,
+            inner_tol=self.options.inner_tol or INNER_TOL,
+        )
+        self.unit = form.objective_factor  # a scaled f is this times the user's
+        self.bound = -math.inf
+        self.multipliers: Multipliers | None = None  # λ of the last step
+        self.doubt = ""  # why the problem cannot be convex
+        nonlinear = form.problem.functions.nonlinear[form.layout.source[: form.equalities]]
+        if nonlinear.any():
+            self.doubt = "an equality is not linear"
+
+    def solve(self, point: Point, p0: Vector | None) -> Solution:
+        first = start.cold(self.plain, self.choice, self.exact, point, self._zeros())
+        self.run = Run(first, self.monitor, Plan())
+        try:
+            self._iterate(p0)
+            solution = self._finish()
+        except (Stop, KeyboardInterrupt) as stop:
+            status = Stop.status_of(stop)
+            solution = self.run.ending.solution(status)
+            solution.multipliers = self.multipliers or solution.multipliers
+            if status in (Status.UNBOUNDED, Status.STALLED):  # of (11), which need not be so of (1)
+                self.multipliers = None
+                solution = self._finish(point=point)
+        f = self.unit * solution.values[0]
+        if solution.status.solved and self.bound > f + CONVEXITY_MARGIN * max(1.0, abs(f)):
+            self.doubt = self.doubt or "a lower bound came out above a feasible value"
+        if self.doubt:
+            solution.notes.append(NOT_CONVEX.format(self.doubt))
+        elif math.isfinite(self.bound):
+            solution.bound = min(self.bound, f if solution.status.solved else math.inf) / self.unit
+        return solution
+
+    def _zeros(self) -> Vector:
+        return np.zeros(len(self.plain.scales.rows))
+
+    def _iterate(self, p0: Vector | None) -> None:
+        """The exterior penalty, then (11) and (12) until the level has met f."""
+        self.run.minimise()
+        it, first = self.run.minimiser.it, self.plain.equalities
+        self._judge(it.point.f, it.slope, it.point.g, it.z, level=None, morrison=None)
+        level = it.point.f if self.options.level0 is None else self.unit * self.options.level0
+        p = np.zeros(self.plain.m)
+        if p0 is not None:
+            p = np.nan_to_num(p0[self.plain.layout.source]) * self.plain.scales.rows[0]
+            p /= np.abs(self.plain.row_factor)
+        p[first:] = np.maximum(p[first:], 0.0)
+        while step := self._minimise(p, level):
+            p, level = update(self.options.level_rule, step, self.choice.gamma)
+
+    def _minimise(self, p: Vector, level: float) -> LevelMinimum | None:
+        """Solve (11). None if the level has reached f, where the multipliers are lost."""
+        plain, gamma, old = self.plain, self.choice.gamma, self.run.minimiser.it.point
+        last = self.run.minimiser.form
+        layout = Layout(plain.problem, True) if last is plain else last.layout
+        form = Form(plain.problem, layout, plain.scales, level / self.unit)
+        point = form.from_user(old.user_x, old.evaluation)
+        schedule = ToTheLetter(
+            _LevelTau(form, self.choice, self.options.tau or HELD_TAU), self.exact, FIRST_BARRIER
+        )
+        subproblem = schedule.subproblem(np.concatenate([[0.0], p]), point.g)
+        s = point.g.copy()
+        s[0] = max(s[0], SMALLEST_GAP)
+        it = subproblem.iterate(point, s, self.run.minimiser.it.d)
+        it.y, it.z = it.slope.copy(), schedule.mu / it.d
+        it.y[form.equalities :] += SMALLEST_GAP
+        self.run = Run((schedule, subproblem, it), self.monitor, Plan())
+        self.run.minimise()
+        it = self.run.minimiser.it
+        gap, weight = it.point.g[0], it.slope[0]
+        if gap <= SMALLEST_GAP * max(1.0, abs(level)) or weight <= SMALLEST_WEIGHT:
+            self._judge_with_last_multipliers(level)
+            return None
+        total = subproblem.penalty(it.point.g)[0]
+        root = None if p.any() else morrison(gamma, level, total)
+        f = level + gap
+        bound = self._judge(f, it.slope[1:] / weight, it.point.g[1:], it.z / weight, level, root)
+        return LevelMinimum(f, level, it.slope[1:], bound, root or level)
+
+    def _judge(
+        self,
+        f: float,
+        true: Vector,
+        g: Vector,
+        z: Vector,
+        level: float | None,
+        morrison: float | None,
+    ) -> float:
+        """Record x_s with its true multipliers λ, and stop if it solves the problem. Returns F_s.
+
+        The paper has p_s in F_s, but only with λ is it the Lagrangian's minimum, and so a bound.
+        """
+        it = self.run.minimiser.it
+        bound = f + float(true @ g - z @ it.d)
+        self.bound = max(self.bound, bound)
+        self.multipliers = self.plain.to_user(it.point, true, z)
+        if not self.doubt and not self._is_convex(it.point, true):
+            self.doubt = "the Lagrangian curves downwards"
+        found = {"level": level, "bound": bound, "morrison": morrison}
+        self._record({k: v / self.unit for k, v in found.items() if v is not None})
+        if self._is_optimal():
+            raise Stop(Status.OPTIMAL)
+        if len(self.monitor.history) >= self.options.max_outer_iter:
+            raise Stop(Status.OUTER_LIMIT)
+        if self.doubt and len(self.monitor.history) > 1 and bound < self.bound:
+            raise Stop(Status.STALLED)
+        return bound
+
+    def _judge_with_last_multipliers(self, level: float) -> None:
+        """On a linear programme the last λ is already exact, and the run ends here."""
+        self._record({"level": level / self.unit})
+        if self._is_optimal():
+            raise Stop(Status.OPTIMAL)
+
+    def _is_optimal(self) -> bool:
+        last = self.run.minimiser.it.point
+        assert self.multipliers is not None
+        point = self.plain.from_user(last.user_x, last.evaluation)
+        return errors_of(self.plain, point, self.multipliers).optimal(self.options)
+
+    def _record(self, found: dict[str, Any]) -> None:
+        it, p = self.run.minimiser.it, self.run.minimiser.subproblem.penalty.p
+        self.run.report.record(
+            p=self.plain.to_user(it.point, p[len(p) - self.plain.m :], it.z), **found
+        )
+
+    def _is_convex(self, point: Point, y: Vector) -> bool:
+        """Whether the Hessian of the Lagrangian is positive semidefinite, up to rounding."""
+        form = self.plain
+        hessian = form.hessian(point, y)
+        form.system.assemble(hessian, np.zeros(len(form.layout.jacobian_entries)))
+        margin = CONVEXITY_MARGIN * max(1.0, float(np.abs(hessian).max(initial=0.0)))
+        return form.system.factor(np.full(form.n, margin), np.ones(form.m)) == form.n
+
+    def _finish(self, point: Point | None = None) -> Solution:
+        """The simple iteration, from the last x_s and λ if they can be trusted."""
+        options = dataclasses.replace(
+            self.options, method="simple", fixed_tau=False, inner_tol=None, tau=None
+        )
+        last = self.run.minimiser.it.point
+        point = point or self.plain.from_user(last.user_x, last.evaluation)
+        if self.multipliers is None:
+            first = start.cold(self.plain, self.choice, options, point, None)
+        else:
+            first = start.warm(self.plain, self.choice, options, point, self.multipliers)
+        return Run(first, self.monitor, Plan()).solve()[0]

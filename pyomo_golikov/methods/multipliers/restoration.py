@@ -1,0 +1,134 @@
+"""Feasibility restoration: descend on H itself, with τ lowered by an elastic g = s.
+
+τ then rises until the violation has fallen, or until it is plain that it cannot.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import largest
+from pyomo_golikov.nlp.problem import Status
+from pyomo_golikov.nlp.verdict.feasibility import is_certificate
+
+from ..minimiser.linesearch import Step
+from ..minimiser.minimiser import Minimiser
+from ..minimiser.subproblem import Subproblem
+from .signs import MANY
+from .tau import TAU_RISE
+
+FIRST_PULL = 100.0  # sets the first τ: the multipliers τg start at about this size
+ROUND_STEPS = 30  # at one τ; a longer round only refines a point that the next will leave
+BARRIER_REACH = (
+    10.0  # times its distance from its bound, beyond which the barrier pushes no variable
+)
+# A round ends when the Newton step predicts less than this share of the violation's cost.
+ROUND_DONE, STATIONARY = 1e-2, 1e-7
+STUCK = 0.95  # a round that leaves more than this share of the violation has gained nothing
+LARGEST_RISE = (
+    10.0  # if the objective pulls the violation up by this factor, the round is taken back
+)
+# Infeasible: the violation's cost outweighs by this factor all that the objective could trade.
+OVERWHELMING = 1e7
+
+
+def violation(minimiser: Minimiser) -> float:
+    excess = minimiser.residuals.excess
+    return math.sqrt(excess.dot(excess))
+
+
+def restore(
+    minimiser: Minimiser, step: Callable[[], Step], rigid: Subproblem, goal: float
+) -> Status | None:
+    """Bring the violation down to `goal`, or say why not. `step` takes one step of the minimiser.
+
+    That is left on the last elastic subproblem.
+    """
+
+    def descend(ceiling: float, share: float) -> bool:
+        """One round. Returns whether it ended at a minimum."""
+        for _ in range(ROUND_STEPS):
+            last = step()
+            if not last.length:
+                return True
+            now = violation(minimiser)
+            if now <= goal or (now >= ceiling and not minimiser.is_on_probation):
+                return False
+            if last.negligible or last.predicted < share * _cost(minimiser):
+                return True
+        return False
+
+    start = before = best = violation(minimiser)
+    _loosen(minimiser, rigid)
+    origin, fruitless = minimiser.it, 0
+    while fruitless < MANY:
+        ceiling = np.inf if _overwhelming(minimiser) else LARGEST_RISE * start
+        settled = descend(ceiling, ROUND_DONE)
+        now = violation(minimiser)
+        if now <= goal:
+            return None
+        if now >= ceiling:
+            minimiser.jump_to(origin)
+            _tighten(minimiser, TAU_RISE**2)
+            origin = minimiser.it
+            continue
+        stuck = settled and now > STUCK * before
+        if stuck and _overwhelming(minimiser):
+            descend(np.inf, STATIONARY)
+            if not is_certificate(minimiser.form, minimiser.it):
+                _tighten(minimiser, TAU_RISE)
+            elif not leaves_saddle(minimiser):
+                return Status.INFEASIBLE
+        elif settled or not _overwhelming(minimiser):
+            _tighten(minimiser, TAU_RISE**2 if stuck else TAU_RISE)
+        fruitless = fruitless + 1 if now > STUCK * best else 0
+        before, best = now, min(best, now)
+    return Status.STALLED
+
+
+def leaves_saddle(minimiser: Minimiser) -> bool:
+    if (saddle := minimiser.find_saddle()) and saddle.way_out:
+        minimiser.jump_to(saddle.way_out)
+        return True
+    return False
+
+
+def _cost(minimiser: Minimiser) -> float:
+    now = violation(minimiser)
+    return now * now / minimiser.subproblem.elasticity
+
+
+def _overwhelming(minimiser: Minimiser) -> bool:
+    point = minimiser.it.point
+    tradable = max(1.0, largest(point.gradient * np.maximum(1.0, np.abs(point.x))))
+    return _cost(minimiser) > OVERWHELMING * tradable
+
+
+def _loosen(minimiser: Minimiser, rigid: Subproblem) -> None:
+    it, first = minimiser.it, minimiser.form.equalities
+    pull = FIRST_PULL * np.sqrt(max(1.0, largest(it.point.gradient)))
+    # The strong barrier of a restoration would drive a variable with one bound far away.
+    damping = np.maximum(
+        rigid.damping, (rigid.damping > 0) / (BARRIER_REACH * np.maximum(1.0, it.d))
+    )
+    elasticity = minimiser.residuals.violation / pull
+    elastic = dataclasses.replace(rigid, elasticity=elasticity, own_damping=damping)
+    s = np.minimum(it.point.g, -rigid.mu * FIRST_PULL / pull)
+    s[:first] = 0.0
+    y = (it.point.g - s) / elastic.elasticity
+    y[first:] = np.maximum(y[first:], elastic.penalty(s)[1][first:])
+    minimiser.pose(elastic, s, y, np.minimum(it.z, np.maximum(pull, rigid.mu / it.d)))
+
+
+def _tighten(minimiser: Minimiser, factor: float) -> None:
+    old, it = minimiser.subproblem, minimiser.it
+    violated = it.s > 0
+    violated[: old.form.equalities] = False
+    growth = np.where(violated, factor, 1.0)
+    penalty = old.penalty.with_(old.penalty.p, old.penalty.tau * growth)
+    tighter = dataclasses.replace(old, penalty=penalty, elasticity=old.elasticity / factor)
+    minimiser.pose(tighter, it.s / growth, it.y)

@@ -1,0 +1,127 @@
+"""Whether a run that has gone very far shows that the problem is unbounded."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import NOISE, Vector, accumulate, clipped, largest
+from pyomo_golikov.nlp.problem import Problem, Status
+from pyomo_golikov.nlp.verdict.feasibility import holds
+
+from ..minimiser.form import Form, Point
+from .own_sizes import ZERO
+
+# A closer look is due once f has fallen by this while x has grown by its square root, or once one of
+# them alone has passed the second limit. Both are relative to the start.
+RUNAWAY, FAR = 1e13, 1e20
+# Along a curve there is no ray to follow. Then x must have passed every finite bound.
+INFINITE = 1e20
+RAY = 1e8  # times the way gone, to the point at which a ray is tested
+RUNNING = 1e-6  # share of the longest way, from which a variable is part of the ray
+STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
+VIOLATION = 1e-8  # relative to the terms of a nonlinear row; a linear one must hold to rounding
+VISIBLE = 1e-3  # the same, without what the rounding of x could add
+# Towards a pole, f is taken at these shares of the way that is left. Its falls must stay this even.
+POLE_SHARES, STEADY = (1.0, 1e-20, 1e-40, 1e-60), 0.9
+DOUBT = 1e3  # the fall of f must exceed by this factor what hidden violations could buy
+
+
+def runaway(form: Form, first: Point, point: Point, is_restoring: bool = False) -> Status | None:
+    """UNBOUNDED; or STALLED if x has run off without proving that; or None to go on."""
+    fall = (first.f - point.f) / max(1.0, abs(first.f))
+    if fall <= 0:
+        # With nothing to gain, x has only found that x*y = -1, y >= 0 is ever nearer to holding.
+        if largest(point.user_x) <= INFINITE or not _is_feasible(form, point):
+            return None
+        return Status.STALLED if (np.abs(point.x) > FAR * np.abs(first.x) + FAR).any() else None
+    growth = largest(point.x) / max(1.0, largest(first.x))
+    if form.scales.guessed:  # the run has been rescaled on its way
+        growth = largest(point.user_x * form.scales.guessed.columns)
+    if not (max(fall, growth) > FAR or (fall > RUNAWAY and growth > RUNAWAY**0.5)):
+        return None
+    # Beside a pole the slopes are so steep that they would excuse any violation.
+    if not (_is_feasible(form, point) and holds(form.problem, point.evaluation, VISIBLE).all()):
+        return Status.STALLED if is_restoring else None  # no penalty can hold such an objective
+    beyond = growth > FAR and largest(point.user_x) > INFINITE
+    if not (
+        (beyond and fall > DOUBT)
+        or _is_on_a_ray(form, first, point)
+        or is_at_a_pole(form.problem, point.user_x, VIOLATION)
+    ):
+        # A ratio such as 1/flow may pass FAR while the objective settles.
+        return Status.STALLED if beyond and growth > FAR**2 else None
+    earned = first.f - point.f > DOUBT * _hidden_gain(form, point)
+    return Status.UNBOUNDED if earned else Status.STALLED
+
+
+def _is_feasible(form: Form, point: Point) -> bool:
+    nonlinear = form.problem.functions.nonlinear[form.layout.source]
+    allowed = np.where(nonlinear, VIOLATION, 100 * NOISE) * form.terms(point)[1]
+    return bool((np.abs(form.excess(point.g)) <= allowed + 100 * VIOLATION).all())
+
+
+def _is_on_a_ray(form: Form, first: Point, point: Point) -> bool:
+    way = point.x - first.x
+    way *= np.abs(way) > RUNNING * largest(way)
+    # In the user's units too, since the start may be a 1e-30 that the last solve has left.
+    x = point.x + max(RAY, RAY * INFINITE / largest(way * form.unit)) * way
+    if (x < form.bounds.lower).any() or (x > form.bounds.upper).any():
+        return False
+    further = form.at(x)
+    form.differentiate(further)
+    # Beyond 0 too, since 1/x falls by its own size for ever.
+    lower = point.f - STILL_IMPROVING * abs(point.f)
+    return further.f < min(lower, -abs(first.f)) and _is_feasible(form, further)
+
+
+def _hidden_gain(form: Form, point: Point) -> float:
+    """So far out, rounding hides violations of the active rows."""
+    rows, columns = form.layout.jacobian
+    noise = NOISE * form.terms(point)[1]
+    hidden = np.maximum(np.abs(form.excess(point.g)), noise) * (point.g > -noise)
+    prices = np.nan_to_num(point.gradient[columns] / point.jacobian, posinf=0.0, neginf=0.0)
+    return largest(prices * hidden[rows])
+
+
+def is_at_a_pole(problem: Problem, x: Vector, tol: float) -> bool:
+    """Whether f falls by no less over each further decade towards a bound or 0, as log x does."""
+    ends = np.where(x - problem.lower < problem.upper - x, problem.lower, problem.upper)
+    ends = np.where(
+        np.abs(x - ends) <= np.abs(x), ends, clipped(0 * x, problem.lower, problem.upper)
+    )
+    sizes = np.maximum(np.abs(problem.start), problem.units)
+    way = np.where(np.abs(x - ends) < ZERO * sizes, x - ends, 0.0)
+    if not (problem.sense and way.any()):
+        return False
+
+    def value(others: Vector, share: float) -> float:
+        at_x = problem.functions.at(np.where(way, ends + share * way, others))
+        return (
+            problem.sense * at_x.values[0]
+            if not share or holds(problem, at_x, tol).all()
+            else np.nan
+        )
+
+    if np.isfinite(value(x, 0.0)):
+        return False
+    for others in (x, _centred(problem, _centred(problem, x, ends), ends)):
+        values = [value(others, share) for share in POLE_SHARES]
+        falls = -np.diff(values)
+        if falls[0] == np.inf or (
+            falls[0] > tol * abs(values[0]) and (falls > STEADY * falls[0]).all()
+        ):
+            return True
+    return False
+
+
+def _centred(problem: Problem, x: Vector, ends: Vector) -> Vector:
+    """After a Newton step on each variable alone: (x - 2)²/σ hides the pole unless x is exactly 2."""
+    functions, at_x, n = problem.functions, problem.functions.at(x), len(x)
+    own, diagonal = (
+        functions.jacobian_rows == 0,
+        functions.hessian_rows == functions.hessian_columns,
+    )
+    slopes = accumulate(functions.jacobian_columns[own], at_x.jacobian()[own], n)
+    bends = at_x.hessian(np.where(np.arange(len(at_x.values)), 0.0, 1.0))
+    steps = slopes / accumulate(functions.hessian_rows[diagonal], bends[diagonal], n)
+    return x - np.where(np.abs(steps) < ZERO**0.5 * np.abs(x - ends), steps, 0.0)

@@ -1,0 +1,262 @@
+"""Says how a solve ended and why."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
+from pyomo_golikov.nlp.problem import UNDETERMINED, Problem, Solution, Status
+from pyomo_golikov.nlp.structure import Matching
+from pyomo_golikov.nlp.verdict.feasibility import holds, violations
+from pyomo_golikov.nlp.words import MOST_NAMED, count, listing
+
+from ..compiled import CompiledModel
+from ..lifting import owner_of
+from .conflict import involved, thinned
+from .scales import extreme_rows
+from .smoothness import kink_in, rough_callback
+
+RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
+VIOLATED = 1e-8
+HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
+
+
+@dataclass
+class Explanation:
+    """The content of `results.solver.message`, as data.
+
+    `constraints` holds (constraint, violation), `bounds` holds (Var, "lower" or "upper", bound),
+    and `variables` holds (Var, value). What they mean depends on `cause`, which is one of
+    "solved", "dependent", "infeasible", "unbounded", "kink", "scaling", "overdetermined",
+    "degenerate" and "unknown".
+    """
+
+    cause: str
+    lines: list[str]
+    constraints: list[tuple[Any, float]] = field(default_factory=list)
+    bounds: list[tuple[Any, str, float]] = field(default_factory=list)
+    variables: list[tuple[Any, float]] = field(default_factory=list)
+    proved: bool = False  # for "infeasible": the finding is not merely local
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
+
+
+def explain(
+    compiled: CompiledModel,
+    problem: Problem,
+    solution: Solution,
+    solve: Callable[[Problem], Solution],
+) -> Explanation:
+    """`solve` serves to test parts of a conflict."""
+    if solution.status.solved:
+        found = _solved(compiled, problem, solution)
+    elif solution.status is Status.INFEASIBLE:
+        whole = problem.long_sums or solution.cut_off
+        part = (problem, solution) if whole else thinned(problem, solution, solve)
+        found, solution.proved = _infeasible(compiled, *part), part[1].proved
+    elif solution.status is Status.UNBOUNDED:
+        found = _unbounded(compiled, problem, solution)
+    else:
+        found = _unfinished(compiled, problem, solution)
+    found.lines += solution.notes
+    if compiled.relaxed:
+        found.lines.append(
+            f"Note: this is the relaxation, in which {listing(compiled.relaxed)} may be fractional."
+        )
+    return found
+
+
+def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list[tuple[Any, float]]:
+    """The user's constraints behind these rows, each with its largest violation."""
+    found: dict[int, tuple[Any, float]] = {}
+    for row in rows:
+        owner = owner_of(compiled.rows[row])
+        if owner is not compiled.rows[0]:
+            found[id(owner)] = owner, max(float(excess[row]), found.get(id(owner), (0, 0.0))[1])
+    return list(found.values())
+
+
+def _violations(problem: Problem, solution: Solution) -> np.ndarray:
+    """By row, with 0 for one that holds."""
+    at_x = problem.functions.at(solution.x)
+    return np.where(holds(problem, at_x, VIOLATED), 0.0, violations(problem, at_x.values))
+
+
+def _has_constant_objective(compiled: CompiledModel, problem: Problem, solution: Solution) -> bool:
+    if compiled.rows[0] is None or compiled.components.grey_boxes:
+        return False
+    # Such an objective has no error at all, which spares most solves the search for factors of 0.
+    has_error = solution.accuracy is not None and solution.accuracy.objective > NOISE
+    return not has_error and compiled.functions.is_constant(0, problem.lower < problem.upper)
+
+
+def _solved(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+    lines = [f"{solution.status.value}."]
+    if _has_constant_objective(compiled, problem, solution):
+        lines.append(
+            f"Note: the {compiled.label(0)} is constant. It depends on no free Var, so every "
+            "feasible point is as good as this one."
+        )
+    elif solution.is_global and compiled.sense:
+        lines.append("The model is convex, so this optimum is global.")
+    if roughness := rough_callback(compiled, problem, solution.x):
+        lines.append(f"Note: {roughness}")
+    rows = [compiled.rows[row] for row in solution.dependent_rows if row < compiled.own_rows]
+    dualless = [compiled.rows[k] for k in solution.rows_without_duals if k < compiled.own_rows]
+    if dualless:
+        lines.append(
+            f"Note: the duals of {listing(dualless)} do not exist. They grow without bound as the "
+            "solution is approached, so their values mean nothing."
+        )
+        rows = dualless
+    elif rows:
+        lines.append(
+            f"Note: the active constraints {listing(rows)} depend on each other or on active "
+            "bounds, so their duals are not unique."
+        )
+    if missed := [compiled.rows[k] for k in solution.missed_rows if k < compiled.own_rows]:
+        lines.append(
+            f"Note: the bounds keep {listing(missed)} from holding exactly, by less than tol."
+        )
+    errors = (
+        solution.accuracy.by_variable[: compiled.own_columns] if solution.accuracy else np.zeros(0)
+    )
+    (loose,) = (errors > UNDETERMINED).nonzero()
+    loose = loose[np.argsort(-errors[loose], kind="stable")]
+    variables = [(compiled.variables[k], float(solution.x[k])) for k in loose]
+    if variables:
+        lines.append(
+            f"Note: the model barely determines {listing([var for var, _ in variables])}. "
+            f"Values {largest(errors):.1%} away may be as good."
+        )
+    constraints = [(row, 0.0) for row in rows]
+    return Explanation("dependent" if rows else "solved", lines, constraints, variables=variables)
+
+
+def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+    rows, lower, upper = involved(problem, solution)
+    excess = _violations(problem, solution)
+    constraints = _named(compiled, rows, excess)
+    lower, upper = lower[lower < compiled.own_columns], upper[upper < compiled.own_columns]
+    bounds = [(compiled.variables[k], "lower", float(problem.lower[k])) for k in lower]
+    bounds += [(compiled.variables[k], "upper", float(problem.upper[k])) for k in upper]
+    is_linear = not problem.functions.nonlinear[rows].any()
+    reason = "since they are linear or constant" if is_linear else "since they are convex"
+    reason = "by the ranges that their terms can take" if solution.by_intervals else reason
+    signs = {"lower": ">=", "upper": "<="}
+    lines = [
+        "Infeasible: no point satisfies these constraints together."
+        if solution.proved
+        else "Locally infeasible: no point near the last one satisfies these constraints together."
+    ]
+    lines += [
+        f"  {row.name}: " + (f"violated by {by:.3g}" if by else "holds with no slack")
+        for row, by in constraints[: 2 * MOST_NAMED]
+    ]
+    if len(constraints) > 2 * MOST_NAMED:
+        lines.append(f"  and {len(constraints) - 2 * MOST_NAMED} more with a smaller part in it")
+    if bounds:
+        named = [f"{var.name} {signs[side]} {at:g}" for var, side, at in bounds]
+        lines.append(f"They press against the bounds {listing(named, 2 * MOST_NAMED)}.")
+    lines.append(
+        f"This is proved, {reason}."
+        if solution.proved
+        else "The finding is local: another start may find a feasible point."
+    )
+    return Explanation("infeasible", lines, constraints, bounds, proved=solution.proved)
+
+
+def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+    own = slice(compiled.own_columns)
+    way = np.abs(solution.x - problem.start)[own]
+    away = way > RUNAWAY_SHARE * way.max()
+    away |= way > 1 / RUNAWAY_SHARE * np.maximum(1.0, np.abs(problem.start[own]))
+    order = [k for k in np.argsort(-way, kind="stable") if away[k]]
+    variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
+    named = listing([f"{var.name} = {value:.3g}" for var, value in variables])
+    lines = [
+        f"Unbounded: the objective has reached {solution.values[0]:.3g} at a feasible point, and "
+        "goes on improving.",
+        f"These variables run away: {named}. A bound or a constraint may be missing.",
+    ]
+    return Explanation("unbounded", lines, variables=variables)
+
+
+def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+    status = solution.status
+    point = "the last point" if solution.is_last else "the best point seen"
+    point = "the start, since nothing better was found" if solution.is_start else point
+    found = Explanation("unknown", [f"{status.value}. The result is {point}."])
+    if not solution.holds_as_written:
+        return found
+    excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)
+    worst = [row for row in np.argsort(-excess)[:MOST_NAMED] if excess[row]]
+    found.constraints = _named(compiled, worst, excess)
+    functions, multipliers = problem.functions, solution.multipliers
+    slopes = functions.at(solution.x).jacobian()
+    weights = np.concatenate([[problem.sense], multipliers.rows[1:]])
+    pulls = np.nan_to_num(weights[functions.jacobian_rows] * slopes)
+    troubled = excess > 0  # by row
+    if found.constraints:
+        named = ", ".join(f"{row.name} by {by:.3g}" for row, by in found.constraints)
+        found.lines.append(f"Most violated: {named}.")
+    else:
+        rest = accumulate(functions.jacobian_columns, pulls, len(solution.x))
+        rest = np.abs(rest - multipliers.lower + multipliers.upper)[: compiled.own_columns]
+        order = [k for k in np.argsort(-rest)[:MOST_NAMED] if rest[k] > VIOLATED]
+        found.variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
+        named = listing([var for var, _ in found.variables])
+        found.lines.append(
+            "It is feasible" + (f", but not yet optimal in {named}." if order else ".")
+        )
+        troubled[functions.jacobian_rows[np.isin(functions.jacobian_columns, order)]] = True
+        troubled |= solution.is_start  # without multipliers, no row can be ruled out
+    # A run that was only cut short shows no fault of the model.
+    is_explained = any(note.startswith("Likely cause") for note in solution.notes)
+    if Status.STALLED not in (status, solution.before_limit) or is_explained:
+        return found
+    strongest = largest_at(functions.jacobian_rows, pulls, len(weights))
+    hurried = status in (Status.TIME_LIMIT, Status.CPU_LIMIT)  # only cheap causes, then
+    causes = {
+        "kink": lambda: "" if hurried else kink_in(compiled, problem, solution.x, troubled),
+        "overdetermined": lambda: "" if hurried else _overdetermined(compiled, problem, troubled),
+        "degenerate": lambda: _degenerate(compiled, strongest),
+        "scaling": lambda: _scaling(compiled, problem, slopes, troubled),
+    }
+    for cause, find in causes.items():
+        if text := find():
+            found.cause = cause
+            found.lines.append(f"Likely cause: {text}")
+            break
+    return found
+
+
+def _scaling(compiled: CompiledModel, problem: Problem, slopes: Vector, troubled: Mask) -> str:
+    rows = [(row, size) for row, size in extreme_rows(problem, slopes) if troubled[row]]
+    if not rows:
+        return ""
+    named = listing([f"{compiled.rows[row].name} ({size:.1e})" for row, size in rows])
+    return (
+        f"bad scaling. The gradients of {named} are extreme. Change units or give scaling_factor."
+    )
+
+
+def _overdetermined(compiled: CompiledModel, problem: Problem, troubled: Mask) -> str:
+    rows, columns = Matching(problem).overdetermined()
+    if not troubled[rows].any():
+        return ""
+    named = listing([compiled.rows[row] for row in rows])
+    return f"dependent rows. The equalities {named} share only {count(len(columns), 'variable')}."
+
+
+def _degenerate(compiled: CompiledModel, strongest: np.ndarray) -> str:
+    rows = np.flatnonzero(strongest > HUGE_MULTIPLIER * max(1.0, strongest[0]))
+    if not rows.size:
+        return ""
+    named = listing([compiled.rows[row] for row in rows[np.argsort(-strongest[rows])]])
+    return f"dependent or conflicting rows. The multipliers of {named} have grown huge."

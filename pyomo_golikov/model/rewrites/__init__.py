@@ -1,0 +1,1 @@
+"""Restatements of a model that need its expressions: kinks and complementarity."""

@@ -1,0 +1,87 @@
+"""Takes out the rows that need no iteration: constant ones, and those that only guard a domain."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import Vector, accumulate, clipped
+
+from ..problem import Evaluation, Multipliers, Problem
+
+
+class Presolve:
+    """`problem` is the reduced problem, with the same rows and columns but other bounds.
+
+    With `guards`, a linear inequality in one variable becomes a bound. Rows may be crossed on the
+    way and bounds never are, so x >= 0 then protects log(x) however the user wrote it.
+    """
+
+    def __init__(self, given: Problem, guards: bool) -> None:
+        self.problem = given
+        self.evaluated: tuple[Vector, Evaluation] | None = None  # if there are rows to take out
+        self._guards: list[tuple[int, int, float, int]] = []  # row, column, coefficient, side
+        functions = given.functions
+        free = (given.lower < given.upper)[functions.jacobian_columns]
+        count = np.bincount(functions.jacobian_rows[free], minlength=len(given.row_lower))
+        self.constant_rows = constant = count == 0
+        single = (count == 1) & ~functions.nonlinear & (given.row_lower < given.row_upper) & guards
+        constant[0] = single[0] = False
+        if not (constant.any() or single.any()):
+            return
+        entries, x = np.flatnonzero(single[functions.jacobian_rows] & free), given.start.copy()
+        x[functions.jacobian_columns[entries]] = 0.0  # a large start would blur the row's constant
+        x = clipped(x, given.lower, given.upper)
+        at_x = functions.at(x)
+        values = at_x.values
+        constant &= np.isfinite(values)  # an undefined one stays, to be reported
+        self.evaluated = x, at_x
+        bounds = np.array([given.lower, given.upper])
+        dropped, slopes = constant.copy(), at_x.jacobian()
+        owner: dict[tuple[int, int], tuple[int, int, float, int]] = {}
+        for entry in entries.tolist():
+            row, column = functions.jacobian_rows[entry], functions.jacobian_columns[entry]
+            slope = slopes[entry]
+            offset = values[row] - slope * x[column]
+            low, high = sorted(
+                (side[row] - offset) / slope for side in (given.row_lower, given.row_upper)
+            )
+            if slope and max(low, bounds[0, column]) < min(high, bounds[1, column]):
+                dropped[row] = True
+                for side, tighter in enumerate((low > bounds[0, column], high < bounds[1, column])):
+                    if tighter:
+                        bounds[side, column] = (low, high)[side]
+                        owner[column, side] = row, column, slope, side
+        self._guards = list(owner.values())
+        held = np.flatnonzero(single[functions.jacobian_rows] & ~free)
+        self._pinned = functions.jacobian_rows[held], functions.jacobian_columns[held], slopes[held]
+        self.problem = dataclasses.replace(
+            given,
+            lower=bounds[0],
+            upper=bounds[1],
+            row_lower=np.where(dropped, -np.inf, given.row_lower),
+            row_upper=np.where(dropped, np.inf, given.row_upper),
+        )
+
+    def reduced(self, given: Multipliers) -> Multipliers:
+        """Multipliers of the given problem, as those of the reduced one."""
+        rows, sides = given.rows, [given.lower.copy(), given.upper.copy()]
+        for row, column, slope, side in self._guards:
+            sides[side][column] = max(0.0, rows[row] * slope * (2 * side - 1))
+        return Multipliers(rows, *sides)
+
+    def restored(self, found: Multipliers) -> Multipliers:
+        """Hand the multiplier of each new bound back to its row, and to the pinned Vars in it."""
+        if not self._guards:
+            return found
+        rows: Vector = found.rows.copy()
+        sides = [found.lower.copy(), found.upper.copy()]
+        for row, column, slope, side in self._guards:
+            rows[row] += sides[side][column] * (2 * side - 1) / slope
+            sides[side][column] = 0.0
+        owners, columns, slopes = self._pinned
+        net = sides[0] - sides[1]
+        net += accumulate(columns, (rows - found.rows)[owners] * slopes, len(net))
+        sides[0][columns], sides[1][columns] = np.maximum([net[columns], -net[columns]], 0.0)
+        return Multipliers(rows, *sides)

@@ -1,0 +1,1 @@
+"""Decides what may be said of a point, from the problem alone."""

@@ -1,0 +1,80 @@
+"""Whether rows hold, and the signs that they cannot."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import (
+    NOISE,
+    Mask,
+    Vector,
+    accumulate,
+    is_finite,
+    largest_at,
+    typical,
+)
+from pyomo_golikov.methods.minimiser.form import Form
+from pyomo_golikov.methods.minimiser.subproblem import Iterate
+
+from ..options import Options
+from ..problem import Evaluation, Multipliers, Problem
+
+MARGIN = 1e-6  # relative; a linear row that misses by less is left to the iteration
+ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing
+FAR = 1e4  # a certificate shows that no solution lies within this many times the size of x
+CANCELLED = 1e-6  # share of its terms, below which a sum of slopes counts as 0
+UNMEASURABLE = 1e-9  # a move of a variable, relative to the typical one
+
+
+def violations(problem: Problem, values: Vector) -> Vector:
+    """By row, how far the value lies outside its bounds."""
+    excess = np.maximum(np.maximum(problem.row_lower - values, values - problem.row_upper), 0.0)
+    if not is_finite(excess):
+        excess[np.isneginf(problem.row_lower) & np.isposinf(problem.row_upper)] = 0.0
+    return excess
+
+
+def holds(problem: Problem, at_x: Evaluation, tol: float) -> Mask:
+    """By row, whether it is met to `tol` of its own terms."""
+    excess = violations(problem, at_x.values)
+    terms = at_x.terms() + np.abs(np.clip(at_x.values, problem.row_lower, problem.row_upper))
+    # Terms that are only set against 0 have no size of their own: they may be a solver's zeros.
+    return excess <= np.fmax(tol * terms, np.where(excess < terms, NOISE, tol))
+
+
+def is_false(problem: Problem, at_x: Evaluation, options: Options) -> Mask:
+    """By row, whether a constant one is violated by more than its terms excuse."""
+    beyond_rounding = violations(problem, at_x.values) - NOISE * at_x.terms()
+    return ~holds(problem, at_x, options.tol) | (beyond_rounding > options.constr_viol_tol)
+
+
+def out_of_reach(problem: Problem, x: Vector) -> Multipliers | None:
+    """If the bounds alone keep a linear row from holding, the multipliers that prove it."""
+    functions, at_x = problem.functions, problem.functions.at(x)
+    rows, columns, slopes = functions.jacobian_rows, functions.jacobian_columns, at_x.jacobian()
+    unmeasurable = NOISE + UNMEASURABLE * typical(x) * largest_at(rows, slopes, len(at_x.values))
+    for sign, bound in ((1.0, problem.row_upper), (-1.0, problem.row_lower)):
+        corner = np.where(sign * slopes > 0, problem.lower[columns], problem.upper[columns])
+        gains = np.where(slopes != 0, slopes * (corner - x[columns]), 0.0)
+        miss = sign * (at_x.values + accumulate(rows, gains, len(bound)) - bound)
+        terms = at_x.terms() + accumulate(rows, np.abs(gains), len(bound)) + np.abs(bound)
+        for row in np.flatnonzero(~functions.nonlinear & (miss > MARGIN * terms + unmeasurable)):
+            weights = sign * (np.arange(len(bound)) == row)
+            pulls = accumulate(columns, np.where(rows == row, sign * slopes, 0.0), len(x))
+            return Multipliers(weights, np.maximum(pulls, 0.0), np.maximum(-pulls, 0.0))
+    return None
+
+
+def is_certificate(form: Form, it: Iterate) -> bool:
+    """Farkas: y and z combine the linearised rows and bounds into one that fails far and wide.
+
+    A variable that began as a trace has a tiny unit, in which any slope looks flat. So one whose
+    slopes do not cancel may move until it matters beside the other terms of its rows.
+    """
+    point, (rows, columns), terms = it.point, form.layout.jacobian, form.terms(it.point)[1]
+    failure = it.y @ point.g - it.z @ it.d - ROUNDING_DOUBT * (np.abs(it.y) @ terms)
+    slopes = np.abs(form.transposed_times(point, it.y) - form.bounds.force(it.z))
+    cancel = slopes <= CANCELLED * largest_at(columns, point.jacobian * it.y[rows], form.n)
+    beside = largest_at(columns, np.where(point.jacobian, terms[rows] / point.jacobian, 0), form.n)
+    sizes = np.maximum(np.abs(point.x), ~cancel * np.minimum(beside, 1 / form.unit))
+    return bool(failure > FAR * (slopes @ np.maximum(1.0, sizes)))

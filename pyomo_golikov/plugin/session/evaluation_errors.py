@@ -1,0 +1,46 @@
+"""Turns a failed evaluation into an error in the model's names."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_golikov.expressions.terms.external import CallbackFailure
+from pyomo_golikov.linalg.vectors import Vector
+from pyomo_golikov.model.compiled import CompiledModel
+from pyomo_golikov.model.domain import errors_at
+from pyomo_golikov.nlp.errors import EvaluationError
+from pyomo_golikov.nlp.problem import Evaluation, Functions, Problem
+
+
+@contextlib.contextmanager
+def naming_failures(compiled: CompiledModel) -> Iterator[None]:
+    try:
+        yield
+    except CallbackFailure as failure:
+        row, cause = compiled.row_of_slot(failure.row), failure.__cause__
+        call = f"{failure.function.name}({', '.join(f'{a:g}' for a in failure.arguments)})"
+        message = (
+            f"Cannot evaluate {compiled.label(row)}: {call} raised {type(cause).__name__}: {cause}"
+        )
+        raise EvaluationError(message, compiled.rows[row], call) from cause
+
+
+class Halting:
+    """Functions that raise at the first undefined value: `halt_on_ampl_error`."""
+
+    def __init__(self, compiled: CompiledModel, problem: Problem) -> None:
+        self._compiled, self._problem = compiled, problem
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._problem.functions, name)
+
+    def at(self, x: Vector) -> Evaluation:
+        functions: Functions = self._problem.functions
+        at_x = functions.at(x)
+        if not np.isfinite(at_x.values).all():
+            raise errors_at(self._compiled, self._problem, x)[0]
+        return at_x

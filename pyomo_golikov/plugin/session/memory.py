@@ -1,0 +1,64 @@
+"""What a solve leaves for the next one: the compiled model and its multipliers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_golikov.model.compiled import CompiledModel
+from pyomo_golikov.nlp.problem import Multipliers, Problem, Solution
+
+from .cache import Attachment
+
+_ATTRIBUTE = "_golikov_session"
+
+
+@dataclass
+class Session(Attachment):
+    owner: object  # a token of the solver object that made it
+    written: CompiledModel
+    compiled: CompiledModel  # what was solved: the same, or a lifted form of it
+    rows: list[Any]  # at that solve
+    variables: list[Any]  # the free ones, likewise
+    problem: Problem
+    solution: Solution
+    warms: bool = True  # whether its multipliers may start the next solve
+
+    def keep(self, model: Any) -> None:
+        vars(model)[_ATTRIBUTE] = self
+
+    def handed_over(self) -> Session:
+        """For another solver object, whose answer must not depend on this one's."""
+        return replace(self, compiled=self.written, warms=False)
+
+    @staticmethod
+    def of(model: Any) -> Session | None:
+        return getattr(model, "__dict__", {}).get(_ATTRIBUTE)
+
+    def multipliers_for(self, compiled: CompiledModel, problem: Problem) -> Multipliers | None:
+        """The last multipliers, if the model still holds the solution that they belong to.
+
+        A user who has set other values wants a start from those, as Ipopt would make it.
+        """
+        solution, last = self.solution, self.solution.multipliers
+        if not (self.warms and solution.status.solved) or problem.sense != self.problem.sense:
+            return None
+        columns = _places(self.variables, compiled.variables)
+        known = columns >= 0
+        if not known.any() or (solution.x[columns[known]] != problem.start[known]).any():
+            return None
+        rows = _places(self.rows, compiled.rows)
+        if rows[0] < 0:  # another objective
+            return None
+        lower, upper = (np.where(known, side[columns], 0.0) for side in (last.lower, last.upper))
+        return Multipliers(np.where(rows >= 0, last.rows[rows], 0.0), lower, upper)
+
+
+def _places(old: list[Any], new: list[Any]) -> np.ndarray:
+    """For each of `new` its place in `old`, or -1."""
+    if old is new:
+        return np.arange(len(new))
+    place = {id(item): k for k, item in enumerate(old)}
+    return np.array([place.get(id(item), -1) for item in new], np.intp)

@@ -1,1 +1,0 @@
-"""One run of the paper's loop, from one start."""

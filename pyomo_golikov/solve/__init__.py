@@ -1,1 +1,0 @@
-"""The course of a solve on a compiled model, and what it keeps for the next."""

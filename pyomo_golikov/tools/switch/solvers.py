@@ -1,0 +1,53 @@
+"""This solver under the names of Ipopt and its variants."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.opt import SolverResults
+
+from pyomo_golikov.plugin.classic import GolikovSolver
+from pyomo_golikov.plugin.interfaces import HAS_NEW_STYLE
+
+
+class Ipopt(GolikovSolver):
+    _ipopt_log = True
+
+    def __init__(self, options: Any = None, tee: bool = False, **keywords: Any) -> None:
+        """Pyomo's class passes over a `tee` that is given here, so scripts have come to give it."""
+        super().__init__(options, **keywords)
+
+
+class IpoptWaterTAP(Ipopt):
+    """WaterTAP's wrapper scales the rows with PyNumero's compiled library. We need no help."""
+
+    _defaults = {"constr_viol_tol": 1e-8, "acceptable_constr_viol_tol": 1e-8}
+
+
+class CyIpopt(Ipopt):
+    """Pyomo's interface to it keeps the options in `config`."""
+
+    def __init__(self, options: Any = None, **keywords: Any) -> None:
+        super().__init__(options, **keywords)
+        self.config.options = self.options
+
+    def solve(self, model: Any, **keywords: Any) -> SolverResults:
+        self.options = self.config.options  # which may have been assigned as a whole
+        return super().solve(model, **keywords)
+
+
+CLASSIC: dict[str, type] = {"ipopt": Ipopt, "ipopt_v2": Ipopt, "ipopt-watertap": IpoptWaterTAP}
+NEW_STYLE: dict[str, type] = {}
+
+if HAS_NEW_STYLE:
+    from pyomo.contrib.solver.common.base import LegacySolverWrapper
+
+    from pyomo_golikov.plugin.new_style import Golikov
+
+    class NewStyleIpopt(Golikov):
+        _ipopt_log = True
+
+    class IpoptV2(LegacySolverWrapper, NewStyleIpopt):
+        pass
+
+    CLASSIC["ipopt_v2"], NEW_STYLE["ipopt"] = IpoptV2, NewStyleIpopt
