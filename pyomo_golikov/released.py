@@ -16,7 +16,7 @@ MOVED = {
     "explain.diagnosis": "model.explain.diagnosis",
     "explain.explanation": "model.explain.explanation",
     "explain.outcome": "model.explain.explanation",
-    "problem": "nlp.problem",
+    "problem": "nlp.result",
 }
 
 

@@ -19,9 +19,9 @@ Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
 NOISE = 10 * EPS  # the rounding of a sum, relative to its terms
-LAST_DIGITS = (
-    1e-12  # of 1, or of smaller data. Data that were computed have 1e-14 where 0 was meant
-)
+# Data that were computed have 1e-14 where 0 was meant, so this share of 1 counts as nothing.
+LAST_DIGITS = 1e-12
+TINY = 1e-300  # Added to a divisor, it keeps 0/0 at 0.
 
 
 def largest(values: Vector) -> float:

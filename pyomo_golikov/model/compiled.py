@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Sequence
@@ -19,9 +21,9 @@ from pyomo_golikov.expressions.terms.tape import LIMITED
 from pyomo_golikov.expressions.walk.walk import Walk
 from pyomo_golikov.expressions.walk.writer import Weighted
 from pyomo_golikov.linalg.vectors import Mask, Vector
-from pyomo_golikov.methods.minimiser.layout import Layout
+from pyomo_golikov.nlp.context import Workspace
 from pyomo_golikov.nlp.errors import EvaluationError, ModelError
-from pyomo_golikov.nlp.problem import Functions, Problem, Squares
+from pyomo_golikov.nlp.problem import ConvexRows, Functions, Problem, Squares
 
 from .collector import no_garbage_collection
 from .components import Components
@@ -68,7 +70,7 @@ class CompiledModel:
         self.all_variables = self._walk.variables
         self.variables: list[Any] = []  # the free ones
         self._fixed: Mask | None = None
-        self.layout: Layout | None = None  # of the last solve, for its symbolic factorisation
+        self.workspace = Workspace()
 
     def lifted(self, lifting: Lifting, tick: Callable[[], None]) -> CompiledModel:
         """Its first columns are those of this one."""
@@ -115,13 +117,15 @@ class CompiledModel:
         data = read_variables(self.all_variables, self.relax_integers)
         self.relaxed = data.relaxed
         values = np.array([number(item) for item in self._walk.data])
-        slots, self.program.seconds = self.program.slots, 0.0
+        self.program = copy.copy(self.program)  # An earlier problem keeps its own data.
+        slots = self.program.slots = self.program.slots.copy()
+        self.program.seconds = 0.0
         slots[self.program.variable_slots] = data.values
         slots[self.program.data_slots] = values
         if self._fixed is None or not np.array_equal(data.fixed, self._fixed):
             self._index(data.fixed)
-        self.functions.constants = None
-        self.functions.pinned = np.where(data.lower == data.upper, data.lower, np.nan)
+        pinned = np.where(data.lower == data.upper, data.lower, np.nan)
+        self.functions: TapeFunctions = self.functions.on(self.program, pinned)
         start = data.values[~data.fixed]
         sums = len(self.functions.long_sums)
 
@@ -138,7 +142,7 @@ class CompiledModel:
         functions: Functions = self.functions
         if boxes := self.components.grey_boxes:
             x = np.clip(start, lower, upper)
-            functions = WithGreyBoxes(functions, boxes, self.rows, self.variables, x)
+            functions = WithGreyBoxes(self.functions, boxes, self.rows, self.variables, x)
         return Problem(
             functions,
             self.sense,
@@ -150,12 +154,12 @@ class CompiledModel:
             limited_domain=self._limited_domain,
             may_jump=self._may_jump,
             long_sums=sums,
-            convexity=None if boxes else self._convexity(lower, upper),
+            convexity=None if boxes else functools.partial(self._convexity, self.functions),
             squares=None if boxes or self.lifting else self.squares,
         )
 
-    def _convexity(self, lower: Vector, upper: Vector) -> Callable[[Vector], Mask]:
-        plain = Convexity(self.functions, lower, upper)
+    def _convexity(self, functions: TapeFunctions, lower: Vector, upper: Vector) -> ConvexRows:
+        plain = Convexity(functions, lower, upper)
         if not any("sqrt" in shape or "**" in shape for shape in self.shapes):
             return plain
         return WithNorms(plain, self._parts, self.lifting.stand_ins, self.variables, lower, upper)

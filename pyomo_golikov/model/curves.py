@@ -1,8 +1,4 @@
-"""The functions φ, ψ and γ that the options choose, including a user's own.
-
-A user's function is written with Pyomo's intrinsic functions. It is differentiated like a model,
-and refused unless it meets the paper's conditions on a grid of values.
-"""
+"""Differentiates a user's own φ, ψ or γ, which is written with Pyomo's functions, like a model."""
 
 from __future__ import annotations
 
@@ -15,45 +11,19 @@ from pyomo.core.kernel.variable import variable
 from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
 from pyomo_golikov.expressions.walk.walk import Walk
 from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.methods.paper.conditions import check_curve, check_equality, check_inequality
-from pyomo_golikov.methods.paper.phi import (
-    CURVES,
-    EXP_LIMIT,
-    Choice,
-    Curve,
-    Phi,
-    Phi1,
-    Phi2,
-    Phi3,
-    Phi4,
-    Phi5,
-    Triple,
-)
+from pyomo_golikov.nlp.context import Differentiated
 from pyomo_golikov.nlp.errors import OptionError
 from pyomo_golikov.nlp.options import Options
 
 from .data import loaded_program
 
-_EQUALITY: dict[str, Phi] = {"phi1": Phi1(), "phi2": Phi2(), "phi3": Phi3()}
+_ARITIES = {"psi": 1, "gamma": 1, "phi_eq": 2, "phi": 2}
 
 
-def choose(options: Options) -> Choice:
-    psi, gamma, phi, phi_eq = options.psi, options.gamma, options.phi, options.phi_eq
-    psi = _own_curve("psi", psi) if callable(psi) else CURVES[psi]
-    gamma = _own_curve("gamma", gamma) if callable(gamma) else CURVES[gamma]
-    equality: Phi
-    inequality: Phi
-    if callable(phi_eq):
-        equality = _OwnPhi("phi_eq", phi_eq)
-        check_equality(equality)
-    else:
-        equality = _EQUALITY[phi_eq]
-    if callable(phi):
-        inequality = _OwnPhi("phi", phi)
-        check_inequality(inequality)
-    else:
-        inequality = Phi5(psi, options.h) if phi == "phi5" else Phi4(psi)
-    return Choice(equality, inequality, gamma)
+def own_curves(options: Options) -> dict[str, Differentiated]:
+    """Return the functions that the user has given as options, with their derivatives."""
+    given = ((name, getattr(options, name)) for name in _ARITIES)
+    return {name: _Elementwise(name, own, _ARITIES[name]) for name, own in given if callable(own)}
 
 
 class _Elementwise:
@@ -93,35 +63,3 @@ class _Elementwise:
             raise OptionError(f"Option '{self._option}' holds a Var that is not its argument.")
         program = loaded_program(walk)
         return TapeFunctions(program, program.variable_slots)
-
-
-class _OwnPhi:
-    def __init__(self, option: str, function: Callable[..., Any]) -> None:
-        self._function = _Elementwise(option, function, 2)
-
-    def __call__(self, g: Vector, p: Vector) -> Triple:
-        """Where it overflows, it goes on as its Taylor parabola at g = ±EXP_LIMIT."""
-        value, slope, (curvature, _) = self._function(g, p)
-        overflowed = ~np.isfinite(value + slope + curvature) & (np.abs(g) > EXP_LIMIT)
-        if overflowed.any():
-            beyond = np.where(overflowed, g - np.copysign(EXP_LIMIT, g), 0.0)
-            value, slope, (curvature, _) = self._function(g - beyond, p)
-            value, slope = (
-                value + beyond * (slope + beyond * curvature / 2),
-                slope + beyond * curvature,
-            )
-        return value, slope, curvature
-
-    def mixed(self, g: Vector, p: Vector) -> Vector:
-        return self._function(g, p)[2][1]
-
-
-def _own_curve(option: str, function: Callable[..., Any]) -> Curve:
-    elementwise = _Elementwise(option, function, 1)
-
-    def curve(z: Vector) -> Triple:
-        value, slope, (curvature,) = elementwise(z)
-        return value, slope, curvature
-
-    check_curve(option, curve)
-    return curve

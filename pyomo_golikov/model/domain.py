@@ -59,7 +59,7 @@ class Fault:
     has_value: bool
 
 
-class Probe:
+class Inspection:
     """The value and gradient of every subexpression of some rows, without touching the model."""
 
     def __init__(self, compiled: CompiledModel, problem: Problem, rows: Sequence[int]) -> None:
@@ -165,7 +165,7 @@ def errors_at(compiled: CompiledModel, problem: Problem, x: Vector) -> list[Eval
     rows = undefined_rows(problem, problem.functions.at(x))
     if not rows:
         return []
-    probe = Probe(compiled, problem, rows)
+    probe = Inspection(compiled, problem, rows)
     probe.look(x)
     errors = [probe.error(fault) for fault in probe.faults()]
     message = f"Cannot evaluate {compiled.label(rows[0])}: it holds a number that is not finite."
@@ -191,7 +191,7 @@ def into_domain(
             usable = x.copy()  # if no move helps, a derivative is 0 * inf for good, and so 0
         if probe is None or not probed.issuperset(rows):
             probed.update(rows)
-            probe = Probe(compiled, problem, sorted(probed))
+            probe = Inspection(compiled, problem, sorted(probed))
         probe.look(x)
         moves, votes = np.zeros((2, len(x)))
         for fault in probe.faults():
@@ -218,7 +218,12 @@ def _room(problem: Problem, x: Vector, share: float = 0.9) -> tuple[Vector, Vect
 
 
 def _remedy(
-    probe: Probe, node: Any, x: Vector, problem: Problem, attempt: int, random: np.random.Generator
+    probe: Inspection,
+    node: Any,
+    x: Vector,
+    problem: Problem,
+    attempt: int,
+    random: np.random.Generator,
 ) -> tuple[np.ndarray, Vector]:
     """A move of some variables that should bring the argument of `node` into its domain."""
     args, kind = children(node), kind_of(node)

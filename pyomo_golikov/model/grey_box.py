@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import MonomialTermExpression, SumExpression
 
+from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
 from pyomo_golikov.expressions.terms.external import FIRST_DIFFERENCE, UNDEFINED, difference
 from pyomo_golikov.linalg.vectors import Indices, Vector, accumulate
 from pyomo_golikov.nlp.errors import EvaluationError, ModelError
-from pyomo_golikov.nlp.problem import Evaluation, Functions
+from pyomo_golikov.nlp.problem import Evaluation
 
 # Up to so many entries a matrix counts as full, since code that builds it from a dense array drops
 # the entries that happen to be 0. A larger one must keep the pattern that it has at the start.
@@ -201,7 +203,7 @@ class WithGreyBoxes:
 
     def __init__(
         self,
-        own: Functions,
+        own: TapeFunctions,
         boxes: Sequence[GreyBox],
         rows: Sequence[Any],
         variables: Sequence[Any],
@@ -228,6 +230,11 @@ class WithGreyBoxes:
             keys.append(np.maximum(*pair) * n + np.minimum(*pair))
         unique, self.hessian_places = np.unique(np.concatenate(keys), return_inverse=True)
         self.hessian_rows, self.hessian_columns = np.divmod(unique, n)
+
+    def within(self, lower: Vector, upper: Vector) -> WithGreyBoxes:
+        other = copy.copy(self)
+        other.own = self.own.within(lower, upper)
+        return other
 
     def at(self, x: Vector) -> Evaluation:
         return _Evaluation(self, x)

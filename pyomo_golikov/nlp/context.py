@@ -1,128 +1,188 @@
-"""Watches a run: counts its steps, enforces the limits, and writes the log and the history."""
+"""What a solve is given besides its problem: the options, a budget, an observer and the hooks."""
 
 from __future__ import annotations
 
+import enum
 import math
 import time
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.methods.minimiser.linesearch import Step
+import numpy as np
 
+from pyomo_golikov.linalg.vectors import Vector, largest
+
+from .feasibility import violations
 from .options import Options
-from .problem import OuterStep, Status, Stop
+from .problem import Multipliers, Problem
+from .result import OuterStep, Status, Stop
 
-# The log's columns: heading, width, format.
-COLUMNS = (
-    ("outer", 5, "d"),
-    ("step", 5, "d"),
-    ("objective", 16, ".8e"),
-    ("violation", 10, ".2e"),
-    ("optimality", 11, ".2e"),
-    ("tau", 8, ".1e"),
-    ("rate", 8, "s"),
-    ("barrier", 8, ".1e"),
-    ("shift", 8, ".1e"),
-    ("length", 8, ".1e"),
-    ("", 0, "s"),
-)
-HEADING_EVERY = 30
-SUMMARY, OUTER_STEPS, EVERY_STEP = 1, 3, 5  # values of print_level
+# These are values of the option `print_level`.
+SUMMARY = 1
+OUTER_STEPS = 3
+EVERY_STEP = 5
+NO_BARRIER = 1e-20  # This stands for a barrier of 0 where its logarithm is needed.
+
+# A user's φ, ψ or γ maps arrays to its values, its slopes in the first argument, and their slopes.
+Differentiated = Callable[..., tuple[Vector, Vector, Vector]]
 
 
-class Line(NamedTuple):
-    """One iterate, for the log."""
+class Effort(enum.IntEnum):
+    """How many attempts a solve may make."""
 
-    outer: int
-    step: int
-    objective: float
-    violation: float
-    optimality: float
-    tau: float
-    barrier: float
-    last: Step
-    restoring: bool
-    note: str
-    rate: float | None = None
+    ONE_RUN = 1  # It makes a warm run if it can, and else a cold one.
+    ONE_START = 2  # It uses every engine, but other starts are left to the caller.
+    ALL = 3
 
 
-class Monitor:
-    """One for each solve, so that the limits cover the walk and every attempt."""
+class Budget:
+    """Counts the steps and the time of one solve, over the walk and every attempt."""
 
-    def __init__(self, options: Options, write: Callable[[str], object] | None = None) -> None:
-        self.options = options
-        self._write = write
+    def __init__(self, options: Options) -> None:
+        self._options, self._steps, self._parts = options, 0, 0.0
         self._began, self._began_cpu = time.perf_counter(), time.thread_time()
-        self.level = options.print_level if write else 0
-        self.steps, self._parts = 0, 0.0
-        self.last_step = options.max_iter  # or an earlier one, for attempts with little chance
-        self.wants_iterates = options.keep_iterates or options.callback is not None
-        self.history: list[OuterStep] = []
-        self._lines = 0
-        # Told of a step that the line search cut short, from x to x.
-        self.watch: Callable[[Vector, Vector], None] | None = None
-        self.restored: Callable[[OuterStep], OuterStep] | None = None  # undoes a substitution
-        self.own_size: tuple[int, int] | None = None  # the columns and constraints that users know
+
+    @property
+    def steps(self) -> int:
+        return self._steps
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._began
 
+    def spend(self, steps: int) -> None:
+        self._steps += steps
+
+    def completes_a_step(self, share: float) -> bool:
+        """Add a share of a step, and return whether the shares now make a whole one."""
+        whole, self._parts = divmod(self._parts + share, 1)
+        return bool(whole)
+
     def check_time(self) -> None:
-        if self.seconds >= self.options.time_limit:
+        if self.seconds >= self._options.time_limit:
             raise Stop(Status.TIME_LIMIT)
-        limit = self.options.max_cpu_time  # that clock costs a system call
+        limit = self._options.max_cpu_time  # That clock costs a system call.
         if limit < math.inf and time.thread_time() - self._began_cpu >= limit:
             raise Stop(Status.CPU_LIMIT)
 
     def left(self, options: Options) -> Options | None:
-        """These options with the time that is left, if there is any."""
-        seconds = self.options.time_limit - self.seconds
-        of_cpu = self.options.max_cpu_time - (time.thread_time() - self._began_cpu)
-        return (
-            replace(options, time_limit=seconds, max_cpu_time=of_cpu)
-            if min(seconds, of_cpu) > 0
-            else None
-        )
+        """Return these options with the time that is left, if there is any."""
+        seconds = self._options.time_limit - self.seconds
+        of_cpu = self._options.max_cpu_time - (time.thread_time() - self._began_cpu)
+        if min(seconds, of_cpu) <= 0:
+            return None
+        return replace(options, time_limit=seconds, max_cpu_time=of_cpu)
 
-    def begin_step(self) -> None:
-        if self.steps >= self.last_step:
-            raise Stop(Status.STEP_LIMIT)
-        self.check_time()
-        self.steps += 1
 
-    def begin_part(self, share: float) -> None:
-        """A step on a part of the problem counts as this share of one."""
-        self._parts += share
-        if self._parts >= 1:
-            self._parts -= 1
-            self.begin_step()
+class Line(NamedTuple):
+    """One iterate for the log, with the step that led to it. An engine gives what it has."""
 
-    def record(self, step: OuterStep) -> bool:
-        """Keep the step. Returns whether the user's callback wants to stop."""
-        options = self.options
-        if self.restored:
-            step = self.restored(step)
-        if self.own_size and step.x is not None and step.p is not None:
-            step = replace(step, x=step.x[: self.own_size[0]], p=step.p[: self.own_size[1]])
-        is_kept = options.keep_iterates or step.x is None
-        self.history.append(step if is_kept else replace(step, x=None, p=None))
-        return options.callback is not None and bool(options.callback(step))
+    objective: float
+    violation: float
+    optimality: float = 0.0
+    tau: float = 0.0
+    rate: float | None = None
+    barrier: float = NO_BARRIER
+    shift: float = 0.0
+    length: float = 0.0
+    size: float = 0.0
+    trials: int = 0
+    is_restoring: bool = False
+    note: str = ""
+
+
+class Observer:
+    """Is told of every engine's progress. This one keeps the history, and its subclasses a log."""
+
+    level = 0  # It is shown only what belongs to this `print_level` or a lower one.
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self.wants_iterates = options.keep_iterates or options.callback is not None
+        self.history: list[OuterStep] = []
 
     def say(self, text: str, level: int = OUTER_STEPS) -> None:
-        if self._write and self.level >= level:
-            self._write(text + "\n")
+        """Add a remark to the log."""
 
     def show(self, line: Line) -> None:
-        note = line.note or ("restoring" if line.restoring else "")
-        rate = "" if line.rate is None else f"{line.rate:.1e}"
-        cells = *line[:6], rate, line.barrier, line.last.shift, line.last.length, note
-        if self._lines % HEADING_EVERY == 0:
-            self.say(" ".join(f"{title:>{width}}" for title, width, _ in COLUMNS).rstrip())
-        self._lines += 1
-        pairs = zip(cells, COLUMNS, strict=True)
-        self.say(
-            " ".join(f"{cell:>{width or ''}{form}}" for cell, (_, width, form) in pairs).rstrip()
-        )
+        """Add an iterate to the log."""
+
+    def record(self, step: OuterStep) -> bool:
+        """Keep the step, and return whether the user's callback wants to stop."""
+        is_kept, callback = self._options.keep_iterates or step.x is None, self._options.callback
+        self.history.append(step if is_kept else replace(step, x=None, p=None))
+        return callback is not None and bool(callback(step))
+
+
+class Watch(Protocol):
+    """Follows the steps that the line search cuts short, and may find that going on is of no use."""
+
+    has_seen_enough: bool
+
+    def follow(self, before: Vector, after: Vector) -> None: ...
+
+
+@dataclass
+class Workspace:
+    """Holds the symbolic factorisation from one solve of a model to the next."""
+
+    layout: Any = None
+
+
+@dataclass(frozen=True)
+class Hooks:
+    """What only the model's expressions can do for the numerical wing."""
+
+    # It moves an x at which something is undefined, within the bounds, or raises an error.
+    into_domain: Callable[[Problem, Vector], Vector] = lambda problem, x: x
+    # It says whether intervals prove the conflict that these multipliers show at x.
+    refutes: Callable[[Problem, Vector, Multipliers], bool] = lambda *_: False
+    curves: Mapping[str, Differentiated] = field(default_factory=dict)  # They go by option.
+    workspace: Workspace = field(default_factory=Workspace)
+
+
+@dataclass(frozen=True)
+class Context:
+    """A layer that wants something else of those below it hands them a changed copy."""
+
+    options: Options
+    budget: Budget
+    observer: Observer
+    hooks: Hooks = field(default_factory=Hooks)
+    last_step: float = math.inf  # Attempts with little chance end here, before `max_iter`.
+    watch: Watch | None = None
+    # In turn, these put an outer step back into the rows and columns that users know.
+    inverses: tuple[Callable[[OuterStep], OuterStep], ...] = ()
+
+    @classmethod
+    def silent(cls, options: Options, hooks: Hooks | None = None) -> Context:
+        return cls(options, Budget(options), Observer(options), hooks or Hooks())
+
+    def begin_step(self) -> None:
+        """Count a Newton step, or raise `Stop` if none is left."""
+        is_spent = self.budget.steps >= min(self.options.max_iter, self.last_step)
+        if is_spent or (self.watch is not None and self.watch.has_seen_enough):
+            raise Stop(Status.STEP_LIMIT)
+        self.budget.check_time()
+        self.budget.spend(1)
+
+    @property
+    def has_outer_steps_left(self) -> bool:
+        return len(self.observer.history) < self.options.max_outer_iter
+
+    def record(
+        self, problem: Problem, x: Vector, values: Vector, p: Callable[[], Vector], **more: Any
+    ) -> bool:
+        """Put an outer step into the history, and return whether the user's callback wants to stop.
+
+        `p` gives the multipliers by row, and `more` holds further fields of `OuterStep`.
+        """
+        counts = len(self.observer.history), self.budget.steps
+        step = OuterStep(*counts, float(values[0]), largest(violations(problem, values)), **more)
+        if self.observer.wants_iterates:
+            signs = np.where(np.isposinf(problem.row_upper), -1.0, 1.0)  # There g is lower - body.
+            step = replace(step, x=x.copy(), p=(signs * p())[1:])
+            for inverse in self.inverses:
+                step = inverse(step)
+        return self.observer.record(step)

@@ -207,6 +207,20 @@ class Options:
     keep_iterates: bool = _option(False, FLAG, OUTPUT, "Keep x_s and p_s in the history.")
     callback: Any = _option(None, FUNCTION, OUTPUT,
         "Called with each `OuterStep`, x_s and p_s included. Returning True stops the run.")
+
+    @property
+    def is_to_the_letter(self) -> bool:
+        """Whether each (4) is solved as exactly as section 5 asks."""
+        return self.fixed_tau or self.inner_tol is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a method of the paper is to be shown as it is, without rewrites or probes."""
+        return self.is_to_the_letter or self.method == "level"
+
+    @property
+    def may_rewrite(self) -> bool:
+        return self.rewrite and not self.is_plain
 # fmt: on
 
 

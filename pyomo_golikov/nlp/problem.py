@@ -1,19 +1,20 @@
-"""What passes between the model and the method: a `Problem` one way, a `Solution` the other."""
+"""A nonlinear programme as the numerical wing sees it: functions of a vector, and their limits."""
 
 from __future__ import annotations
 
-import enum
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Indices, Mask, Vector
 
-UNDETERMINED = 1e-3  # the relative error from which a value counts as barely determined
-NO_MULTIPLIER = 1e20  # stands for a multiplier that would have to be infinite
+NO_MULTIPLIER = 1e20  # This stands for a multiplier that would have to be infinite.
+
+# It is given a sign for each row, and says which rows are convex once they are multiplied by it.
+ConvexRows = Callable[[Vector], Mask]
 
 
 class Evaluation(Protocol):
@@ -73,16 +74,37 @@ class Problem:
     # The user's scaling factors, NaN where none is given.
     row_factors: Vector | None = None
     column_factors: Vector | None = None
-    limited_domain: bool = False  # some function, such as log, is not defined everywhere
-    may_jump: bool = False  # some function, such as floor, may not be continuous
+    limited_domain: bool = False  # Some function, such as log, is not defined everywhere.
+    may_jump: bool = False  # Some function, such as floor, may not be continuous.
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
-    squares: Callable[[int], Squares | None] | None = None  # of a row, if it is their sum
-    convexity: Callable[[Vector], Mask] | None = None  # see `is_convex_on`
+    squares: Callable[[int], Squares | None] | None = None  # It gives a row as a sum of squares.
+    convexity: Callable[[Vector, Vector], ConvexRows] | None = None  # It is given the bounds.
+
+    def with_bounds(self, lower: Vector, upper: Vector) -> Problem:
+        """Return this problem within other bounds, which costs no new analysis of its structure.
+
+        What is convex, and which terms a factor of 0 switches off, then follow the new bounds.
+        """
+        within = getattr(self.functions, "within", None)
+        functions = within(lower, upper) if within else self.functions
+        return replace(self, functions=functions, lower=lower, upper=upper)
 
     def is_convex_on(self, sides: Vector) -> Mask:
-        """By row, whether it is known to be convex where `sides` is 1, and concave where it is -1."""
-        return self.convexity(sides) if self.convexity else (sides == 0) | ~self.functions.nonlinear
+        """Return by row whether it is convex where `sides` is 1, and concave where it is -1."""
+        if self.convexity is None:
+            return (sides == 0) | ~self.functions.nonlinear
+        return self.convexity(self.lower, self.upper)(sides)
+
+    @property
+    def own_rows(self) -> int:
+        """The number of rows that belong to no long sum."""
+        return len(self.row_lower) - self.long_sums
+
+    def own_point(self, x: Vector) -> Vector:
+        """Return x without the helpers of any rewritten form, and with 0 for each long sum."""
+        own = len(self.start) - self.long_sums
+        return x if len(x) == own else np.concatenate([x[:own], np.zeros(self.long_sums)])
 
     @functools.cached_property
     def units(self) -> Vector:
@@ -94,7 +116,7 @@ class Problem:
         return _units(self.row_factors, len(self.row_lower))
 
     def minimised_squares(self) -> Squares | None:
-        """If the objective is their sum plus a constant, with the weights of minimisation."""
+        """Return the squares whose sum is minimised, if the objective is that plus a constant."""
         is_curved = self.sense and self.functions.nonlinear[0]
         found = self.squares(0) if self.squares and is_curved else None
         if not found or (self.lower < self.upper)[found.linear].any():
@@ -105,20 +127,13 @@ class Problem:
         )
 
     def part(self, rows: Indices, columns: Indices, x: Vector) -> Problem:
-        """To satisfy only these rows, from x, by moving only these variables."""
+        """Return the problem of meeting only these rows, from x, by moving only these variables."""
         lower, upper = x.copy(), x.copy()
         lower[columns], upper[columns] = self.lower[columns], self.upper[columns]
         row_lower, row_upper = np.full((2, len(self.row_lower)), [[-np.inf], [np.inf]])
         row_lower[rows], row_upper[rows] = self.row_lower[rows], self.row_upper[rows]
-        return replace(
-            self,
-            sense=0.0,
-            start=x,
-            lower=lower,
-            upper=upper,
-            row_lower=row_lower,
-            row_upper=row_upper,
-        )
+        held = self.with_bounds(lower, upper)
+        return replace(held, sense=0.0, start=x, row_lower=row_lower, row_upper=row_upper)
 
 
 def _units(factors: Vector | None, count: int) -> Vector:
@@ -136,96 +151,3 @@ class Multipliers:
     @classmethod
     def zeros(cls, problem: Problem) -> Multipliers:
         return cls(np.zeros(len(problem.row_lower)), *np.zeros((2, len(problem.start))))
-
-
-class Status(enum.Enum):
-    """Why a run ended. The value is the phrase that reports it."""
-
-    OPTIMAL = "Optimal solution found"
-    ACCEPTABLE = "Optimal solution found, to acceptable_tol"
-    INFEASIBLE = "Infeasible"
-    UNBOUNDED = "Unbounded"
-    STEP_LIMIT = "Stopped at the limit of Newton steps (max_iter)"
-    OUTER_LIMIT = "Stopped at the limit of outer steps (max_outer_iter)"
-    TIME_LIMIT = "Stopped at the time limit (time_limit)"
-    CPU_LIMIT = "Stopped at the time limit (max_cpu_time)"
-    STALLED = "Stalled: no step makes progress"
-    CALLBACK = "Stopped by the callback"
-    INTERRUPTED = "Interrupted"
-
-    @property
-    def is_limit(self) -> bool:
-        return self.name.endswith("_LIMIT")
-
-    @property
-    def solved(self) -> bool:
-        return self in (Status.OPTIMAL, Status.ACCEPTABLE)
-
-
-class Stop(Exception):
-    """Ends the run from wherever the reason shows."""
-
-    def __init__(self, status: Status) -> None:
-        self.status = status
-
-    @staticmethod
-    def status_of(ending: Stop | KeyboardInterrupt) -> Status:
-        return ending.status if isinstance(ending, Stop) else Status.INTERRUPTED
-
-
-@dataclass(frozen=True)
-class OuterStep:
-    """Outer step s: the minimiser x_s of H(x, p_s), in the model's own units and sense."""
-
-    s: int
-    newton_steps: int  # in all, so far
-    objective: float
-    violation: float
-    tau: float  # An inequality may have a lower one while the barrier is strong.
-    inner_tol: float  # e_s
-    x: Vector | None = None  # by `results.golikov.variables`
-    p: Vector | None = None  # by `results.golikov.constraints`, in the paper's signs
-    level: float | None = None  # mu_s of section 4
-    bound: float | None = None  # F_s of section 4
-    morrison: float | None = None  # R_s of section 4
-    rate: float | None = None  # It is |p_{s+1} - p_s| over |p_s - p_{s-1}| on the active rows.
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """Estimated errors of a solution, each relative to the quantity's own size."""
-
-    values: float  # the largest of `by_variable`
-    objective: float
-    by_variable: Vector
-
-
-@dataclass
-class Solution:
-    """Where a run ended, in the user's units."""
-
-    status: Status
-    x: Vector
-    values: Vector  # by row
-    multipliers: Multipliers
-    newton_steps: int = 0
-    history: list[OuterStep] = field(default_factory=list)
-    tau: float = 0.0  # The run ended with this τ, which a warm start keeps.
-    bound: float | None = None  # on the optimal objective, from section 4
-    proved: bool = False  # the infeasibility is not merely local
-    by_intervals: bool = False  # that is how it was proved
-    cut_off: bool = False  # it is that of a regular root beyond a limit, so the conflict is minimal
-    dependent_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    rows_without_duals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    # The bounds keep these from holding, by less than `tol`.
-    missed_rows: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
-    accuracy: Accuracy | None = None
-    before_limit: Status | None = None  # how its attempt ended, if a limit cut a later one short
-    at_x: Evaluation | None = None  # with its derivatives, for the checks that follow a run
-    is_global: bool = False  # the model is convex
-    is_fit: bool = False  # it was judged as a sum of squares
-    is_final: bool = False  # it has failed for a reason that no other attempt can mend
-    is_last: bool = False  # x is where the run ended, and not the best point that it saw
-    is_start: bool = False  # x is the feasible start, since nothing better was found
-    holds_as_written: bool = True  # False if it only meets the rows of a rewritten form
-    notes: list[str] = field(default_factory=list)

@@ -28,7 +28,7 @@ from pyomo.opt.results.solution import Solution
 from pyomo_golikov._version import VERSION
 from pyomo_golikov.model.collector import no_garbage_collection
 from pyomo_golikov.nlp.errors import OptionError
-from pyomo_golikov.nlp.problem import Status
+from pyomo_golikov.nlp.result import Status
 
 from .core import Core
 from .ipopt_options import LINEAR_SOLVERS, parse_options
@@ -169,7 +169,7 @@ class GolikovSolver(OptSolver):
             remember(model, outcome, _ENDINGS[outcome.status][1], wanted)
             if not outcome.status.solved and outcome.status is not Status.INTERRUPTED:
                 logger.warning("Model '%s' was not solved. %s", model.name, outcome.message)
-        elif outcome.solution is not None:
+        elif outcome.result is not None:
             _attach_solution(results, model, outcome, wanted, symbolic_solver_labels)
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -243,7 +243,7 @@ def _attach_by_position(
     """The solution of an NL file, under the names v0, c0 and so on, as a SOL file gives it."""
     groups = ("v", nl.variables), ("c", nl.constraints), ("o", [outcome.objective])
     symbol = {id(item): f"{letter}{k}" for letter, items in groups for k, item in enumerate(items)}
-    if outcome.solution is not None:
+    if outcome.result is not None:
         solution = _insert_solution(results, outcome, suffixes, symbol)
         for k, value in enumerate(nl.values(outcome.pairs("value"))):
             solution.variable.setdefault(f"v{k}", {"Value": value})

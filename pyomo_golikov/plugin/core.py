@@ -11,27 +11,30 @@ import numpy as np
 from pyomo_golikov.model.collector import no_garbage_collection
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.components import Components, find_components
-from pyomo_golikov.model.curves import choose
-from pyomo_golikov.model.explain.conflict import part_solver
+from pyomo_golikov.model.curves import own_curves
 from pyomo_golikov.model.explain.explanation import Explanation, explain
-from pyomo_golikov.nlp.context import Monitor
+from pyomo_golikov.nlp.context import Budget, Context, Effort, Hooks
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Stop
+from pyomo_golikov.nlp.problem import Problem
+from pyomo_golikov.nlp.result import Result, Status, Stop
+from pyomo_golikov.nlp.verdict.convex import is_convex
 from pyomo_golikov.nlp.words import listing
-from pyomo_golikov.solver.reduction import rewrites
+from pyomo_golikov.solver import door
 
-from . import log
 from .found import Found
-from .ipopt_log import IpoptMonitor
+from .ipopt_log import IpoptLog
 from .ipopt_options import read_options
+from .log import Log, with_output_file
 from .outcome import Details, Outcome
 from .session.cache import Cache
 from .session.evaluation_errors import naming_failures
 from .session.memory import Session
 from .session.search import Search
-from .session.stages import Stages, is_convex_model
+from .session.stages import Solved, Stages
 
 logger = logging.getLogger("pyomo_golikov")
+
+PART_STEPS = 200  # Each solve of a part of a conflict gets so many steps.
 
 
 class Core:
@@ -40,7 +43,7 @@ class Core:
     _noticed: ClassVar[set[str]] = set()  # for the process, since frameworks make many solvers
 
     def __init__(self, ipopt_log: bool = False) -> None:
-        self._token, self._monitor = object(), IpoptMonitor if ipopt_log else Monitor
+        self._token, self._log = object(), IpoptLog if ipopt_log else Log
 
     def options(self, *layers: Mapping[str, Any]) -> Options:
         options, ignored = read_options(*layers)
@@ -56,76 +59,110 @@ class Core:
         streams: Sequence[IO[str]] = (),
         quiet_log: IO[str] | None = None,
     ) -> Outcome:
-        """The model's values are not touched. `quiet_log` gets the log, but nothing costly."""
-        with log.with_output_file(options, streams) as shown:
-            monitor = self._monitor(
-                options, log.writer([*shown, quiet_log] if quiet_log else shown)
-            )
+        """Solve without touching the model's values. `quiet_log` gets the log, but nothing costly."""
+        with with_output_file(options, streams) as shown, np.errstate(all="ignore"):
+            budget = Budget(options)
+            log = self._log(options, budget, [*shown, quiet_log] if quiet_log else shown)
+            context = Context(options, budget, log, Hooks(curves=own_curves(options)))
+            last = Session.of(model) if options.reuse else None
+            if last and last.owner is not self._token:
+                last = last.handed_over()
             try:
-                with np.errstate(all="ignore"):
-                    outcome = self._solve(model, monitor, bool(shown))
+                with no_garbage_collection():
+                    compiled, reused = _compiled(find_components(model), last, context)
+                    compiled.relax_integers = options.relax_integers
+                    problem = compiled.problem()
+                log.introduce(compiled, problem, bool(shown))
+                solved = Stages(compiled, problem, last, context).solve()
+                outcome = self._outcome(model, compiled, problem, solved, context, reused)
             except Stop as stop:
                 message = f"{stop.status.value}, while reading the model. No values were loaded."
                 details = Details(Explanation("unknown", [message]))
-                outcome = Outcome(stop.status, details, monitor.seconds)
-            log.summarise(outcome, monitor)
+                outcome = Outcome(stop.status, details, budget.seconds)
+            log.summarise(outcome)
         return outcome
 
-    def _solve(self, model: Any, monitor: Monitor, shown: bool) -> Outcome:
-        options = monitor.options
-        choice = choose(options)
-        last = Session.of(model) if options.reuse else None
-        if last and last.owner is not self._token:
-            last = last.handed_over()
-        with no_garbage_collection():
-            compiled, reused = _compiled(find_components(model), last, monitor)
-            compiled.relax_integers = options.relax_integers
-            problem = compiled.problem()
-        log.introduce(compiled, problem, monitor, shown)
-        result = Stages(compiled, problem, choice, last, monitor).solve()
-        is_convex, search = is_convex_model(compiled, problem), None
-        if options.starts > 1:
-            result = (search := Search(model, compiled, problem, monitor)).after(result, is_convex)
-        result.solution.is_global = is_convex
-        solved = result.compiled
+    def _outcome(
+        self,
+        model: Any,
+        written: CompiledModel,
+        problem: Problem,
+        solved: Solved,
+        context: Context,
+        reused: bool,
+    ) -> Outcome:
+        """Search on from other starts if that is asked for, and explain the best result."""
+        convex = not written.components.complementarities and is_convex(problem)
+        search = Search(model, written, problem, context)
+        if context.options.starts > 1:
+            solved = search.after(solved, convex)
+        result, explanation = _explained(solved, context.budget, convex)
+        compiled, accuracy = solved.compiled, result.optimum.accuracy
         session = Session(
             self._token,
+            written,
             compiled,
-            solved,
-            solved.rows,
-            solved.variables,
-            result.problem,
-            result.solution,
+            compiled.rows,
+            compiled.variables,
+            solved.problem,
+            result,
         )
-        solution, request = result.solution, result.request
-        with naming_failures(solved):
-            parts = part_solver(solution, request, monitor)
-            explanation = explain(solved, result.problem, solution, parts)
-        if options.reuse:
+        if context.options.reuse:
             session.keep(model)
-        details = Details.of(session, explanation, reused, warm=request.warm is not None)
-        outcome = Outcome(solution.status, details, monitor.seconds, session)
-        for reached in search.distinct if search else ():
-            other, load = reached.solution, outcome.with_solution(reached.solution).load
+        details = Details(
+            explanation,
+            context.budget.steps,
+            solved.context.observer.history,
+            compiled.variables[: compiled.own_columns],
+            compiled.components.constraints,
+            result.bound,
+            reused,
+            solved.was_warm,
+            accuracy.values if accuracy else None,
+            accuracy.objective if accuracy else None,
+            convex,
+        )
+        outcome = Outcome(result.status, details, context.budget.seconds, session)
+        for reached in search.distinct:
+            other, load = reached.result, outcome.with_result(reached.result).load
             details.solutions.append(Found(float(other.values[0]), reached.count, other.x, load))
         return outcome
 
 
+def _explained(solved: Solved, budget: Budget, convex: bool) -> tuple[Result, Explanation]:
+    """Explain a result. If the user interrupts that, the result becomes an interrupted one."""
+    compiled, problem, result, context, _ = solved
+
+    def solve(part: Problem) -> Result:
+        left = max(0.0, context.options.time_limit - budget.seconds)
+        options = Options(tol=context.options.tol, time_limit=left, max_iter=PART_STEPS)
+        hooks = Hooks(context.hooks.into_domain, context.hooks.refutes)
+        found = door.solve(part, Context.silent(options, hooks), effort=Effort.ONE_RUN)
+        if found.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return found
+
+    with naming_failures(compiled):
+        try:
+            return result, explain(compiled, problem, result, solve, convex)
+        except KeyboardInterrupt:
+            result = result.with_status(Status.INTERRUPTED)
+            return result, explain(compiled, problem, result, solve, convex)
+
+
 def _compiled(
-    components: Components, last: Session | None, monitor: Monitor
+    components: Components, last: Session | None, context: Context
 ) -> tuple[CompiledModel, bool]:
-    """Also whether it is from an earlier solve."""
-    rewrite = rewrites(monitor.options)
+    """Return the compiled model, and whether it is that of an earlier solve."""
+    rewrite, tick = context.options.may_rewrite, context.budget.check_time
 
     def fits(compiled: CompiledModel) -> bool:
         return compiled.split_sums == rewrite and compiled.adopt(components)
 
     if last and fits(last.written):
         return last.written, True
-    cache = Cache.of(components) if monitor.options.reuse else Cache()
+    cache = Cache.of(components) if context.options.reuse else Cache()
     kept = cache.take(components)
-    compiled = (
-        kept if kept and fits(kept) else CompiledModel(components, monitor.check_time, rewrite)
-    )
+    compiled = kept if kept and fits(kept) else CompiledModel(components, tick, rewrite)
     cache.put(compiled)
     return compiled, compiled is kept

@@ -7,49 +7,51 @@ IDAES and parmest take any line of seven words within the table for a step, and 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import IO
 
-from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, SUMMARY, Line, Monitor
+from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, SUMMARY, Budget, Line
 from pyomo_golikov.nlp.options import Options
 
+from .log import Log
 from .outcome import Outcome
 
 HEADING = "iter    objective    inf_pr   inf_du lg(mu)  ||d||  lg(rg) alpha_du alpha_pr  ls"
 HEADING_EVERY = 10
 
 
-class IpoptMonitor(Monitor):
-    def __init__(self, options: Options, write: Callable[[str], object] | None) -> None:
-        super().__init__(options, write)
+class IpoptLog(Log):
+    def __init__(self, options: Options, budget: Budget, streams: Sequence[IO[str]]) -> None:
+        super().__init__(options, budget, streams)
         self._rows, self._last_step = 0, -1
         self._remarks: list[str] = []
 
     def say(self, text: str, level: int = OUTER_STEPS) -> None:
         if self._rows and self.level >= level:
-            self._remarks.append(f"After step {self.steps}: {text}")
+            self._remarks.append(f"After step {self._budget.steps}: {text}")
         else:
             super().say(text, level)
 
     def show(self, line: Line) -> None:
-        if line.step == self._last_step:  # the start of a further attempt is no step
+        if (step := self._budget.steps) == self._last_step:  # A further start is no step.
             return
         if self._rows % HEADING_EVERY == 0:
             super().say(HEADING, SUMMARY)
-        self._rows, self._last_step = self._rows + 1, line.step
-        shift = f"{math.log10(line.last.shift):5.1f}" if line.last.shift else "   - "
-        length = f"{line.last.length:8.2e}"  # the multipliers of the equalities take the same
+        self._rows, self._last_step = self._rows + 1, step
+        shift = f"{math.log10(line.shift):5.1f}" if line.shift else "   - "
+        length = f"{line.length:8.2e}"  # the multipliers of the equalities take the same
         super().say(
-            f"{line.step:4d}{'r' if line.restoring else ' '}{line.objective:14.7e} "
+            f"{step:4d}{'r' if line.is_restoring else ' '}{line.objective:14.7e} "
             f"{line.violation:7.2e} {line.optimality:7.2e} {math.log10(line.barrier):5.1f} "
-            f"{line.last.size:7.2e} {shift} {length} {length} {line.last.trials:3d}",
+            f"{line.size:7.2e} {shift} {length} {length} {line.trials:3d}",
             SUMMARY,
         )
 
-    def summarise(self, outcome: Outcome, evaluating: float) -> None:
-        """`evaluating` is the time spent on the model's values and derivatives."""
+    def summarise(self, outcome: Outcome) -> None:
+        evaluating = outcome.session.compiled.program.seconds if outcome.session else 0.0
         if not self._rows:  # it ended before the first iterate, of which nothing is known
             super().say(f"{HEADING}\n   0" + f"{'-':>9}" * 9, SUMMARY)
-        lines = [f"\nNumber of Iterations....: {self.steps}\n"]
+        lines = [f"\nNumber of Iterations....: {self._budget.steps}\n"]
         if self.level >= EVERY_STEP:
             lines += self._remarks
         if outcome.objective_value is not None:

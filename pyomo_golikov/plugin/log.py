@@ -1,24 +1,37 @@
-"""Where the log goes, and its first and last lines."""
+"""Writes the log of a solve."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 from pyomo_golikov._version import __version__
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.explain.diagnosis import sizes, structure_for_log
-from pyomo_golikov.nlp.context import OUTER_STEPS, SUMMARY, Monitor
+from pyomo_golikov.nlp.context import OUTER_STEPS, SUMMARY, Budget, Line, Observer
 from pyomo_golikov.nlp.errors import OptionError
 from pyomo_golikov.nlp.options import Options
 from pyomo_golikov.nlp.problem import Problem
 from pyomo_golikov.nlp.words import count
 
-from .ipopt_log import IpoptMonitor
 from .outcome import Outcome
 
-LARGEST_LOGGED_STRUCTURE = 100_000  # entries of the Jacobian; beyond, the graphs cost seconds
+LARGEST_LOGGED_STRUCTURE = 100_000  # With more entries in the Jacobian, its graphs cost seconds.
+HEADING_EVERY = 30
+# Each column of the log has a heading, a width and a format.
+COLUMNS = (
+    ("outer", 5, "d"),
+    ("step", 5, "d"),
+    ("objective", 16, ".8e"),
+    ("violation", 10, ".2e"),
+    ("optimality", 11, ".2e"),
+    ("tau", 8, ".1e"),
+    ("rate", 8, ".1e"),
+    ("barrier", 8, ".1e"),
+    ("shift", 8, ".1e"),
+    ("length", 8, ".1e"),
+)
 
 
 @contextlib.contextmanager
@@ -37,42 +50,50 @@ def open_log(path: Any) -> IO[str]:
         raise OptionError(f"Cannot write the log to '{path}': {error.strerror}.") from None
 
 
-def writer(streams: Sequence[IO[str]]) -> Callable[[str], None] | None:
-    def write(text: str) -> None:
-        for stream in streams:
+class Log(Observer):
+    """The observer that writes our own table to some streams."""
+
+    def __init__(self, options: Options, budget: Budget, streams: Sequence[IO[str]]) -> None:
+        super().__init__(options)
+        self._budget, self._streams, self._lines = budget, streams, 0
+        self.level = options.print_level if streams else 0
+
+    def say(self, text: str, level: int = OUTER_STEPS) -> None:
+        for stream in self._streams if self.level >= level else ():
             try:
-                stream.write(text)
-            except UnicodeEncodeError:  # a Greek name on a Western console
+                stream.write(text + "\n")
+            except UnicodeEncodeError:  # A Western console cannot show a Greek name.
                 encoding = getattr(stream, "encoding", None) or "ascii"
-                stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+                stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
             stream.flush()
 
-    return write if streams else None
+    def show(self, line: Line) -> None:
+        if self._lines % HEADING_EVERY == 0:
+            self.say(" ".join(title.rjust(width) for title, width, _ in COLUMNS))
+        self._lines += 1
+        numbers = len(self.history), self._budget.steps, *line
+        cells = [
+            ("" if number is None else format(number, form)).rjust(width)
+            for number, (_, width, form) in zip(numbers, COLUMNS, strict=False)
+        ]
+        self.say(" ".join([*cells, line.note or "restoring" * line.is_restoring]).rstrip())
 
+    def introduce(self, compiled: CompiledModel, problem: Problem, is_shown: bool) -> None:
+        """Write the first lines. The structure is left out of a log that nobody is shown."""
+        if self.level < OUTER_STEPS:
+            return
+        options, nouns = self._options, ("variable", "equality", "inequality")
+        phi = [own if isinstance(own, str) else "own phi" for own in (options.phi_eq, options.phi)]
+        self.say(f"golikov {__version__}: method {options.method}, with {phi[0]} and {phi[1]}.")
+        size = ", ".join(map(count, sizes(problem), nouns))
+        self.say(f"{size}, {count(len(compiled.shapes), 'shape')} of terms.")
+        if is_shown and len(problem.functions.jacobian_rows) <= LARGEST_LOGGED_STRUCTURE:
+            self.say(structure_for_log(compiled, problem))
+        self.say("")
 
-def introduce(compiled: CompiledModel, problem: Problem, monitor: Monitor, shown: bool) -> None:
-    if monitor.level < OUTER_STEPS:
-        return
-    options, nouns = monitor.options, ("variable", "equality", "inequality")
-    phi = [
-        choice if isinstance(choice, str) else "own phi" for choice in (options.phi_eq, options.phi)
-    ]
-    monitor.say(f"golikov {__version__}: method {options.method}, with {phi[0]} and {phi[1]}.")
-    size = ", ".join(map(count, sizes(problem), nouns))
-    monitor.say(f"{size}, {count(len(compiled.shapes), 'shape')} of terms.")
-    if shown and len(problem.functions.jacobian_rows) <= LARGEST_LOGGED_STRUCTURE:
-        monitor.say(structure_for_log(compiled, problem))
-    monitor.say("")
-
-
-def summarise(outcome: Outcome, monitor: Monitor) -> None:
-    if isinstance(monitor, IpoptMonitor):
-        monitor.summarise(
-            outcome, outcome.session.compiled.program.seconds if outcome.session else 0.0
-        )
-        return
-    monitor.say(f"\n{outcome.message}", SUMMARY)
-    value = outcome.objective_value
-    objective = "" if value is None else f"Objective {value:.10g}. "
-    steps = count(monitor.steps, "Newton step"), count(len(monitor.history), "outer step")
-    monitor.say(f"{objective}{steps[0]}, {steps[1]}, {outcome.seconds:.3f} s.", SUMMARY)
+    def summarise(self, outcome: Outcome) -> None:
+        self.say(f"\n{outcome.message}", SUMMARY)
+        value = outcome.objective_value
+        objective = "" if value is None else f"Objective {value:.10g}. "
+        steps = count(self._budget.steps, "Newton step"), count(len(self.history), "outer step")
+        self.say(f"{objective}{steps[0]}, {steps[1]}, {outcome.seconds:.3f} s.", SUMMARY)

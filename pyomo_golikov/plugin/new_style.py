@@ -25,7 +25,7 @@ from pyomo.contrib.solver.common.util import (
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_golikov._version import VERSION
-from pyomo_golikov.nlp.problem import Status
+from pyomo_golikov.nlp.result import Status
 
 from .core import Core
 from .ipopt_options import LINEAR_SOLVERS
@@ -143,12 +143,12 @@ class Golikov(SolverBase):
             LogStream(logging.INFO, s) if isinstance(s, logging.Logger) else s for s in config.tee
         ]
         outcome = self._core.solve(model, options, streams, log)
-        status, solution = outcome.status, outcome.solution
+        status, solution = outcome.status, outcome.result
         # A conflict of constant rows is found before any iteration, and leaves no point.
         iterated = solution is not None and (
-            status is not Status.INFEASIBLE or bool(solution.newton_steps)
+            status is not Status.INFEASIBLE or bool(outcome.details.newton_steps)
         )
-        proved = status is Status.INFEASIBLE and solution is not None and solution.proved
+        proved = status is Status.INFEASIBLE and outcome.details.explanation.proved
         feasible = outcome.is_feasible(options)
 
         results = Results()

@@ -15,9 +15,9 @@ from pyomo_golikov.model.collector import no_garbage_collection
 from pyomo_golikov.model.explain.explanation import Explanation
 from pyomo_golikov.model.grey_box import GreyRow
 from pyomo_golikov.model.variables import write_values
+from pyomo_golikov.nlp.feasibility import holds
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import OuterStep, Solution, Status
-from pyomo_golikov.nlp.verdict.feasibility import holds
+from pyomo_golikov.nlp.result import OuterStep, Result, Status
 
 from .found import Found
 from .session.memory import Session
@@ -44,23 +44,6 @@ class Details:
     solutions: list[Found] = field(
         default_factory=list
     )  # with `starts`: the distinct ones, best first
-
-    @classmethod
-    def of(cls, session: Session, explanation: Explanation, reused: bool, warm: bool) -> Details:
-        solution, accuracy = session.solution, session.solution.accuracy
-        return cls(
-            explanation,
-            solution.newton_steps,
-            solution.history,
-            session.variables[: session.compiled.own_columns],
-            session.compiled.components.constraints,
-            solution.bound,
-            reused,
-            warm,
-            accuracy.values if accuracy else None,
-            accuracy.objective if accuracy else None,
-            solution.is_global,
-        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled result names its components, and so does not drag the model along."""
@@ -95,16 +78,16 @@ class Outcome:
         self.status, self.details, self.session = status, details, session
         self.seconds = seconds
         self.problem = session.problem if session else None
-        self.solution = session.solution if session else None
+        self.result = session.result if session else None
         # A later solve of the same rows gives the compiled model other components.
         self._components = components = session.compiled.components if session else None
         self.objective = components.objective if components else None
         self.suffixes = components.imported() if components else {}
         self.fixed_variables = session.compiled.fixed_variables if session else []
 
-    def with_solution(self, solution: Solution) -> Outcome:
+    def with_result(self, solution: Result) -> Outcome:
         other = copy.copy(self)
-        other.solution = solution
+        other.result = solution
         return other
 
     @property
@@ -113,25 +96,25 @@ class Outcome:
 
     @property
     def objective_value(self) -> float | None:
-        if self.solution is None or self.objective is None:
+        if self.result is None or self.objective is None:
             return None
-        return float(self.solution.values[0])
+        return float(self.result.values[0])
 
     def is_feasible(self, options: Options) -> bool:
-        if self.problem is None or self.solution is None or self.status is Status.INFEASIBLE:
+        if self.problem is None or self.result is None or self.status is Status.INFEASIBLE:
             return False
         if self.status.solved:
             return True
         with np.errstate(all="ignore"):
-            at_x = self.problem.functions.at(self.solution.x)
-            return self.solution.holds_as_written and bool(
+            at_x = self.problem.functions.at(self.result.x)
+            return self.result.unfinished.holds_as_written and bool(
                 holds(self.problem, at_x, options.tol).all()
             )
 
     def column(self, name: str) -> Vector:
         """The values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""
-        assert self.problem is not None and self.solution is not None
-        sense, multipliers = self.problem.sense or 1.0, self.solution.multipliers
+        assert self.problem is not None and self.result is not None
+        sense, multipliers = self.problem.sense or 1.0, self.result.multipliers
         count = len(self.details.constraints if name == "dual" else self.details.variables)
         return {
             "value": lambda x: x,
@@ -139,7 +122,7 @@ class Outcome:
             "rc": lambda _: sense * (multipliers.lower - multipliers.upper),
             "ipopt_zL_out": lambda _: sense * multipliers.lower,
             "ipopt_zU_out": lambda _: 0.0 - sense * multipliers.upper,
-        }[name](self.solution.x)[:count]
+        }[name](self.result.x)[:count]
 
     def pairs(self, name: str) -> Iterator[tuple[Any, float]]:
         """(component, number). As with Ipopt, a bound that does not exist has no entry."""
@@ -153,7 +136,7 @@ class Outcome:
 
     def load(self) -> None:
         """Write the values and the import suffixes. As with Ipopt, every other Var goes stale."""
-        if self.solution is None:
+        if self.result is None:
             return
         with no_garbage_collection():
             write_values(self.details.variables, self.column("value"))

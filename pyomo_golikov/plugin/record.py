@@ -51,7 +51,7 @@ class _Record(ModelSolution):
 
 def remember(model: Any, outcome: Outcome, status: Any, suffixes: Iterable[str]) -> None:
     solutions = getattr(model, "solutions", None)
-    if outcome.solution is not None and isinstance(solutions, ModelSolutions):
+    if outcome.result is not None and isinstance(solutions, ModelSolutions):
         solutions.clear(clear_symbol_maps=False)
         solutions.solutions.append(_Record(outcome, status, suffixes))
         solutions.index = 0

@@ -1,160 +1,263 @@
-"""What is tried on a problem, in order. An attempt yields its results, or none if it does not apply."""
+"""What is tried on a problem, and in which order.
+
+Each function here only yields attempts. `door.solve` makes them one after another, and asks for no
+more once a result settles the problem.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.methods.equations.method import as_equations, with_equalities_solved
-from pyomo_golikov.methods.fits.method import as_a_fit
-from pyomo_golikov.methods.multipliers.level import LevelMethod
+from pyomo_golikov.methods.equations import method as equations
+from pyomo_golikov.methods.fits import method as fits
+from pyomo_golikov.methods.minimiser.layout import Layout
+from pyomo_golikov.methods.multipliers import method as multipliers
+from pyomo_golikov.methods.multipliers.level import by_levels
+from pyomo_golikov.methods.multipliers.opening import multipliers_at
 from pyomo_golikov.methods.multipliers.own_sizes import ZERO
-from pyomo_golikov.methods.multipliers.schedule import is_to_the_letter
 from pyomo_golikov.methods.multipliers.signs import PATIENCE
-from pyomo_golikov.methods.multipliers.start import Plan
-from pyomo_golikov.methods.task import Runner, is_smooth
-from pyomo_golikov.nlp.problem import Solution, Status, Stop
+from pyomo_golikov.methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
+from pyomo_golikov.nlp.context import NO_BARRIER, Context, Effort
+from pyomo_golikov.nlp.feasibility import violations
+from pyomo_golikov.nlp.result import UNDETERMINED, Result, Status, WarmStart
 from pyomo_golikov.nlp.scaling import inside_bounds
 from pyomo_golikov.nlp.starts import spread_starts
-from pyomo_golikov.nlp.verdict.feasibility import violations
+from pyomo_golikov.nlp.verdict.ranking import best_of
 
-from .traits import FEW_FREEDOMS, is_nearly_square, is_small
-from .warm import warm
-
-Attempt = Callable[[Runner], Iterator[Solution]]
-
-OTHER_STARTS = 3  # each costs a model without a solution one more run
-PATIENCE_WITH_FREEDOM = 300  # steps to become feasible, where an objective pulls the other way
-# A start from the blocks' solutions holds traces, which the usual barrier and push would wipe out.
-BLOCKS_BARRIER, BLOCKS_PUSH = 1e-4, 1e-6
-
-
-def attempts(runner: Runner) -> Iterable[Attempt]:
-    options = runner.monitor.options
-    if not runner.layout.n:
-        return [without_variables]
-    if options.method == "level" and runner.problem.sense:
-        return [by_levels]
-    if not runner.request.retry:
-        return warm, cold
-    if runner.request.first_attempts_only:
-        return by_structure, warm, cold
-    return by_structure, warm, cold, from_other_starts
+WARM_STEPS = 40  # A warm run gets so many steps, since a cold one seldom needs more.
+PROJECTIONS = 6  # So many of its steps may change the active set at once. More can cycle.
+KEPT_BARRIER = 1e-12  # This barrier is too weak to move a start that is a solution.
+PLAINLY_INFEASIBLE = 1e-3  # Near a solution, no row is violated by this share of its terms.
+PATIENCE_WITH_FREEDOM = 300  # With an objective that pulls, a run has so many steps to be feasible.
+# A root of the equalities holds traces, which the usual barrier and push would wipe out.
+BLOCKS_BARRIER = 1e-4
+BLOCKS_PUSH = 1e-6
+OTHER_STARTS = 3  # Each of these costs a model without a solution one more run.
+SMALL_PROBLEM = 1000  # Up to so many rows and columns, a further run costs under a second.
+FEW_FREEDOMS = 20  # A model with so many is nearly square, if they are under a tenth of its Vars.
+NEARLY_SQUARE = 0.02  # So is one whose degrees of freedom are this share of its Vars.
+FEWEST_STEPS = 30  # A cold run needs so many steps to become feasible.
+SEARCH_WORK = 1e6  # So many steps times rows and columns take about two seconds.
+PROBINGS = 4  # A plateau with more terraces than this is reported as flat.
 
 
-def by_structure(runner: Runner) -> Iterator[Solution]:
-    """Square models and sums of squares have minimisers of (4) of their own."""
-    if runner.request.p0 is None and not is_to_the_letter(runner.options):
-        is_square = runner.layout.n <= runner.layout.equalities
-        yield from (as_equations if is_square else as_a_fit)(runner)
+class Attempt(NamedTuple):
+    """One engine's run from one start."""
+
+    method: Method
+    task: Task
+    start: Start = Start()
+    then: Callable[[Result], Iterable[Attempt]] = lambda _: ()  # It gives what follows at once.
+    invert: Callable[[Result], Result] = lambda result: result  # It is for a restated problem.
+    is_try: bool = False  # If it fails, that says nothing about the problem.
+    probings: int = PROBINGS  # So often may its result, and those that follow from it, be probed.
 
 
-def cold(runner: Runner) -> Iterator[Solution]:
-    solution = _from_the_start(runner)
-    if _has_collapsed(runner, solution):
-        with contextlib.suppress(Stop):
-            for found in _from_blocks(runner):
-                gain = runner.problem.sense * (solution.values[0] - found.values[0])
-                if found.status is Status.INTERRUPTED or (found.status.solved and gain > 0):
-                    solution = found
-    yield solution
+def attempts(
+    task: Task, context: Context, warm: WarmStart | None, results: Sequence[Result]
+) -> Iterator[Attempt]:
+    """Yield every attempt in turn. `results` holds those of the earlier ones."""
+    if not task.layout.n:
+        yield Attempt(_without_variables, task)
+    elif task.options.method == "level" and task.problem.sense:
+        yield Attempt(by_levels, task)
+    else:
+        yield from from_one_start(task, context, warm)
+        if task.effort is Effort.ALL:
+            yield from from_other_starts(task, context, results)
 
 
-def from_other_starts(runner: Runner) -> Iterator[Solution]:
-    """Each start has sizes of its own, since those that were guessed may be to blame."""
-    problem, layout, say = runner.given, runner.layout, runner.monitor.say
-    if problem.sense and layout.m and not any(_says_enough(runner, end) for end in runner.results):
-        yield from _without_the_objective(runner)
-    if layout.n > layout.equalities and is_nearly_square(layout):
-        yield from _from_blocks(runner)
-    if runner.problem is not problem:
+def from_one_start(
+    task: Task, context: Context, warm: WarmStart | None = None
+) -> Iterator[Attempt]:
+    yield from by_structure(task, context, warm)
+    yield from from_multipliers(task, context, warm)
+    yield from cold(task, context)
+
+
+def by_structure(task: Task, context: Context, warm: WarmStart | None = None) -> Iterator[Attempt]:
+    """Yield the attempt of the engine for square models or for fits, if the problem may be one."""
+    if not _takes_shortcuts(task):
+        return
+    if task.layout.n > task.layout.equalities:
+        yield Attempt(fits.solve, task, Start(warm=warm))
+        return
+
+    def from_a_root(root: Result) -> Iterator[Attempt]:
+        if root.unfinished.is_one_of_many:
+            context.observer.say("The root is one of many. Going on from it.")
+            start = Start(root.x, NO_PUSH, WarmStart(root.multipliers, is_resumed=False))
+            yield Attempt(multipliers.solve, task, start._replace(plan=Plan(steps=PATIENCE)))
+
+    yield Attempt(equations.solve, task, then=from_a_root)
+    context.observer.say("No root was found within the limits. Starting cold.")
+
+
+def from_multipliers(task: Task, context: Context, warm: WarmStart | None) -> Iterator[Attempt]:
+    """Yield a run that keeps the start as it is, with multipliers that are known or that fit it."""
+    if warm:
+        is_exact = task.options.is_to_the_letter
+        plan = Plan() if is_exact else Plan(WARM_STEPS, projections=PROJECTIONS)
+        yield Attempt(multipliers.solve, task, Start(None, NO_PUSH, warm, plan=plan), is_try=True)
+        context.observer.say("The warm start went badly. Starting cold.")
+    elif _takes_shortcuts(task) and (attempt := _from_a_solution(task)):
+        yield attempt
+        context.observer.say("The start is not near a solution. Starting cold.")
+
+
+def _from_a_solution(task: Task) -> Attempt | None:
+    """Return the attempt that keeps a start which nearly meets (2), if it does."""
+    problem, layout = task.sized, task.layout
+    any_will_do = not (problem.sense and len(layout.gradient_entries))
+    confined = layout.m > layout.equalities or np.isfinite([problem.lower, problem.upper]).any()
+    if layout.n <= layout.equalities or not (problem.start.any() and (any_will_do or confined)):
+        return None  # Another attempt does the same.
+    x = inside_bounds(problem, problem.start, NO_PUSH)
+    if not ((any_will_do or _is_nearly_feasible(task, x)) and is_smooth(task.at(x))):
+        return None
+    form, point = task.form_at(x, 0.0)
+    zeros = form.to_user(point, np.zeros(form.m), np.zeros(form.bounds.count))
+    if not (found := (zeros, True) if any_will_do else multipliers_at(form, point)):
+        return None
+
+    def unless_isolated(kept: Result) -> Iterator[Attempt]:
+        """Where the model is flat, as x*y*z is at 0, (2) says little, so a cold run follows."""
+        accuracy = kept.optimum.accuracy
+        is_isolated = found[1] and (accuracy is None or accuracy.values < UNDETERMINED)
+        if kept.status.solved and not (any_will_do or is_isolated):
+            yield Attempt(multipliers.solve, task)
+
+    warm, mu = WarmStart(found[0], is_resumed=False), NO_BARRIER if any_will_do else KEPT_BARRIER
+    start = Start(x, 0.0, warm, mu, Plan(WARM_STEPS, tentative=True, projections=PROJECTIONS))
+    return Attempt(multipliers.solve, task, start, unless_isolated, is_try=True)
+
+
+def cold(task: Task, context: Context) -> Iterator[Attempt]:
+    """Yield the ordinary run. If it lets a flow vanish, one from a root of the equalities follows."""
+    yield _cold(task)._replace(
+        then=lambda end: _from_blocks(task, context) if _has_collapsed(task, end) else ()
+    )
+
+
+def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -> Iterator[Attempt]:
+    """Yield runs from other points. Each gets new sizes, since those guessed may be to blame."""
+    problem, layout, say = task.problem, task.layout, context.observer.say
+
+    def share() -> float:
+        """A run that crawls must leave steps to the next, so each gets a third of what is left."""
+        return (task.options.max_iter - context.budget.steps) / 3
+
+    # Unless a run has settled feasibility, the objective may have led it away from the answer.
+    known = (r.status is Status.INFEASIBLE or _is_nearly_feasible(task, r.x) for r in results)
+    if problem.sense and layout.m and not any(known):
+        say("Starting again, without the objective.")
+        plain = task.restated(replace(problem, sense=0.0))
+        yield _cold(plain, share())._replace(invert=_as_a_start, probings=0)
+    if layout.n > layout.equalities and _is_nearly_square(layout):
+        yield from _from_blocks(task, context)
+    if task.sized is not problem:
         say("Starting again, in the model's own units.")
-        yield _from_the_start(runner.in_own_units(), _share(runner))
-    for name, x in _other_starts(runner):
-        x = inside_bounds(problem, x, runner.options.bound_push)
+        yield _cold(task.in_own_units(), share())
+    for name, x in _other_starts(task, results):
+        x = inside_bounds(problem, x, task.options.bound_push)
         if is_smooth(problem.functions.at(x)):
             say(f"Starting again, from {name}.")
-            other = runner.started_at(x)
-            other.results = runner.results
-            yield from by_structure(other)
-            yield _from_the_start(other, _share(runner))
+            other = task.restated(replace(problem, start=x))
+            yield from by_structure(other, context)
+            yield _cold(other, share())
 
 
-def _says_enough(runner: Runner, end: Solution) -> bool:
-    """About feasibility. Otherwise the objective may have led the run away from the answer to that."""
-    return end.status is Status.INFEASIBLE or runner.is_nearly_feasible(end.x)
+def with_steps_for_the_rest(task: Task, context: Context, results: Sequence[Result]) -> Context:
+    """Limit the steps that may follow a finding of local infeasibility, if it is the best so far.
+
+    On a small model other starts are cheap, and often find a feasible point.
+    """
+    last, steps, size = results[-1], context.budget.steps, task.layout.n + task.layout.m
+    if last.status is not Status.INFEASIBLE or last.settles:
+        return context
+    if best_of(task.problem, task.options, results) is not last:
+        return context
+    more = max(FEWEST_STEPS, 2 * steps, int(SEARCH_WORK / size))
+    return replace(context, last_step=min(context.last_step, steps + more))
 
 
-def _without_the_objective(runner: Runner) -> Iterator[Solution]:
-    """It settles only a conflict. A feasible point is kept as a start for what follows."""
-    runner.monitor.say("Starting again, without the objective.")
-    found = _from_the_start(runner.started_at(runner.given.start, sense=0.0), _share(runner))
-    if found.status.solved:
-        runner.results.append(dataclasses.replace(found, status=Status.STALLED, accuracy=None))
-    else:
-        runner.results.append(found)
-        yield found
+def _cold(task: Task, steps: float = math.inf) -> Attempt:
+    layout, patience = task.layout, math.inf
+    if task.effort > Effort.ONE_RUN and _is_nearly_square(layout):
+        is_impatient = task.effort is Effort.ONE_START or layout.n <= layout.equalities
+        patience = PATIENCE if is_impatient else PATIENCE_WITH_FREEDOM
+    return Attempt(multipliers.solve, task, Start(plan=Plan(steps, patience)))
 
 
-def _share(runner: Runner) -> float:
-    """Of the steps that are left, so that a run that crawls leaves some to the next."""
-    return (runner.options.max_iter - runner.monitor.steps) / 3
+def _from_blocks(task: Task, context: Context) -> Iterator[Attempt]:
+    def from_the_root(root: Result) -> Iterator[Attempt]:
+        if root.status is Status.STALLED and is_smooth(task.at(root.x)):
+            context.observer.say("Starting again, from the blocks' solutions.")
+            start = Start(
+                root.x, BLOCKS_PUSH, None, BLOCKS_BARRIER, Plan(infeasible_steps=PATIENCE)
+            )
+            yield Attempt(multipliers.solve, task, start)
+
+    context.observer.say("Solving the equalities block by block.")
+    yield Attempt(equations.solve_the_equalities, task, then=from_the_root, probings=0)
 
 
-def _other_starts(runner: Runner) -> Iterator[tuple[str, Vector]]:
-    problem = runner.given
-    ends = sorted(runner.results, key=lambda found: largest(violations(problem, found.values)))
-    if ends and not np.array_equal(ends[0].x, problem.start):
-        yield "the least violated point", ends[0].x
+def _other_starts(task: Task, results: Sequence[Result]) -> Iterator[tuple[str, Vector]]:
+    problem = task.problem
+    nearest = min(results, key=lambda found: largest(violations(problem, found.values)))
+    if not np.array_equal(nearest.x, problem.start):
+        yield "the least violated point", nearest.x
     # This start owes nothing to what the last solve has left in the model.
     yield "1 for every variable", np.ones(len(problem.start))
-    for x in spread_starts(problem, OTHER_STARTS * is_small(runner.layout), runner.options.seed):
+    for x in spread_starts(problem, OTHER_STARTS * _is_small(task.layout), task.options.seed):
         yield "another point", x
 
 
-def without_variables(runner: Runner) -> Iterator[Solution]:
+def _as_a_start(found: Result) -> Result:
+    """A run without the objective can settle a conflict, but its solution is only a feasible point."""
+    return found.with_status(Status.STALLED) if found.status.solved else found
+
+
+def _without_variables(task: Task, start: Start, context: Context) -> Result:
     """Every row is constant, and the presolve has found them all true."""
-    form, point = runner.form_at(runner.problem.start, 0.0)
-    multipliers = form.to_user(point, np.zeros(form.m), np.zeros(0))
-    yield Solution(Status.OPTIMAL, point.user_x, point.evaluation.values, multipliers)
+    form, point = task.form_at(task.problem.start, 0.0)
+    found = form.to_user(point, np.zeros(form.m), np.zeros(0))
+    return Result.of(Status.OPTIMAL, point.user_x, point.evaluation.values, found)
 
 
-def by_levels(runner: Runner) -> Iterator[Solution]:
-    form, point = runner.form_at(runner.problem.start, runner.options.bound_push)
-    yield LevelMethod(form, runner.request.choice, runner.monitor).solve(point, runner.request.p0)
-
-
-def _has_collapsed(runner: Runner, solution: Solution) -> bool:
-    """Whether the equalities were met by letting a flow vanish, at the objective's expense."""
-    problem, layout = runner.problem, runner.layout
-    if not (
-        runner.request.retry
-        and is_small(layout)
-        and 0 < layout.n - layout.equalities <= FEW_FREEDOMS
-    ):
+def _has_collapsed(task: Task, end: Result) -> bool:
+    """Return whether the equalities were met by letting a flow vanish, at the objective's expense."""
+    problem, layout = task.problem, task.layout
+    has_few_freedoms = 0 < layout.n - layout.equalities <= FEW_FREEDOMS
+    if not (task.effort > Effort.ONE_RUN and _is_small(layout) and has_few_freedoms):
         return False
-    if not (problem.row_lower == problem.row_upper)[solution.dependent_rows].any():
+    if not (problem.row_lower == problem.row_upper)[end.optimum.dependent_rows].any():
         return False
-    worse = problem.sense * (solution.values[0] - runner.at(problem.start).values[0]) > 0
-    return bool(worse and (np.abs(solution.x) < ZERO * np.abs(problem.start)).any())
+    worse = problem.sense * (end.values[0] - task.at(problem.start).values[0]) > 0
+    return bool(worse and (np.abs(end.x) < ZERO * np.abs(problem.start)).any())
 
 
-def _from_the_start(runner: Runner, steps: float = math.inf) -> Solution:
-    is_impatient = runner.request.first_attempts_only or runner.layout.n <= runner.layout.equalities
-    patience = PATIENCE if is_impatient else PATIENCE_WITH_FREEDOM
-    plan = Plan(
-        steps, patience if runner.request.retry and is_nearly_square(runner.layout) else math.inf
-    )
-    return runner.cold(runner.problem.start, runner.options.bound_push, plan)
+def _is_nearly_feasible(task: Task, x: Vector) -> bool:
+    at_x = task.at(x)
+    allowed = PLAINLY_INFEASIBLE * np.maximum(1.0, at_x.terms())
+    return bool((violations(task.problem, at_x.values) <= allowed).all())
 
 
-def _from_blocks(runner: Runner) -> Iterator[Solution]:
-    runner.monitor.say("Solving the equalities block by block.")
-    if is_smooth(runner.at(x := with_equalities_solved(runner))):
-        runner.monitor.say("Starting again, from the blocks' solutions.")
-        yield runner.cold(x, BLOCKS_PUSH, Plan(infeasible_steps=PATIENCE), BLOCKS_BARRIER)
+def _takes_shortcuts(task: Task) -> bool:
+    """Return whether anything may be tried before the run that the options describe."""
+    return task.effort > Effort.ONE_RUN and task.p0 is None and not task.options.is_to_the_letter
+
+
+def _is_small(layout: Layout) -> bool:
+    return layout.n + layout.m <= SMALL_PROBLEM
+
+
+def _is_nearly_square(layout: Layout) -> bool:
+    n = layout.n
+    return abs(n - layout.equalities) <= max(min(FEW_FREEDOMS, n / 10), NEARLY_SQUARE * n)

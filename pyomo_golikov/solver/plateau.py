@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, accumulate, clipped, scatter
-from pyomo_golikov.nlp.problem import Evaluation, Problem, Solution
-from pyomo_golikov.nlp.verdict.feasibility import holds, violations
+from pyomo_golikov.nlp.feasibility import holds, violations
+from pyomo_golikov.nlp.problem import Evaluation, Problem
+from pyomo_golikov.nlp.result import Result
 
 BLIND = 1e-3  # share of the objective that the slopes and the curvature foresee for a move of x
 NEAREST, RUNGS = 2.0**-7, 28  # the first move, in sizes of x, and how often it doubles
@@ -25,7 +26,7 @@ ZOOMS = 10  # halvings of a rung, to find a narrow dip that the doubling has pas
 Path = Callable[[float], Vector]
 
 
-def lower_point(problem: Problem, solution: Solution, gain: float) -> Vector | None:
+def lower_point(problem: Problem, solution: Result, gain: float) -> Vector | None:
     """A point to which the Lagrangian falls by the share `gain`, without rising on the way."""
     if not (problem.sense and len(problem.functions.hessian_rows)):
         return None
@@ -60,9 +61,12 @@ def _ahead(x: Vector, way: Vector, t: float) -> Vector:
 
 
 class _Probe:
-    def __init__(self, problem: Problem, solution: Solution, gain: float) -> None:
+    def __init__(self, problem: Problem, solution: Result, gain: float) -> None:
         self._problem, self._x, self._gain = problem, solution.x, gain
-        functions, self._at_x = problem.functions, solution.at_x or problem.functions.at(solution.x)
+        functions, self._at_x = (
+            problem.functions,
+            solution.optimum.at_x or problem.functions.at(solution.x),
+        )
         values, terms = self._at_x.values, self._at_x.terms()
         slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
         self._loose = slack > gain * np.maximum(terms, 1.0)  # these rows must go on holding

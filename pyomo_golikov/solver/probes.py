@@ -2,36 +2,33 @@
 
 from __future__ import annotations
 
-import dataclasses
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import largest
+from pyomo_golikov.linalg.vectors import Vector
 from pyomo_golikov.methods.equations.method import with_equalities_solved
 from pyomo_golikov.methods.fits.method import fitted, squares_of
-from pyomo_golikov.methods.multipliers.own_sizes import TINY
 from pyomo_golikov.methods.multipliers.unbounded import is_at_a_pole
-from pyomo_golikov.methods.task import Runner
-from pyomo_golikov.nlp.problem import Solution, Status
-from pyomo_golikov.nlp.reductions.bridge import Bridge
-from pyomo_golikov.nlp.verdict.check import Verdict
-from pyomo_golikov.nlp.verdict.feasibility import holds, violations
+from pyomo_golikov.methods.task import Task
+from pyomo_golikov.nlp.context import Context
+from pyomo_golikov.nlp.feasibility import holds
+from pyomo_golikov.nlp.reductions.bridge import AcrossAGap, Bridge
+from pyomo_golikov.nlp.result import Result, Status
 from pyomo_golikov.nlp.verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
 from pyomo_golikov.nlp.verdict.start import better_start
 
+from .attempts import Attempt, from_one_start
+from .chain import Chain
+from .declare import checked
 from .plateau import least_gain, lower_point
 
-Solve = Callable[[Runner], Solution]  # makes the first attempts
-
-RESTARTS = 3  # from a lower point; a plateau with more terraces is reported as flat
-UNCHECKED = (
-    2.0  # times `acceptable_tol`: an estimated gain beyond this is no rounding of the estimate
-)
-TRIAL_STEPS = 8  # in which a fit must show that it can do better
-ASIDE = np.geomspace(1e-10, 1e-7, 13)  # moves off a gap, relative to x; near √eps both errors meet
-ENDS_THE_SOLVE = Status.UNBOUNDED, Status.INTERRUPTED, Status.CALLBACK
+# An estimated gain beyond this many times `acceptable_tol` is no rounding of the estimate.
+UNCHECKED = 2.0
+TRIAL_STEPS = 8  # Within so many steps, a fit must show that it can do better.
 
 FLAT = (
     "Likely cause: the objective is flat here, and lower further off. Give other starting values."
@@ -44,136 +41,111 @@ UNRESOLVED = (
     "Likely cause: the objective is so steep here that it changes with the last digit of x."
 )
 NOISY = "Likely cause: a row is 0/0 here, as a log mean of two equal values is. Use a smooth mean."
-BRIDGED = (
-    "Note: a row is 0/0 at the solution, so its limit was used. The values lie just beside it."
-)
+
+Finding = tuple[Result, Iterable[Attempt]]  # This is a result, and the attempts that it calls for.
 
 
-def probed(runner: Runner, solution: Solution, solve: Solve) -> Solution:
-    """The same result, a better one, or a stall with the reason why it is no solution."""
-    problem, options, x = runner.given, runner.options, solution.x
-    if not (solution.status.solved or solution.status is Status.STALLED):
-        return solution
-    at_x = solution.at_x or runner.at(x)
-    if solution.status is Status.STALLED or is_steep(problem, x, at_x):
-        if is_at_a_pole(problem, x, options.tol):
-            return dataclasses.replace(solution, status=Status.UNBOUNDED)
-        noisy = noisy_rows(problem, x, at_x)
-        if noisy.any() and (bridge := Bridge(problem, x, noisy)).rows.any():
-            return _across_a_gap(runner, solution, bridge, solve)
-        if not solution.status.solved:
-            return solution
-        if not solution.is_fit and is_unresolved(problem, x, at_x, options.acceptable_tol):
-            return _stalled(solution, UNRESOLVED)
-    if runner.layout.n <= runner.layout.equalities and not len(solution.dependent_rows):
-        return solution
-    if has_run_away(problem, x, at_x, options.constr_viol_tol):
-        return _stalled(solution, RUN_AWAY)
-    solution = _unbeaten(runner, solution, solve)
-    if solution.status.solved and better_start(runner.given, solution, options) is not None:
-        runner.monitor.say("That is a local optimum, but the start was feasible and better.")
-        return Solution(Status.STALLED, solution.x, solution.values, solution.multipliers)
-    return solution
+def probed(chain: Chain, task: Task, context: Context, attempt: Attempt, result: Result) -> Finding:
+    """Return the same result, a better one, or a stall that says why it is no solution."""
+    is_stalled = result.status is Status.STALLED and not attempt.is_try
+    follow_ups: Iterable[Attempt] = ()
+    if attempt.probings and not task.options.is_plain and (result.status.solved or is_stalled):
+        finding = _at_a_singularity(task, context, result)
+        result, follow_ups = finding or _unbeaten(
+            chain, task, context, attempt.probings - 1, result
+        )
+    return result, itertools.chain(follow_ups, attempt.then(result))
 
 
-def _unbeaten(runner: Runner, solution: Solution, solve: Solve) -> Solution:
-    problem, options = runner.given, runner.options
-    for restarts in range(RESTARTS + 1):
-        if not (solution := _refitted(runner, solution)).status.solved:
-            break
-        if (
-            solution.accuracy
-            and solution.accuracy.objective > UNCHECKED * options.acceptable_tol
-            and not solution.is_fit
-        ):
-            return _stalled(solution, VALLEY)
-        if (x := lower_point(problem, solution, options.acceptable_tol)) is None:
-            break
-        if runner.layout.equalities:
-            x = with_equalities_solved(runner.started_at(x), persistent=False)
-        wanted = least_gain(runner.at(solution.x).terms()[0], options.acceptable_tol)
-        if not _gain(runner, solution, (at_x := runner.at(x)).values[0]) > wanted:
-            break
-        if restarts < RESTARTS:
-            runner.monitor.say(
+def _at_a_singularity(task: Task, context: Context, result: Result) -> Finding | None:
+    problem, options, x = task.problem, task.options, result.x
+    at_x = result.optimum.at_x or task.at(x)
+    if result.status.solved and not is_steep(problem, x, at_x):
+        return None
+    if is_at_a_pole(problem, x, options.tol):
+        return result.with_status(Status.UNBOUNDED), ()
+    noisy = noisy_rows(problem, x, at_x)
+    if noisy.any() and (bridge := Bridge(problem, x, noisy)).rows.any():
+        context.observer.say("A row is 0/0 there. Going on with its limit.")
+        gap = AcrossAGap(bridge, x, options.acceptable_tol)
+        across = from_one_start(task.restated(gap.apply()), context)
+        return _stalled(result, NOISY), _across(across, gap)
+    if not result.status.solved:
+        return result, ()
+    if not result.optimum.is_fit and is_unresolved(problem, x, at_x, options.acceptable_tol):
+        return _stalled(result, UNRESOLVED), ()
+    return None
+
+
+def _across(across: Iterable[Attempt], gap: AcrossAGap) -> Iterator[Attempt]:
+    for attempt in across:
+        yield Attempt(attempt.method, attempt.task, attempt.start, invert=gap.invert, probings=0)
+
+
+def _unbeaten(chain: Chain, task: Task, context: Context, probings: int, solved: Result) -> Finding:
+    """Try to refute a solution by a lower point: from a fit, across a plateau, or at the start."""
+    problem, options, layout = task.problem, task.options, task.layout
+    if layout.n <= layout.equalities and not len(solved.optimum.dependent_rows):
+        return solved, ()
+    at_x = solved.optimum.at_x or task.at(solved.x)
+    if has_run_away(problem, solved.x, at_x, options.constr_viol_tol):
+        return _stalled(solved, RUN_AWAY), ()
+    if not (solved := _refitted(chain, task, context, solved)).status.solved:
+        return solved, ()
+    accuracy, is_fit = solved.optimum.accuracy, solved.optimum.is_fit
+    if accuracy and accuracy.objective > UNCHECKED * options.acceptable_tol and not is_fit:
+        return _stalled(solved, VALLEY), ()
+    follow_ups: Iterable[Attempt] = ()
+    if (x := _beyond_a_plateau(task, context, solved)) is not None:
+        if probings:
+            context.observer.say(
                 "The model is flat there, and lower further off. Going on from that."
             )
-            other = solve(runner.started_at(x))
-            if other.status in ENDS_THE_SOLVE:
-                return other
-            if other.status.solved and _gain(runner, solution, other.values[0]) > 0:
-                solution = other
-                continue
-        if holds(problem, at_x, options.tol).all():
-            return _stalled(dataclasses.replace(solution, x=x, values=at_x.values), FLAT)
-        break
-    return solution
+            restart = from_one_start(task.restated(replace(problem, start=x)), context)
+            follow_ups = (attempt._replace(probings=probings) for attempt in restart)
+        if holds(problem, at_x := task.at(x), options.tol).all():
+            return _stalled(replace(solved, x=x, values=at_x.values), FLAT), follow_ups
+    if better_start(problem, solved, options) is not None:
+        context.observer.say("That is a local optimum, but the start was feasible and better.")
+        return solved.with_status(Status.STALLED), follow_ups
+    return solved, follow_ups
 
 
-def _refitted(runner: Runner, solution: Solution) -> Solution:
-    """A sum of squares whose values are in doubt is minimised again, at its Jacobian's condition."""
-    accuracy, options = solution.accuracy, runner.options
-    in_doubt = solution.status is Status.ACCEPTABLE or (
-        accuracy and accuracy.values > math.sqrt(options.tol) / 100
-    )
-    if solution.is_fit or not (in_doubt and (squares := squares_of(runner))):
-        return solution
-    terms, first = (runner.at(x).terms()[0] for x in (solution.x, runner.given.start))
+def _beyond_a_plateau(task: Task, context: Context, solved: Result) -> Vector | None:
+    """Return a point that is clearly lower once the equalities have been solved again there."""
+    problem, share = task.problem, task.options.acceptable_tol
+    if (x := lower_point(problem, solved, share)) is None:
+        return None
+    if task.layout.equalities:
+        x = with_equalities_solved(task.restated(replace(problem, start=x)), context, False)
+    wanted = least_gain(task.at(solved.x).terms()[0], share)
+    return x if problem.sense * (solved.values[0] - task.at(x).values[0]) > wanted else None
+
+
+def _refitted(chain: Chain, task: Task, context: Context, solved: Result) -> Result:
+    """Minimise a sum of squares again as a fit, if its values are in doubt."""
+    problem, options, optimum = task.problem, task.options, solved.optimum
+    is_rough = optimum.accuracy and optimum.accuracy.values > math.sqrt(options.tol) / 100
+    is_in_doubt = solved.status is Status.ACCEPTABLE or is_rough
+    if optimum.is_fit or not (is_in_doubt and (squares := squares_of(task))):
+        return solved
+    terms, first = (task.at(x).terms()[0] for x in (solved.x, problem.start))
     wanted = options.acceptable_tol * max(terms, np.fmin(1.0, first))
-    if terms <= options.tol * wanted:  # a perfect fit
-        return solution
-    runner.monitor.say("Checking that as a sum of squares.")
-    if not (other := fitted(runner, squares, solution.x, solution.multipliers, TRIAL_STEPS)):
-        return solution
-    other = runner.declared(other)
-    if other.status.solved or other.is_final or other.status in ENDS_THE_SOLVE:
-        return dataclasses.replace(other, dependent_rows=solution.dependent_rows)
-    is_lower = _gain(runner, solution, other.values[0]) > wanted
-    if is_lower and holds(runner.given, runner.at(other.x), options.tol).all():
-        return runner.declared(fitted(runner, squares, other.x, other.multipliers) or other)
-    return solution
+    if terms <= options.tol * wanted:  # The fit is perfect.
+        return solved
+    context.observer.say("Checking that as a sum of squares.")
+    if not (other := fitted(task, context, squares, solved.x, solved.multipliers, TRIAL_STEPS)):
+        return solved
+    if (other := checked(chain, context, other)).status.solved:
+        return other.with_evidence(dependent_rows=optimum.dependent_rows)
+    if other.unfinished.is_final or other.status.is_requested:
+        return other
+    is_lower = problem.sense * (solved.values[0] - other.values[0]) > wanted
+    if is_lower and holds(problem, task.at(other.x), options.tol).all():
+        further = fitted(task, context, squares, other.x, other.multipliers)
+        return checked(chain, context, further or other)
+    return solved
 
 
-def _across_a_gap(runner: Runner, solution: Solution, bridge: Bridge, solve: Solve) -> Solution:
-    """Solves with the rows' limits, and steps aside to where the rows hold as they are written."""
-    problem, options = runner.given, runner.options
-    runner.monitor.say("A row is 0/0 there. Going on with its limit.")
-    across = runner.started_at(solution.x, functions=bridge, squares=None)
-    # As it is written, the problem is undefined there. It is checked once x has stepped aside.
-    across.verdict = lambda proposal, _: Verdict(proposal.status)
-    found = solve(across)
-    if found.status.solved and options.acceptable_iter:
-        limits = bridge.at(found.x)
-
-        def error(aside: float) -> float:
-            values = problem.functions.at(found.x + aside * bridge.way).values
-            errors = violations(problem, values)
-            errors[0] = abs(values[0] - limits.values[0])
-            sizes = limits.terms() + np.abs(np.clip(values, problem.row_lower, problem.row_upper))
-            return np.nan_to_num(largest(errors / (sizes + TINY)), nan=math.inf)
-
-        if error(aside := min([0.0, *ASIDE], key=error)) <= options.acceptable_tol:
-            found.x, found.status, found.at_x = (
-                found.x + aside * bridge.way,
-                Status.ACCEPTABLE,
-                None,
-            )
-            found.values, found.notes = problem.functions.at(found.x).values, [BRIDGED]
-            if (found := runner.declared(found)).status.solved:
-                return found
-    ended = _stalled(solution, NOISY)
-    return (
-        dataclasses.replace(ended, status=found.status)
-        if found.status in ENDS_THE_SOLVE[1:]
-        else ended
-    )
-
-
-def _stalled(solution: Solution, cause: str) -> Solution:
-    return Solution(
-        Status.STALLED, solution.x, solution.values, solution.multipliers, notes=[cause]
-    )
-
-
-def _gain(runner: Runner, solution: Solution, objective: float) -> float:
-    return float(runner.given.sense * (solution.values[0] - objective))
+def _stalled(result: Result, cause: str) -> Result:
+    return Result.of(Status.STALLED, result.x, result.values, result.multipliers).noting(cause)

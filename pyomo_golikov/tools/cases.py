@@ -11,7 +11,7 @@ from pyomo.core.base import Var
 
 from pyomo_golikov.model.data import number
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Status
+from pyomo_golikov.nlp.result import Status
 from pyomo_golikov.plugin.classic import termination
 from pyomo_golikov.plugin.core import Core
 from pyomo_golikov.plugin.session.workers import unpickled

@@ -13,8 +13,9 @@ from pyomo_golikov.methods.fits.quadratic import RANK
 from pyomo_golikov.methods.fits.reduced import Reduced, Sample
 from pyomo_golikov.nlp.errors import SensitivityError
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Problem, Solution
+from pyomo_golikov.nlp.problem import Problem
 from pyomo_golikov.nlp.reductions.objective_variable import Substitution
+from pyomo_golikov.nlp.result import Result
 from pyomo_golikov.nlp.words import listing
 
 from .solved import current_session
@@ -37,7 +38,7 @@ def covariance(model: Any, variables: Iterable[Any], *, scale: bool = True) -> M
     for var in (var for var in chosen if id(var) not in place):
         raise SensitivityError(f"Var '{var.name}' is fixed, or is not part of the fit.")
     with np.errstate(all="ignore"):
-        sample = _sample(problem, session.solution)
+        sample = _sample(problem, session.result)
         lengths = np.linalg.norm(sample.jacobian, axis=0)
         lengths[lengths == 0] = 1.0
         basis = _free_directions(sample, lengths) / lengths[:, None]
@@ -54,9 +55,9 @@ def covariance(model: Any, variables: Iterable[Any], *, scale: bool = True) -> M
     return spread @ spread.T * (sample.r @ sample.r / freedoms if scale else 1.0)
 
 
-def _sample(problem: Problem, solution: Solution) -> Sample:
-    named = Substitution.find(problem, None)
-    problem = named.problem if named else problem
+def _sample(problem: Problem, solution: Result) -> Sample:
+    named = Substitution.find(problem)
+    problem = named.apply() if named else problem
     if not (squares := problem.minimised_squares()):
         raise SensitivityError("The objective is not a sum of squares with positive weights.")
     x = np.clip(solution.x, problem.lower, problem.upper)

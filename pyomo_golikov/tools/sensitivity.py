@@ -75,12 +75,12 @@ class Sensitivity:
         """For a ComponentMap or a list of pairs (parameter, new value). The model is not changed."""
         solved, form = self._solved, self._solved.form
         x, y, z, g = (
-            solved.solution.x.copy(),
+            solved.result.x.copy(),
             solved.y.copy(),
             solved.z.copy(),
             solved.point.g.copy(),
         )
-        distance, objective = form.bounds.distance(solved.point.x), float(solved.solution.values[0])
+        distance, objective = form.bounds.distance(solved.point.x), float(solved.result.values[0])
         for parameter, value in new_values.items() if hasattr(new_values, "items") else new_values:
             response, change = self._response(parameter), value - self._values[parameter]
             if not np.isfinite(change):

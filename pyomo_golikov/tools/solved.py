@@ -39,11 +39,11 @@ class SolvedModel:
         session, problem = (session, session.problem) if session else current_session(model)
         for box in session.compiled.components.grey_boxes:
             raise ModelError(f"Sensitivities do not reach into the grey box '{box.block.name}'.")
-        self.compiled, self.problem, self.solution = session.compiled, problem, session.solution
+        self.compiled, self.problem, self.result = session.compiled, problem, session.result
         layout = _layout(session, problem)
         self.form = form = Form(problem, layout, unscaled(problem))
-        self.point = point = form.from_user(self.solution.x)
-        self.y, self.z = form.from_multipliers(self.solution.multipliers)
+        self.point = point = form.from_user(self.result.x)
+        self.y, self.z = form.from_multipliers(self.result.multipliers)
         self.steepest = largest_at(layout.jacobian[0], point.jacobian, form.m)
         self.steepest[self.steepest == 0] = 1.0
 
@@ -144,8 +144,9 @@ def current_session(model: Any) -> tuple[Session, Problem]:
     session = Session.of(model)
     conditions = list(map(id, session.compiled.components.complementarities)) if session else []
     if session and session.written.adopt(components := find_components(model)):
-        problem, solution = session.compiled.problem(), session.solution
-        same = problem.functions is session.problem.functions and solution.status.solved
+        problem, solution = session.compiled.problem(), session.result
+        patterns = problem.functions.jacobian_rows, session.problem.functions.jacobian_rows
+        same = patterns[0] is patterns[1] and solution.status.solved  # The same Vars are free.
         same &= list(map(id, components.complementarities)) == conditions
         if same and np.array_equal(problem.start, solution.x) and _still_holds(problem, session):
             return session, problem
@@ -153,11 +154,11 @@ def current_session(model: Any) -> tuple[Session, Problem]:
     assert session is not None
     own = session.variables[: session.compiled.own_columns]
     x, start = (
-        session.solution.x[: len(own)],
+        session.result.x[: len(own)],
         np.nan_to_num(np.array([v.value for v in own], float)),
     )
     if (
-        not session.solution.status.solved
+        not session.result.status.solved
         or largest((x - start) / np.maximum(1, np.abs(x))) > SAME_POINT
     ):
         raise ModelError(f"The values in model '{model.name}' are not a solution. Solve it first.")
@@ -165,11 +166,11 @@ def current_session(model: Any) -> tuple[Session, Problem]:
 
 
 def _still_holds(problem: Problem, session: Session) -> bool:
-    solution = session.solution
+    solution = session.result
     with np.errstate(all="ignore"):
         return check(problem, solution.x, solution.multipliers, POLISH).status.solved
 
 
 def _layout(session: Session, problem: Problem) -> Layout:
-    layout = session.compiled.layout
+    layout = session.compiled.workspace.layout
     return layout if layout and layout.fits(problem) else Layout(problem)

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from pyomo_golikov.linalg.vectors import Vector, largest
 from pyomo_golikov.methods.paper import theorem3 as paper
+from pyomo_golikov.methods.paper.choice import choose
 from pyomo_golikov.methods.paper.phi import Penalty
-from pyomo_golikov.model.curves import choose
+from pyomo_golikov.model.curves import own_curves
 from pyomo_golikov.nlp.options import make_options
 from pyomo_golikov.nlp.words import count, listing
 
@@ -74,7 +75,8 @@ class Theorem3:
 
 def theorem3(model: Any, **options: Any) -> Theorem3:
     """Examine a solved model. `options` choose φ as for a solve: phi, phi_eq, h and psi."""
-    choice = choose(make_options(options))
+    given = make_options(options)
+    choice = choose(given, own_curves(given))
     with np.errstate(all="ignore"):
         solved = SolvedModel(model)
         form, active = solved.form, solved.active

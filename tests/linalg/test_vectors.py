@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from models import near
 
-from pyomo_golikov import vectors
+from pyomo_golikov.linalg import vectors
 
 
 @given(st.lists(st.floats(), max_size=300))

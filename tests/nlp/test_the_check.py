@@ -8,10 +8,13 @@ from models import hs71, make, near, solve, values
 from plain import form_of
 
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Status
+from pyomo_golikov.nlp.problem import Multipliers
+from pyomo_golikov.nlp.result import Status
 from pyomo_golikov.nlp.verdict import check as one
 from pyomo_golikov.nlp.verdict.proof import is_proof
-from pyomo_golikov.solver import driver
+from pyomo_golikov.solver import door
+from pyomo_golikov.solver.attempts import Attempt
+from pyomo_golikov.solver.chain import at_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the driver silences them
 INF, FLAT = np.inf, np.zeros((2, 2))
@@ -53,13 +56,14 @@ def test_the_absolute_limits_apply_on_top_of_tol():
 
 @pytest.mark.parametrize("build", [hs71, lambda: make([3], None, lambda x: [x**3 == 8])])
 def test_a_false_proposal_goes_on_to_the_next_attempt(build, monkeypatch):
-    right, m, attempts = build(), build(), driver.attempts
+    right, m, attempts = build(), build(), door.attempts
     solve(right)
 
-    def liar(runner):
-        yield driver.at_start(runner.given, Status.OPTIMAL)
+    def with_a_liar(task, *rest):
+        yield Attempt(lambda task, *_: at_start(task.problem, Status.OPTIMAL), task)
+        yield from attempts(task, *rest)
 
-    monkeypatch.setattr(driver, "attempts", lambda runner: [liar, *attempts(runner)])
+    monkeypatch.setattr(door, "attempts", with_a_liar)
     solve(m)
     assert values(m) == near(values(right))
 

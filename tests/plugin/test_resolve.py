@@ -187,5 +187,5 @@ def test_models_that_read_alike_share_a_program_but_no_values():
     one, other = (Session.of(m).problem.functions for m in (first, second))
     assert one.hessian is other.hessian
     for m, functions in (first, one), (second, other):
-        assert functions.at(Session.of(m).solution.x).values[0] == near(m.f(), 1e-12)
+        assert functions.at(Session.of(m).result.x).values[0] == near(m.f(), 1e-12)
     assert abs(first.f() - second.f()) > 0.1

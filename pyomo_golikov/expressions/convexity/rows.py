@@ -27,10 +27,10 @@ MOST_ENTRIES, ENTRIES_OF_A_CALL = 5e6, 5e3  # of the Hessian, over all the forms
 
 
 class Convexity:
-    """For the data that the program held when this was made."""
+    """Says which rows are convex within these bounds, for the data that the functions hold."""
 
     def __init__(self, functions: TapeFunctions, lower: Vector, upper: Vector) -> None:
-        self._functions, self._slots = functions, functions.program.slots.copy()
+        self._functions, self._slots = functions, functions.program.slots
         self._lower, self._upper = lower, upper
 
     def _facts(self, only_signs: bool) -> Matrix:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -41,9 +42,23 @@ class TapeFunctions:
         self.jacobian_rows, self.jacobian_columns = rule.jacobian
         self.hessian_rows, self.hessian_columns = rule.hessian.rows, rule.hessian.columns
         self.long_sums, self.nonlinear = rule.gradients.long_sums, rule.nonlinear
-        self.constants: Constants | None = None  # to be forgotten when the data change
+        self.constants: Constants | None = None
         self.by_signs: tuple[bytes, Any] | None = None  # what `Convexity` keeps for a re-solve
         self.pinned: Vector | float = np.nan  # see `find_constants`
+
+    def on(self, program: Program, pinned: Vector) -> TapeFunctions:
+        """Return these functions for a copy of their program that holds other data."""
+        other = copy.copy(self)
+        other.program, other.pinned, other.constants = program, pinned, None
+        return other
+
+    def within(self, lower: Vector, upper: Vector) -> TapeFunctions:
+        """Return these functions for other bounds, which may hold other factors at 0."""
+        pinned = np.where(lower == upper, lower, np.nan)[: len(self.free_slots)]
+        other = self.on(self.program, pinned)
+        if self.constants and len(freed := self.constants.off.outputs):
+            other.find_constants().off.outputs = freed  # An infinite limit has switched these off.
+        return other
 
     def at(self, x: Vector) -> TapeEvaluation:
         return TapeEvaluation(self, x)

@@ -11,7 +11,7 @@ from pyomo_golikov.linalg.vectors import EPS, NOISE, Indices, Mask, Vector, accu
 from pyomo_golikov.nlp.problem import Problem
 
 from ..multipliers.own_sizes import UNSETTLED
-from .point import Point
+from .point import EquationPoint
 
 GOAL = 1e-9  # of each row's size. The last digits come from polishing the whole root
 # In a variable's unit: what counts as 0 on the way to 0, and what counts as 0 in any case.
@@ -25,13 +25,13 @@ class Progress(NamedTuple):
     """A step, for the log and the limits."""
 
     unknowns: int
-    point: Point
+    point: EquationPoint
     length: float = 1.0
     shift: float = 0.0
 
 
-class Result(NamedTuple):
-    point: Point
+class BlockEnd(NamedTuple):
+    point: EquationPoint
     solved: Mask  # by block
 
 
@@ -78,12 +78,12 @@ class Blocks:
     def any(self, mask: Mask) -> Mask:
         return accumulate(self.labels, mask.astype(float), self.count) > 0
 
-    def at(self, now: Point, x: Vector) -> Point:
+    def at(self, now: EquationPoint, x: Vector) -> EquationPoint:
         whole = now.x.copy()
         whole[self.columns] = x
-        return Point(self.problem, whole)
+        return EquationPoint(self.problem, whole)
 
-    def merged(self, old: Point, new: Point, taken: Mask) -> Point:
+    def merged(self, old: EquationPoint, new: EquationPoint, taken: Mask) -> EquationPoint:
         """`new` in the blocks that are `taken`, and `old` in the others."""
         if taken.all() or not taken.any():
             return new if taken.all() else old
@@ -104,14 +104,14 @@ class Blocks:
         left = np.where(way > 1 - ZERO, np.maximum(left, least), left)
         return np.where(way > 0.5, bound + left * distance, x + step)
 
-    def met(self, now: Point, tol: float, slack: Vector | float = 0.0) -> Mask:
+    def met(self, now: EquationPoint, tol: float, slack: Vector | float = 0.0) -> Mask:
         """By row, whether it holds to `tol` of its own size."""
         least = now.slopes[self.entries] * (NOTHING * self.small_units)[self.pattern[1]]
         least = largest_at(self.pattern[0], np.where(np.isfinite(least), least, 0.0), self.n)
         allowed = tol * now.sizes[self.rows] + least + slack
         return (np.abs(now.residual[self.rows]) <= allowed) & (allowed < np.inf)
 
-    def vanishing(self, now: Point, step: Vector, zero: float = ZERO) -> Mask:
+    def vanishing(self, now: EquationPoint, step: Vector, zero: float = ZERO) -> Mask:
         """By row, whether it holds once the tiny variables are where Newton's `step` is taking them.
 
         That is 0, or just beyond a bound such as 1e-20 on a flow that must be 0. A row whose terms
@@ -129,6 +129,6 @@ class Blocks:
             found |= touched & self.met(self.at(now, np.where(tiny, aim, x)), GOAL, slack)
         return found
 
-    def hold(self, now: Point, tol: float, excused: Mask | bool = False) -> Mask:
+    def hold(self, now: EquationPoint, tol: float, excused: Mask | bool = False) -> Mask:
         """By block, whether all its rows are met."""
         return ~self.any(~(self.met(now, tol) | excused))

@@ -6,10 +6,10 @@ import numpy as np
 
 from pyomo_golikov.linalg.vectors import accumulate
 
-from .blocks import Blocks, Progress, Result
+from .blocks import BlockEnd, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_newton
-from .point import Point
+from .point import EquationPoint
 
 STEPS, CORRECTIONS = 100, 4
 NEAR = 1e-7  # the error at which Newton's method takes over
@@ -17,7 +17,7 @@ FIRST_DAMPING, DAMPING_FACTOR, LARGEST_DAMPING = 100.0, 5.0, 1e8  # times the er
 STRAIGHT = 30.0  # a variable in which no row is curved may move so much further
 
 
-def by_least_squares(blocks: Blocks, now: Point) -> Result:
+def by_least_squares(blocks: Blocks, now: EquationPoint) -> BlockEnd:
     (rows, columns), labels, functions = blocks.pattern, blocks.labels, blocks.problem.functions
     curved = functions.hessian_rows[functions.hessian_rows == functions.hessian_columns]
     freedom = np.where(np.isin(blocks.columns, curved), 1.0, STRAIGHT)

@@ -7,14 +7,15 @@ import dataclasses
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import accumulate, clipped, is_finite, largest, typical
+from pyomo_golikov.nlp.feasibility import violations
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem, Solution, Status
-from pyomo_golikov.nlp.verdict.feasibility import violations
+from pyomo_golikov.nlp.problem import Multipliers, Problem
+from pyomo_golikov.nlp.result import Result, Status
 
 from .blocks import NEAREST, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_whole_steps, newton_step
-from .point import Point
+from .point import EquationPoint
 from .root import Root, beyond_rounding
 
 CLEARLY = 1e-3  # a root is cut off if it misses a limit by this share of its size
@@ -24,7 +25,7 @@ SHARINGS = 8
 RISKS = 2  # steps that need not contract: beside a value that sat on its bound, any step is long
 
 
-def free_root(whole: Blocks, near: Point, options: Options) -> Root | None:
+def free_root(whole: Blocks, near: EquationPoint, options: Options) -> Root | None:
     """The root that Newton's method finds from this point, if the bounds are set aside."""
     problem, n = whole.problem, len(near.x)
     unbounded = dataclasses.replace(problem, lower=np.full(n, -np.inf), upper=np.full(n, np.inf))
@@ -34,7 +35,7 @@ def free_root(whole: Blocks, near: Point, options: Options) -> Root | None:
     return root if root and root.reached(options) else None
 
 
-def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:
+def nearly_met(whole: Blocks, near: EquationPoint, options: Options) -> Result | None:
     """A point within the bounds that violates no row by `tol`, and that nobody could tell from a root.
 
     Modellers write 1e-9 for an absent feed, and 1e-6 for the bound that keeps a logarithm defined.
@@ -56,10 +57,11 @@ def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:
         unfelt = accumulate(rows, np.abs(linear.slopes) * allowed[columns], whole.n)
         if largest(beyond_rounding(now)[1:]) <= limit and (np.abs(linear.residual) <= unfelt).all():
             solution = Root(linear, now, *found).solution(Status.ACCEPTABLE, options)
-            if solution:
-                solution.x, solution.values = now.x, now.at_x.values
-                solution.missed_rows = np.sort(whole.rows[~whole.met(now, options.acceptable_tol)])
-            return solution
+            if not solution:
+                return None
+            missed = np.sort(whole.rows[~whole.met(now, options.acceptable_tol)])
+            solution = dataclasses.replace(solution, x=now.x, values=now.at_x.values)
+            return solution.with_evidence(missed_rows=missed)
         falls = accumulate(columns, linear.slopes * linear.residual[rows], whole.n) > 0
         held = inside == np.where(falls, lower, upper)
         inverse = linear.damped_inverse(allowed * ~held, np.full(whole.n, limit), CLEARLY)
@@ -70,7 +72,7 @@ def nearly_met(whole: Blocks, near: Point, options: Options) -> Solution | None:
     return None
 
 
-def cut_off(problem: Problem, root: Root, tol: float) -> Solution | None:
+def cut_off(problem: Problem, root: Root, tol: float) -> Result | None:
     """The root put within the bounds, with the Farkas multipliers of its worst miss.
 
     A regular root is the only point nearby that meets the equalities, so the model is locally
@@ -98,4 +100,4 @@ def cut_off(problem: Problem, root: Root, tol: float) -> Solution | None:
         return None
     sides = np.maximum(-pressure, 0.0), np.maximum(pressure, 0.0)
     multipliers = Multipliers(weights + balance, *sides)
-    return Solution(Status.INFEASIBLE, inside, values, multipliers, cut_off=True)
+    return Result.of(Status.INFEASIBLE, inside, values, multipliers, is_minimal=True)

@@ -11,7 +11,7 @@ from pyomo_golikov.linalg.lu import lu
 from pyomo_golikov.linalg.vectors import EPS, Mask, Vector, accumulate, largest_at
 
 from .blocks import NOTHING, Blocks
-from .point import Point
+from .point import EquationPoint
 
 ROUNDING = 2 * EPS  # of a row's size
 
@@ -25,7 +25,7 @@ class Linearisation:
     would double one of its rows, and its reach is its value or else its unit.
     """
 
-    def __init__(self, blocks: Blocks, now: Point, live: Mask | bool = True) -> None:
+    def __init__(self, blocks: Blocks, now: EquationPoint, live: Mask | bool = True) -> None:
         self.blocks, (rows, columns), n = blocks, blocks.pattern, blocks.n
         slopes, terms = now.slopes[blocks.entries], now.sizes[blocks.rows]
         checksum = accumulate(rows, slopes, n) + terms + now.residual[blocks.rows]
@@ -41,7 +41,7 @@ class Linearisation:
         self.reach = np.maximum(np.abs(self.x), blocks.units)
         self.sizes = np.maximum(np.minimum(1 / felt, self.reach), least)
 
-    def residual_at(self, point: Point) -> Vector:
+    def residual_at(self, point: EquationPoint) -> Vector:
         """Without rounding errors, which would swamp the traces that share a row with them."""
         residual = point.residual[self.blocks.rows]
         return np.where(self._on & ~(np.abs(residual) <= self._rounding), residual, 0.0)

@@ -1,91 +1,79 @@
-"""The attempt on a square model: its equalities are solved as equations, and shown as a run is."""
+"""The engine for square models, whose equalities are solved as equations."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Mask, Vector, clipped, largest
-from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, Line, Monitor
+from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
+from pyomo_golikov.nlp.feasibility import violations
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, OuterStep, Solution, Status, Stop
+from pyomo_golikov.nlp.result import Result, Status, Stop
 from pyomo_golikov.nlp.scaling import inside_bounds
 from pyomo_golikov.nlp.verdict.check import is_feasible
-from pyomo_golikov.nlp.verdict.feasibility import out_of_reach, violations
 from pyomo_golikov.nlp.verdict.rounding import is_steep
 
-from ..minimiser.linesearch import Step
-from ..multipliers.signs import PATIENCE
-from ..multipliers.start import Plan
-from ..task import NO_PUSH, Runner, is_smooth
+from ..task import NO_PUSH, Start, Task, is_smooth
 from .blocks import Blocks, Progress
 from .limits import cut_off, free_root, nearly_met
 from .order import Equations
-from .point import Point
+from .point import EquationPoint
 from .root import Root
 from .starts import pushed
 
-LEAST_SHARE = 0.1  # of a Newton step, that one on a few rows counts as: it evaluates all of them
-SLOW_STEPS = 12  # towards a double root, where each only halves the error
-NO_BARRIER = 1e-20  # where a logarithm of it is needed
+LEAST_SHARE = 0.1  # A step on a few rows counts as this share of one, since it evaluates them all.
+SLOW_STEPS = 12  # So many more steps may lead to a double root, where each only halves the error.
 
 
-class _Watch:
+class _Tracker:
     """Counts the steps and logs them. `best` is the least violated point so far."""
 
-    def __init__(self, runner: Runner, start: Point) -> None:
-        self._monitor, self._unknowns = runner.monitor, runner.layout.n
+    def __init__(self, task: Task, context: Context, start: EquationPoint) -> None:
+        self._context, self._unknowns = context, task.layout.n
         self.best, self._least = start, _violation(start)
 
     def __call__(self, step: Progress) -> None:
-        monitor, before = self._monitor, self._monitor.steps
-        monitor.begin_part(max(LEAST_SHARE, step.unknowns / self._unknowns))
+        share = max(LEAST_SHARE, step.unknowns / self._unknowns)
+        if is_whole := self._context.budget.completes_a_step(share):
+            self._context.begin_step()
         if (violation := _violation(step.point)) < self._least:
             self.best, self._least = step.point, violation
-        if monitor.steps > before:
-            self.show(step.point, Step(step.length, shift=step.shift, trials=1), EVERY_STEP)
-
-    def show(self, point: Point, step: Step, level: int) -> None:
-        if (monitor := self._monitor).level >= level:
-            counts = len(monitor.history), monitor.steps
-            errors = point.at_x.values[0], _violation(point), 0.0
-            monitor.show(Line(*counts, *errors, 0.0, NO_BARRIER, step, False, ""))
+        if is_whole and self._context.observer.level >= EVERY_STEP:
+            line = Line(step.point.at_x.values[0], violation, shift=step.shift, trials=1)
+            self._context.observer.show(line._replace(length=step.length))
 
 
-def as_equations(runner: Runner) -> Iterator[Solution]:
-    """Whatever p is, x_s is the root. So one outer step does, and (6) ends on its multipliers."""
-    monitor = runner.monitor
-    watch = _Watch(runner, start := _start(runner))
-    watch.show(start, Step(), EVERY_STEP)
+def solve(task: Task, start: Start, context: Context) -> Result:
+    """Whatever p is, x_s is the root. So one outer step does, and it needs no update of p."""
+    problem, observer = task.problem, context.observer
+    tracker = _Tracker(task, context, first := _start(task))
+    if observer.level >= EVERY_STEP:
+        observer.show(Line(first.at_x.values[0], _violation(first)))
+    if not task.options.max_outer_iter:
+        return _ended(first, Status.OUTER_LIMIT)
     try:
-        if not monitor.options.max_outer_iter:
-            raise Stop(Status.OUTER_LIMIT)
-        found = _solve(Equations(runner.given, watch), start, runner.options)
+        found = _solve(Equations(problem, tracker), first, task.options)
     except (Stop, KeyboardInterrupt) as stop:
-        yield _ended(watch.best, Stop.status_of(stop))
-        return
-    if isinstance(found, Point):
-        monitor.say("The root is one of many. Going on from it.")
-        zeros, plan = _ended(found, Status.STALLED).multipliers, Plan(steps=PATIENCE)
-        yield runner.warm(*runner.form_at(found.x, NO_PUSH), zeros, plan)
-    elif found.status.solved:
-        if monitor.level < EVERY_STEP:
-            watch.show(Point(runner.given, found.x), Step(1.0), OUTER_STEPS)
-        monitor.record(_outer_step(monitor, runner, found))
-        yield found
-    else:
-        if proof := out_of_reach(runner.given, found.x):
-            found = Solution(Status.INFEASIBLE, found.x, found.values, proof, proved=True)
-        runner.results.append(found)
-        yield found
-        monitor.say("No root was found within the limits. Starting cold.")
+        return _ended(tracker.best, Stop.status_of(stop))
+    if found.status.solved:
+        if OUTER_STEPS <= observer.level < EVERY_STEP:
+            violation = largest(violations(problem, found.values))
+            observer.show(Line(found.values[0], violation, length=1.0))
+        p, tol = found.multipliers.rows, task.options.tol
+        context.record(problem, found.x, found.values, lambda: p, tau=np.inf, inner_tol=tol)
+    return found
 
 
-def _solve(equations: Equations, start: Point, options: Options) -> Solution | Point:
-    """A point is returned if it is a root, but the objective may prefer another beside it."""
+def solve_the_equalities(task: Task, start: Start, context: Context) -> Result:
+    """Propose no solution, but a start for a nearly square model."""
+    x = with_equalities_solved(task, context)
+    return Result.of(Status.STALLED, x, task.at(x).values)
+
+
+def _solve(equations: Equations, start: EquationPoint, options: Options) -> Result:
     whole, end = equations.whole, equations.solve(start)
     if found := _proposal(equations, end, options):
         with contextlib.suppress(Stop):  # the root at hand will do
@@ -104,14 +92,14 @@ def _solve(equations: Equations, start: Point, options: Options) -> Solution | P
 
 
 def _beyond_the_bounds(
-    whole: Blocks, end: Point, options: Options
-) -> tuple[Root | None, Solution | None]:
-    """The root without the bounds, and a point within them that is as good."""
+    whole: Blocks, end: EquationPoint, options: Options
+) -> tuple[Root | None, Result | None]:
+    """Return the root without the bounds, and a point within them that is as good."""
     root = free_root(whole, end, options)
     return root, nearly_met(whole, root.point if root else end, options)
 
 
-def _proposal(equations: Equations, point: Point, options: Options) -> Solution | Point | None:
+def _proposal(equations: Equations, point: EquationPoint, options: Options) -> Result | None:
     root = Root.at(equations.whole, point)
     for _ in range(SLOW_STEPS):
         if not root or root.reached(options) or not (closer := root.closer()):
@@ -121,32 +109,34 @@ def _proposal(equations: Equations, point: Point, options: Options) -> Solution 
     if not (root and limits and is_feasible(root.whole.problem, root.point.x, limits)):
         return None
     solution = root.solution(limits.status, options)
-    if solution and len(equations.matching.spare_rows):
-        surplus = equations.matching.overdetermined()[0]
-        solution.dependent_rows = np.union1d(solution.dependent_rows, surplus)
-    return solution or root.point
+    if not solution:  # The objective may prefer another root beside this one.
+        return _ended(root.point, Status.STALLED).with_evidence(is_one_of_many=True)
+    if len(equations.matching.spare_rows):
+        rows = np.union1d(solution.optimum.dependent_rows, equations.matching.overdetermined()[0])
+        return solution.with_evidence(dependent_rows=rows)
+    return solution
 
 
-def with_equalities_solved(runner: Runner, persistent: bool = True) -> Vector:
-    """A start for a nearly square model. The variables that are left over keep their values."""
-    start = _start(runner)
-    return Equations(runner.given, _Watch(runner, start)).solve(start, persistent).x
+def with_equalities_solved(task: Task, context: Context, persistent: bool = True) -> Vector:
+    """Return the start with its equalities solved. Variables that are left over keep their values."""
+    start = _start(task)
+    return Equations(task.problem, _Tracker(task, context, start)).solve(start, persistent).x
 
 
-def _start(runner: Runner) -> Point:
-    """As it is, if possible: a push off the bounds would wipe out the traces."""
-    problem = runner.given
+def _start(task: Task) -> EquationPoint:
+    """Return the start as it is if possible, since a push off the bounds would wipe out traces."""
+    problem = task.problem
     inside = (problem.lower < problem.start) & (problem.start < problem.upper)
     plain = dataclasses.replace(problem, column_factors=None)
     x = np.where(inside, problem.start, inside_bounds(plain, problem.start, NO_PUSH))
-    start = Point(problem, x)
+    start = EquationPoint(problem, x)
     if is_smooth(start.at_x) and not _is_beside_a_pole(start, inside):
         return start
-    return Point(problem, runner.form_at(problem.start, runner.options.bound_push)[1].user_x)
+    return EquationPoint(problem, task.form_at(problem.start, task.options.bound_push)[1].user_x)
 
 
-def _is_beside_a_pole(start: Point, inside: Mask) -> bool:
-    """Whether the model is infinite on the bound that the start has only just left.
+def _is_beside_a_pole(start: EquationPoint, inside: Mask) -> bool:
+    """Return whether the model is infinite on the bound that the start has only just left.
 
     From there, each Newton step would do no more than double the distance.
     """
@@ -157,19 +147,9 @@ def _is_beside_a_pole(start: Point, inside: Mask) -> bool:
     return bool(np.isinf(problem.functions.at(on_bounds).values[1:]).any())
 
 
-def _violation(point: Point) -> float:
+def _violation(point: EquationPoint) -> float:
     return largest(violations(point.problem, point.at_x.values))
 
 
-def _ended(point: Point, status: Status) -> Solution:
-    zeros = (np.zeros(len(vector)) for vector in (point.residual, point.x, point.x))
-    return Solution(status, point.x, point.at_x.values, Multipliers(*zeros))
-
-
-def _outer_step(monitor: Monitor, runner: Runner, solution: Solution) -> OuterStep:
-    counts, objective = (len(monitor.history), monitor.steps), float(solution.values[0])
-    violation = largest(violations(runner.given, solution.values))
-    step = OuterStep(*counts, objective, violation, np.inf, monitor.options.tol)
-    if not monitor.wants_iterates:
-        return step
-    return dataclasses.replace(step, x=solution.x.copy(), p=solution.multipliers.rows[1:])
+def _ended(point: EquationPoint, status: Status) -> Result:
+    return Result.of(status, point.x, point.at_x.values)

@@ -13,9 +13,9 @@ import numpy as np
 
 from pyomo_golikov.linalg.vectors import Mask, Vector, accumulate, is_finite, largest, scatter
 
-from .blocks import GOAL, Blocks, Progress, Result
+from .blocks import GOAL, BlockEnd, Blocks, Progress
 from .linearisation import Inverse, Linearisation
-from .point import Point
+from .point import EquationPoint
 
 STEPS, HALVINGS = 40, 11
 # Where no step gains any more, this share of a row's size will do, and a value of this size is 0.
@@ -32,7 +32,7 @@ BACK = 0.1  # share of the next step, from which a variable that turns back has 
 
 
 class _Trial(NamedTuple):
-    point: Point
+    point: EquationPoint
     lengths: Vector  # these three are by block
     contraction: Vector
     is_short: Mask  # the next step would go the same way
@@ -60,18 +60,20 @@ def _is_wild(linear: Linearisation, inverse: Inverse, step: Vector) -> bool:
     return largest(inverse(changes) / np.maximum(linear.reach, np.abs(step))) > SINGULAR
 
 
-def by_whole_steps(blocks: Blocks, now: Point, risks: int = 0) -> Point | None:
+def by_whole_steps(blocks: Blocks, now: EquationPoint, risks: int = 0) -> EquationPoint | None:
     """The root, if no more than `risks` steps fail to contract on the way."""
     found = _iterate(blocks, now, 0, 0.0, risks)
     return found.point if found.solved.all() else None
 
 
-def by_newton(blocks: Blocks, now: Point, shortest: float = 0.0) -> Result:
+def by_newton(blocks: Blocks, now: EquationPoint, shortest: float = 0.0) -> BlockEnd:
     """A block of several rows is given up where it needs a step below the `shortest`."""
     return _iterate(blocks, now, HALVINGS, shortest, STEPS)
 
 
-def _iterate(blocks: Blocks, now: Point, halvings: int, shortest: float, risks: int) -> Result:
+def _iterate(
+    blocks: Blocks, now: EquationPoint, halvings: int, shortest: float, risks: int
+) -> BlockEnd:
     live, solved = np.ones(blocks.count, bool), np.zeros(blocks.count, bool)
     stagnant = np.zeros(blocks.count)
     for count in range(STEPS + 1):
@@ -97,11 +99,16 @@ def _iterate(blocks: Blocks, now: Point, halvings: int, shortest: float, risks: 
             solved |= ended & blocks.hold(now, NEARLY, blocks.vanishing(now, step, NEARLY_ZERO))
             new = blocks.merged(now, new, ~ended)
         now, live = new, live & ~ended & ~(blocks.are_coupled & (trial.lengths < shortest))
-    return Result(now, solved)
+    return BlockEnd(now, solved)
 
 
 def _search(
-    linear: Linearisation, now: Point, inverse: Inverse, step: Vector, live: Mask, halvings: int
+    linear: Linearisation,
+    now: EquationPoint,
+    inverse: Inverse,
+    step: Vector,
+    live: Mask,
+    halvings: int,
 ) -> _Trial:
     blocks, x = linear.blocks, linear.x
     sizes = np.maximum(np.maximum(np.abs(x), np.abs(x + step)), linear.sizes)

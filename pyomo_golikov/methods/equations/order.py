@@ -12,10 +12,10 @@ from pyomo_golikov.linalg.vectors import Indices, Mask, Vector
 from pyomo_golikov.nlp.problem import Problem
 from pyomo_golikov.nlp.structure import Matching
 
-from .blocks import Blocks, Progress, Result
+from .blocks import BlockEnd, Blocks, Progress
 from .least_squares import by_least_squares
 from .newton import by_newton, by_whole_steps
-from .point import Point
+from .point import EquationPoint
 from .pseudo_time import by_pseudo_time
 from .starts import PUSH, by_tearing, like_peers, pushed
 
@@ -27,7 +27,7 @@ FEW_STAGES, MOST_RISKS = 4, 4
 LOST = 1e-6, 1e-12  # a value is lost if it falls to this share of its start, and below this
 
 
-def _torn_least_squares(blocks: Blocks, now: Point) -> Result:
+def _torn_least_squares(blocks: Blocks, now: EquationPoint) -> BlockEnd:
     return by_least_squares(blocks, by_tearing(blocks, now))
 
 
@@ -58,12 +58,12 @@ class Equations:
         labels, stages = self.matching.block_order()
         return labels[self.whole.rows], stages[self.whole.rows]
 
-    def solve(self, start: Point, persistent: bool = True) -> Point:
+    def solve(self, start: EquationPoint, persistent: bool = True) -> EquationPoint:
         """The root, or a point at which as many blocks hold as could be solved."""
         self._solved[:], self._persistent = False, persistent
         return by_whole_steps(self.whole, start) or self._from_stage(0, start, tried=True)
 
-    def without_trivial_roots(self, start: Point, root: Point) -> Point:
+    def without_trivial_roots(self, start: EquationPoint, root: EquationPoint) -> EquationPoint:
         """Solves again from each stage in which values were lost, if it has a root that keeps some.
 
         A phase without flow is in equilibrium at any composition, and a reactor without a culture
@@ -87,7 +87,7 @@ class Equations:
                 root = now if self._solved[whole.columns].all() else root
         return root
 
-    def _less_trivial(self, blocks: Blocks, start: Point, root: Point) -> Result:
+    def _less_trivial(self, blocks: Blocks, start: EquationPoint, root: EquationPoint) -> BlockEnd:
         """Traces are seeded. Other values are kept by the method that moves them least."""
         lost, now = self._lost(blocks, start, root), blocks.at(root, start.x[blocks.columns])
         x, seeds = now.x[blocks.columns], PUSH * blocks.units
@@ -98,18 +98,18 @@ class Equations:
             found, solved = by_least_squares(blocks, now)
         still = self._lost(blocks, start, found)
         kept = lost & (found.x[blocks.columns] / start.x[blocks.columns] > LOST[0])
-        return Result(found, solved & blocks.any(kept & ~still) & ~blocks.any(still & ~lost))
+        return BlockEnd(found, solved & blocks.any(kept & ~still) & ~blocks.any(still & ~lost))
 
     @staticmethod
-    def _lost(blocks: Blocks, start: Point, now: Point) -> Mask:
+    def _lost(blocks: Blocks, start: EquationPoint, now: EquationPoint) -> Mask:
         before, after = (np.abs(point.x[blocks.columns]) for point in (start, now))
         least = LOST[1] * blocks.small_units
         return (before > least) & (after < np.minimum(least, LOST[0] * before))
 
-    def _from_stage(self, first: int, now: Point, tried: bool = False) -> Point:
+    def _from_stage(self, first: int, now: EquationPoint, tried: bool = False) -> EquationPoint:
         return self._in_halves(now, range(first, self._order[1].max() + 1), tried)
 
-    def _in_halves(self, now: Point, span: range, tried: bool = False) -> Point:
+    def _in_halves(self, now: EquationPoint, span: range, tried: bool = False) -> EquationPoint:
         """Each step evaluates the whole model, so stages go together for as long as that works."""
         own = (self._order[1] >= span.start) & (self._order[1] < span.stop)
         if len(span) <= 1:
@@ -126,7 +126,7 @@ class Equations:
         whole, labels = self.whole, apart * self._order[0][own]
         return Blocks(whole.problem, whole.rows[own], whole.columns[own], labels, whole.report)
 
-    def _stage(self, blocks: Blocks, start: Point) -> Point:
+    def _stage(self, blocks: Blocks, start: EquationPoint) -> EquationPoint:
         """Each block keeps the first root that it gets, or else the end of Newton's method."""
         now, solved = by_newton(blocks, start, SHORTEST * self._persistent)
         self._solved[blocks.columns] = solved[blocks.labels]

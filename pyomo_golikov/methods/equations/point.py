@@ -10,7 +10,7 @@ from pyomo_golikov.linalg.vectors import Vector, accumulate
 from pyomo_golikov.nlp.problem import Problem
 
 
-class Point:
+class EquationPoint:
     """`residual` and `sizes` are by row of the problem, and only mean something on equalities."""
 
     def __init__(self, problem: Problem, x: Vector) -> None:

@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pyomo_golikov.linalg.vectors import Mask, accumulate
 
-from .blocks import GOAL, Blocks, Progress, Result
+from .blocks import GOAL, BlockEnd, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_newton
-from .point import Point
+from .point import EquationPoint
 
 STEPS = 60
 FIRST_LAG, LAST_LAG = 1.0, 1e-7  # over the time step
@@ -25,7 +25,7 @@ REJECTED, SLOWER, LAG_FACTORS = 10.0, 4.0, (0.3, 2.0)
 WEAKEST, COST_PER_DECADE = 1e-40, 20  # of a slope, in the matching
 
 
-def by_pseudo_time(blocks: Blocks, now: Point) -> Result:
+def by_pseudo_time(blocks: Blocks, now: EquationPoint) -> BlockEnd:
     (rows, columns), labels = blocks.pattern, blocks.labels
     lag, live = np.full(blocks.count, FIRST_LAG), np.ones(blocks.count, bool)
     for _ in range(STEPS):

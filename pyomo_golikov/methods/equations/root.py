@@ -17,25 +17,28 @@ from pyomo_golikov.linalg.vectors import (
     scatter,
     typical,
 )
+from pyomo_golikov.nlp.feasibility import violations
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Accuracy, Multipliers, Solution, Status
+from pyomo_golikov.nlp.problem import Multipliers
+from pyomo_golikov.nlp.result import Accuracy, Result, Status
 from pyomo_golikov.nlp.verdict.check import Limits, limits_of
-from pyomo_golikov.nlp.verdict.feasibility import violations
 
-from ..multipliers.dependence import INVOLVED
 from .blocks import ZERO, Blocks, Progress
 from .linearisation import Inverse, Linearisation
 from .newton import NEARLY, NEARLY_ZERO, newton_step
-from .point import Point
+from .point import EquationPoint
 
 CORRECTIONS = 4
-DEPENDENT = 1e-12  # |g_x v| relative to its terms, for a combination v of rows
+DEPENDENT = 1e-12  # A combination v of rows shows dependence if |g_x v| is this share of its terms.
+INVOLVED = 1e-3  # A row takes part in it from this share on.
 
 
 class Root:
     """A point at which the matched equalities, `whole`, may hold."""
 
-    def __init__(self, linear: Linearisation, point: Point, inverse: Inverse, step: Vector) -> None:
+    def __init__(
+        self, linear: Linearisation, point: EquationPoint, inverse: Inverse, step: Vector
+    ) -> None:
         self.whole, self.point, self._linear, self._inverse = linear.blocks, point, linear, inverse
         self._kept = self.whole.met(point, NEARLY)
         if not self._kept.all():
@@ -43,7 +46,7 @@ class Root:
         self._polish()
 
     @classmethod
-    def at(cls, whole: Blocks, point: Point) -> Root | None:
+    def at(cls, whole: Blocks, point: EquationPoint) -> Root | None:
         """None if something is undefined there."""
         linear = Linearisation(whole, point)
         found = newton_step(linear) if linear.live.all() else None
@@ -75,7 +78,7 @@ class Root:
         before, after = (largest(beyond_rounding(at)[whole.rows]) for at in (point, other.point))
         return other if after < before / 2 else None
 
-    def _correction(self, point: Point) -> tuple[float, Vector]:
+    def _correction(self, point: EquationPoint) -> tuple[float, Vector]:
         """It comes after the largest relative violation. Vanishing rows are left as they are."""
         residual = np.where(self._kept, self._linear.residual_at(point), 0.0)
         return largest(residual / self._linear.row_sizes), -self._inverse(residual)
@@ -145,8 +148,8 @@ class Root:
         weights[whole.rows] = y
         return weights if is_finite(y) else None
 
-    def solution(self, status: Status, options: Options) -> Solution | None:
-        """None if the root is one of many, among which the objective may choose."""
+    def solution(self, status: Status, options: Options) -> Result | None:
+        """Return the result, or None if the root is one of many, among which the objective may choose."""
         whole, point, problem = self.whole, self.point, self.whole.problem
         functions, n = problem.functions, len(point.x)
         own = (functions.jacobian_rows == 0) & bool(problem.sense)
@@ -162,7 +165,7 @@ class Root:
             return None
         change = float(np.abs(gradient) @ moves)
         size = max(point.at_x.terms()[0], np.abs(gradient) @ np.abs(point.x), change)
-        return Solution(
+        return Result.of(
             status,
             point.x,
             point.at_x.values,
@@ -191,14 +194,14 @@ class Root:
         return errors, np.sort(whole.rows[singular & (shares > INVOLVED * largest(shares))])
 
 
-def beyond_rounding(point: Point) -> Vector:
+def beyond_rounding(point: EquationPoint) -> Vector:
     """By row, the violation in the user's units."""
     problem = point.problem
     sizes = np.where(problem.row_lower == problem.row_upper, point.sizes, point.at_x.terms())
     return np.maximum(violations(problem, point.at_x.values) - 10 * NOISE * sizes, 0.0)
 
 
-def _of_pinned(point: Point, weights: Vector, gradient: Vector) -> tuple[Vector, Vector]:
+def _of_pinned(point: EquationPoint, weights: Vector, gradient: Vector) -> tuple[Vector, Vector]:
     """A variable whose bounds coincide takes up what is left of its gradient."""
     problem, functions = point.problem, point.problem.functions
     pulls = np.nan_to_num(weights[functions.jacobian_rows] * point.slopes)

@@ -10,19 +10,19 @@ from pyomo_golikov.nlp.structure import torn
 
 from .blocks import Blocks
 from .newton import by_newton
-from .point import Point
+from .point import EquationPoint
 
 PUSH = 1e-2  # off the bounds, as in a cold run
 PLAIN = 0.0, 1.0  # a default value that says nothing about a variable
 NUDGE = 0.1
 
 
-def pushed(blocks: Blocks, now: Point) -> Point:
+def pushed(blocks: Blocks, now: EquationPoint) -> EquationPoint:
     """This seeds what can only grow from itself, such as a culture."""
     return blocks.at(now, inside_bounds(blocks.problem, now.x, PUSH)[blocks.columns])
 
 
-def like_peers(blocks: Blocks, now: Point, solved: Mask) -> Point:
+def like_peers(blocks: Blocks, now: EquationPoint, solved: Mask) -> EquationPoint:
     """Variables with the same default are of one kind, such as the temperatures.
 
     Each takes the median of those that are already `solved`, as an engineer starts from the feed.
@@ -38,7 +38,7 @@ def like_peers(blocks: Blocks, now: Point, solved: Mask) -> Point:
     return blocks.at(now, inside_bounds(problem, x, PUSH)[columns])
 
 
-def by_tearing(blocks: Blocks, now: Point) -> Point:
+def by_tearing(blocks: Blocks, now: EquationPoint) -> EquationPoint:
     """Hold the variables that look like states, and compute the others from them row by row."""
     problem = blocks.problem
     is_state = ~np.isin(problem.start, PLAIN)
@@ -50,7 +50,7 @@ def by_tearing(blocks: Blocks, now: Point) -> Point:
     return now
 
 
-def _explicit(blocks: Blocks, now: Point) -> Mask:
+def _explicit(blocks: Blocks, now: EquationPoint) -> Mask:
     """By entry of the Jacobian, whether its row is linear in its variable."""
     problem, functions = blocks.problem, blocks.problem.functions
     x = (now.x + NUDGE) * (1 + NUDGE * scatter(len(now.x)))

@@ -10,13 +10,13 @@ import math
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, Vector, accumulate, is_finite, largest
+from pyomo_golikov.linalg.vectors import NOISE, TINY, Vector, accumulate, is_finite, largest
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Accuracy, Multipliers, Solution, Status
+from pyomo_golikov.nlp.problem import Multipliers
+from pyomo_golikov.nlp.result import Accuracy, Result, Status
 from pyomo_golikov.nlp.verdict.check import limits_of
 
-from ..multipliers.own_sizes import TINY
-from .marquardt import BLURRED, Iterate
+from .marquardt import BLURRED, FitIterate
 from .quadratic import RANK
 
 CLEAR_GAP = 1e-8  # below a larger singular value, the lost ones are exactly 0 and not merely small
@@ -26,24 +26,23 @@ HIDDEN = (
 )
 
 
-def multipliers_of_g(end: Iterate) -> Vector:
+def multipliers_of_g(end: FitIterate) -> Vector:
     """φ_g where Newton's step would take g. At g itself, τ would magnify its rounding."""
     return np.maximum(end.slopes + end.bends * (end.sample.normals @ end.whole.d), 0.0)
 
 
-def unsettled(end: Iterate) -> float:
+def unsettled(end: FitIterate) -> float:
     """What violations have bought and slack has cost, beyond rounding."""
     sample = end.sample
     gaps = np.maximum(np.abs(sample.g) - BLURRED * sample.rounding_of_g, 0.0)
     return float(multipliers_of_g(end) @ gaps)
 
 
-def proposal(end: Iterate, options: Options) -> Solution:
+def proposal(end: FitIterate, options: Options) -> Result:
     """The point with the status that the fit proposes to the check, or else as a stall."""
     sample, fit, step, of_g = end.sample, end.sample.fit, end.whole, multipliers_of_g(end)
     point, values = sample.point, step.singular_values
-    solution = Solution(Status.STALLED, sample.x, point.at_x.values, _multipliers(end, of_g))
-    solution.is_fit, solution.at_x = True, point.at_x
+    solution = Result.of(Status.STALLED, sample.x, point.at_x.values, _multipliers(end, of_g))
     kept = values[values > RANK * values[:1]]
     is_regular = len(kept) == np.count_nonzero(~step.held)
     if not (step.is_whole and (fit.is_linear or (is_regular and step.is_newton))):
@@ -57,19 +56,17 @@ def proposal(end: Iterate, options: Options) -> Solution:
     if is_hidden or doubt**2 > options.acceptable_tol * end.size:
         own = doubt - end.noise + np.linalg.norm(sample.rounding)  # without that of τ g
         if fit.is_linear and (is_hidden or own**2 > options.acceptable_tol * end.size):
-            solution.notes.append(HIDDEN)
-            solution.is_final = True
+            return solution.with_evidence(is_final=True).noting(HIDDEN)
         return solution
     move = largest(np.maximum(np.abs(step.d) - BLURRED * blur, 0.0) / end.sizes)
     for status, tol, *_ in limits_of(options):
         if left <= tol * end.size and move <= math.sqrt(tol) and violation(end) <= tol:
-            solution.status = status
-            solution.accuracy = _accuracy(end, blur, left, is_regular)
-            break
+            accuracy = _accuracy(end, blur, left, is_regular)
+            return solution.with_status(status, accuracy=accuracy, is_fit=True, at_x=point.at_x)
     return solution
 
 
-def violation(end: Iterate) -> float:
+def violation(end: FitIterate) -> float:
     """Of the inequalities, each against its own terms."""
     sample, fit = end.sample, end.sample.fit
     if not len(sample.g):
@@ -81,11 +78,11 @@ def violation(end: Iterate) -> float:
     return largest(np.maximum(sample.g - NOISE * terms, 0.0) / (sizes + TINY))
 
 
-def _steepness(end: Iterate) -> Vector:
+def _steepness(end: FitIterate) -> Vector:
     return end.cost.factors * math.sqrt(end.cost.unit)
 
 
-def _multipliers(end: Iterate, of_g: Vector) -> Multipliers:
+def _multipliers(end: FitIterate, of_g: Vector) -> Multipliers:
     sample, problem = end.sample, end.sample.fit.problem
     functions, slopes, n = problem.functions, sample.point.slopes, len(sample.x)
     rows, columns = functions.jacobian_rows, functions.jacobian_columns
@@ -97,7 +94,7 @@ def _multipliers(end: Iterate, of_g: Vector) -> Multipliers:
     return Multipliers(weights, np.maximum(rest, 0.0), np.maximum(-rest, 0.0))
 
 
-def _accuracy(end: Iterate, blur: Vector, left: float, is_regular: bool) -> Accuracy:
+def _accuracy(end: FitIterate, blur: Vector, left: float, is_regular: bool) -> Accuracy:
     sample, step = end.sample, end.whole
     moves = np.abs(step.d) + blur
     sizes = np.maximum(np.abs(sample.x), np.fmin(1.0, np.abs(sample.tangents) @ end.sizes)) + TINY

@@ -16,7 +16,7 @@ import numpy as np
 from pyomo_golikov.linalg.vectors import Mask, Vector, clipped, is_finite, largest
 
 from ..paper.phi import Penalty
-from .quadratic import Minimum, Quadratic
+from .quadratic import ModelStep, Quadratic
 from .reduced import Sample
 
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75  # shares of the predicted gain
@@ -48,7 +48,7 @@ class Cost:
         return self.unit * self.factors * slope, self.unit * self.factors**2 * curvature
 
 
-class Iterate:
+class FitIterate:
     """A sample with its model. `whole` is Newton's step, and `gain` what that would still gain."""
 
     def __init__(self, sample: Sample, cost: Cost, held: Mask, tol: float) -> None:
@@ -112,14 +112,16 @@ def has_slopes(sample: Sample) -> bool:
 class Marquardt:
     """`report` is told of each step with its share of the whole one, and may raise."""
 
-    def __init__(self, first: Sample, tol: float, report: Callable[[Iterate, float], None]) -> None:
+    def __init__(
+        self, first: Sample, tol: float, report: Callable[[FitIterate, float], None]
+    ) -> None:
         self.sample, self._tol, self._report = first, tol, report
         self._scale = np.linalg.norm(first.jacobian, axis=0)
         self._held, self._newton = np.zeros(len(self._scale), bool), False
 
-    def minimise(self, cost: Cost, steps: int) -> Iterate:
+    def minimise(self, cost: Cost, steps: int) -> FitIterate:
         """Problem (4), until rounding hides what is left or the `steps` are used up."""
-        now, before = Iterate(self.sample, cost, self._held, self._tol), math.inf
+        now, before = FitIterate(self.sample, cost, self._held, self._tol), math.inf
         self._radius = max(float(np.linalg.norm(self._scale * now.theta)), math.sqrt(now.size))
         if now.sample.fit.is_linear:
             self._radius = math.inf
@@ -134,11 +136,11 @@ class Marquardt:
             if not (found := self._step(now)):
                 break
             self.sample, share = found
-            now, before = Iterate(self.sample, cost, self._held, self._tol), now.gain
+            now, before = FitIterate(self.sample, cost, self._held, self._tol), now.gain
             self._report(now, share)
         return now
 
-    def _step(self, now: Iterate) -> tuple[Sample, float] | None:
+    def _step(self, now: FitIterate) -> tuple[Sample, float] | None:
         """Each parameter is measured by the longest that its column has been."""
         self._scale = np.maximum(self._scale, np.linalg.norm(now.sample.jacobian, axis=0))
         scale, blur = np.where(self._scale > 0, self._scale, now.model.lengths), BLURRED * now.blur
@@ -146,7 +148,7 @@ class Marquardt:
         lower, upper = (side * (1 - max_) for side, max_ in zip(now.box, kept, strict=True))
         newton = self._newton or now.gain <= blur
 
-        def minimum(error: Vector | None = None) -> Minimum:
+        def minimum(error: Vector | None = None) -> ModelStep:
             return now.model.minimum((lower, upper), self._held, newton, scale, self._radius, error)
 
         while True:

@@ -19,7 +19,7 @@ DEFINITE = 1e-6  # share of Gauss and Newton's curvature that S must leave
 RADIUS_SLACK, SECULAR_STEPS = 1.05, 30
 
 
-class Minimum(NamedTuple):
+class ModelStep(NamedTuple):
     d: Vector
     held: Mask  # by a bound
     is_whole: bool  # the trust region has not cut it
@@ -53,7 +53,7 @@ class Quadratic:
         scale: Vector,
         radius: float = math.inf,
         error: Vector | None = None,
-    ) -> Minimum:
+    ) -> ModelStep:
         """With |scale * d| <= radius, by an active set of bounds that begins as `held`.
 
         (Lawson and Hanson, "Solving Least Squares Problems", 1974.) `error` is added to q.
@@ -86,7 +86,7 @@ class Quadratic:
 
     def _on_face(
         self, q: Vector, d: Vector, held: Mask, newton: bool, scale: Vector, radius: float
-    ) -> tuple[Minimum, float]:
+    ) -> tuple[ModelStep, float]:
         """The minimum over the parameters that are not held, with Marquardt's damping."""
         free, d = ~held, d * held
         if self._last_face[0] != (key := free.tobytes()):  # most trials of a step share one face
@@ -110,7 +110,7 @@ class Quadratic:
             step, damping = _damped(matrix / scale[free], c, radius_left)
             step /= scale[free]
         d[free] = step
-        return Minimum(d, held.copy(), bool(is_whole), values, inverse, newton), damping
+        return ModelStep(d, held.copy(), bool(is_whole), values, inverse, newton), damping
 
 
 def _root_of_definite(matrix: Matrix) -> Matrix | None:

@@ -23,7 +23,7 @@ from pyomo_golikov.nlp.problem import Functions, Problem, Squares
 from ..equations.linearisation import Inverse, Linearisation
 from ..equations.newton import by_whole_steps
 from ..equations.order import Equations
-from ..equations.point import Point
+from ..equations.point import EquationPoint
 from ..equations.root import Root
 
 MEASURED = 0.01  # a variable that a residual holds is so much less likely to be a parameter
@@ -67,14 +67,14 @@ class Reduced:
         if self.states:
             if len(self.states.matching.spare_rows):
                 return None
-            x = self.states.solve(Point(self.problem, x), persistent=False).x
+            x = self.states.solve(EquationPoint(self.problem, x), persistent=False).x
         return self.at(x)
 
     def at(self, x: Vector) -> Sample | None:
         """With the states corrected, from a good guess."""
         root = None
         if self.states:
-            near = by_whole_steps(self.states.whole, Point(self.problem, x), RISKS)
+            near = by_whole_steps(self.states.whole, EquationPoint(self.problem, x), RISKS)
             root = Root.at(self.states.whole, near) if near else None
             if not (root and root.reached(self._options)):
                 return None
@@ -94,8 +94,8 @@ class Sample:
             self.g = fit.signs * (self.point.at_x.values[fit.rows] - fit.targets)
 
     @functools.cached_property
-    def point(self) -> Point:
-        return self.root.point if self.root else Point(self.fit.problem, self.x)
+    def point(self) -> EquationPoint:
+        return self.root.point if self.root else EquationPoint(self.fit.problem, self.x)
 
     @functools.cached_property
     def _inverses(self) -> tuple[Inverse, Inverse] | None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_golikov.linalg.saddle import SaddleSystem
@@ -18,7 +20,7 @@ class Layout:
     """
 
     def __init__(self, problem: Problem, level_row: bool = False, threads: int = 1) -> None:
-        self.functions = functions = problem.functions
+        functions, self._patterns = problem.functions, _patterns(problem)
         self._kinds = free, equal, upper, lower = _kinds(problem, level_row)
         self.columns = free.nonzero()[0]
         sides = [kind.nonzero()[0] for kind in (equal, upper, lower)]
@@ -46,9 +48,14 @@ class Layout:
         self.system = SaddleSystem(self.n, self.m, self.hessian, self.jacobian, threads)
 
     def fits(self, problem: Problem) -> bool:
-        return problem.functions is self.functions and all(
-            map(np.array_equal, self._kinds, _kinds(problem, level_row=False))
-        )
+        """Return whether the problem has the same sparsity, and the same kinds of rows and columns."""
+        own, other = self._patterns + self._kinds, _patterns(problem) + _kinds(problem, False)
+        return all(a is b or np.array_equal(a, b) for a, b in zip(own, other, strict=True))
+
+
+def _patterns(problem: Problem) -> tuple[Any, ...]:
+    at = problem.functions
+    return at.jacobian_rows, at.jacobian_columns, at.hessian_rows, at.hessian_columns
 
 
 def _kinds(problem: Problem, level_row: bool) -> tuple[Mask, Mask, Mask, Mask]:

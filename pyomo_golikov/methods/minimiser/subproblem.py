@@ -9,32 +9,16 @@ method on this form takes long steps even for a large τ, where on H itself it w
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Vector, largest, total
 
+from ..paper.phi import Penalty
 from .form import Form, Point
 
 NEXT_TO_NOTHING = 1e-100  # keeps a multiplier or a curvature positive, and its square in range
 TYPICAL_MULTIPLIER = 100.0  # errors are relative to the mean multiplier once it is beyond this
-
-
-class Penalty(Protocol):
-    """The sum over the rows of φ(τg, p)/τ."""
-
-    p: Vector
-    tau: Vector
-    inverse_tau: Vector
-
-    def __call__(self, g: Vector) -> tuple[float, Vector, Vector]:
-        """The sum, and by row φ_g and φ_gg."""
-
-    def mixed(self, g: Vector) -> Vector:
-        """φ_gp by row."""
-
-    def with_(self, p: Vector, tau: Vector) -> Penalty: ...
 
 
 class Iterate:
@@ -89,9 +73,7 @@ class Subproblem:
         problem, layout = self.form.problem, self.form.layout
         if not (problem.long_sums and self.elasticity):
             return self.elasticity
-        return np.where(
-            layout.source < len(problem.row_lower) - problem.long_sums, self.elasticity, 0.0
-        )
+        return np.where(layout.source < problem.own_rows, self.elasticity, 0.0)
 
     def iterate(self, point: Point, s: Vector, d: Vector) -> Iterate:
         it, form = Iterate(point, s, d), self.form

@@ -34,7 +34,10 @@ def dependent_rows(system: NewtonSystem, it: Iterate) -> Indices:
     movable = np.ones(form.n, bool)
     movable[form.bounds.column[it.z > it.d]] = False
     return _of_problem(
-        form, null_combination(form, it.point.jacobian, active * system.matrix.compliance, movable)
+        form,
+        null_combination(
+            form, it.point.jacobian, np.where(active, system.matrix.compliance, 0.0), movable
+        ),
     )
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.problem import Solution, Status, Stop
-from pyomo_golikov.nlp.verdict.feasibility import holds
+from pyomo_golikov.nlp.feasibility import holds
+from pyomo_golikov.nlp.result import Optimum, Result, Status, Unfinished
 
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
@@ -18,7 +18,7 @@ from .report import Report
 from .rescaling import Handover, misfit
 from .schedule import Schedule
 
-# These return the best point. The others return the last, which the user or a certificate chose.
+# With these a run returns its best point. With others it is the last, which the user or a proof chose.
 UNFINISHED = Status.STALLED, Status.STEP_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT
 
 
@@ -26,12 +26,8 @@ class Ending:
     def __init__(
         self, minimiser: Minimiser, schedule: Schedule, recovery: Recovery, report: Report
     ) -> None:
-        self._minimiser, self._form, self._recovery, self._report = (
-            minimiser,
-            minimiser.form,
-            recovery,
-            report,
-        )
+        self._minimiser, self._form, self._schedule = minimiser, minimiser.form, schedule
+        self._recovery, self._report = recovery, report
         self._is_exact, self._options = schedule.is_exact, schedule.options
         self._judge = Judge(self._form, self._options, minimiser.it, polishes=not self._is_exact)
         self._examined: tuple[Iterate, Polished] | None = None
@@ -42,45 +38,47 @@ class Ending:
     def has_acceptable_point(self) -> bool:
         return self._judge.best is not None
 
-    def follow(self) -> None:
-        """Takes note of a new iterate."""
+    def follow(self) -> Status | None:
+        """Take note of a new iterate, and examine it if it may be a solution."""
         if (rank := self._present_rank()) <= self._rank:
             self._incumbent, self._rank = self._minimiser.it, rank
         self._judge.compare(self._minimiser.it, self._minimiser.residuals)
-        self.examine_if_due()
+        return self.examine_if_due()
 
     def _present_rank(self) -> tuple[float, float]:
         """The incumbent is the lowest of the feasible iterates, or else the least violated."""
         violation, f = self._minimiser.residuals.violation, self._minimiser.it.point.f
         return (violation, 0.0) if violation > self._options.acceptable_tol else (0.0, f)
 
-    def examine_if_due(self) -> None:
+    def examine_if_due(self) -> Status | None:
         minimiser = self._minimiser
         predicted = minimiser.last.predicted if minimiser.steps else math.inf
         if not self._is_exact and self._judge.is_due(minimiser.it, minimiser.residuals, predicted):
-            self.examine()
+            return self.examine()
+        return None
 
-    def examine(self) -> None:
-        """Raises `Stop` if the iterate is a solution, or as near to one as the run will get."""
+    def examine(self) -> Status | None:
+        """Return a status if the iterate is a solution, or as near to one as the run will get."""
         minimiser, judge = self._minimiser, self._judge
         if self._present_finding():
-            return
+            return None
         system = minimiser.factored()
         found = judge.examine(minimiser.it, system)
         self._examined = minimiser.it, found
         if judge.is_masked(found, minimiser.subproblem.mu):
-            return
+            return None
         self.objective_size = found.errors.sizes.whole
         qualified = judge.qualifies(found)
         # Without a shift, the last factorisation has shown that H has a minimum here.
         suspect = qualified and self._form.has_objective and (not system or system.shift)
         if suspect and (saddle := minimiser.find_saddle()):
             judge.refute()
-            self._recovery.leave_saddle(saddle)
-        elif status := judge.verdict(found, qualified):
-            raise Stop(status)
-        else:
-            self._recovery.rescale(found.errors, judge.misses)
+            return None if self._recovery.leaves_the_saddle(saddle) else Status.STALLED
+        if status := judge.verdict(found, qualified):
+            return status
+        return (
+            Status.STALLED if self._recovery.wants_new_sizes(found.errors, judge.misses) else None
+        )
 
     def _present_finding(self) -> Polished | None:
         examined = self._examined
@@ -90,8 +88,8 @@ class Ending:
         found = self._minimiser.steps and not self._judge.best and self._present_finding()
         return bool(found and not self._is_exact and self._recovery.steps_again(found.errors))
 
-    def solution(self, status: Status, p: Vector | None = None) -> Solution:
-        """`p` are the last multipliers of (6), which the limit on outer steps returns."""
+    def result(self, status: Status, p: Vector | None = None) -> Result:
+        """Build the run's result. At the limit on outer steps, it has the last `p` of (6)."""
         it, best, form = self._minimiser.it, self._judge.best, self._form
         if best and status in (Status.STALLED, Status.INFEASIBLE):
             status = Status.ACCEPTABLE
@@ -103,23 +101,29 @@ class Ending:
             it = it if is_last else self._incumbent
             y = p if status is Status.OUTER_LIMIT and p is not None else it.y
             multipliers, values = form.to_user(it.point, y, it.z), it.point.evaluation.values
-            return Solution(status, it.point.user_x, values, multipliers, is_last=is_last)
+            result = Result.of(status, it.point.user_x, values, multipliers)
+            is_unfinished = isinstance(result.evidence, Unfinished)
+            return result.with_evidence(point="last") if is_last and is_unfinished else result
         it, system = best.it, self._minimiser.factored()
         if self._minimiser.steps and not self._is_exact:
             self._report.keep(it)
         at_x, multipliers = it.point.evaluation, form.to_user(it.point, it.y, it.z)
-        solution = Solution(status, it.point.user_x, at_x.values, multipliers, at_x=at_x)
+        evidence = Optimum(tau=self._schedule.tau.tau, at_x=at_x)
         if system:
-            solution.accuracy = self._judge.accuracy(best, system)
-            solution.dependent_rows = dependent_rows(system, it)
-            solution.rows_without_duals = rows_without_multipliers(system, it)
-        return solution
+            evidence = evidence._replace(
+                accuracy=self._judge.accuracy(best, system),
+                dependent_rows=dependent_rows(system, it),
+                rows_without_duals=rows_without_multipliers(system, it),
+            )
+        return Result(status, it.point.user_x, at_x.values, multipliers, evidence)
 
     def handover(self, status: Status) -> Handover | None:
+        """Return the point to go on from, if the sizes have kept this run from reaching `tol`."""
         is_stuck = status is Status.STALLED and self._present_finding()
         if not (self._examined and (status is Status.ACCEPTABLE or is_stuck)):
             return None
         it, found = self._examined
         if not misfit(found.errors, self._minimiser.residuals.violation):
             return None
-        return Handover(self._form, it, self._minimiser.subproblem.mu, found.errors.sizes)
+        mu, tau = self._minimiser.subproblem.mu, self._schedule.tau.tau
+        return Handover(self._form, it, mu, tau, found.errors.sizes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_golikov.linalg.vectors import NOISE, largest
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Accuracy, Status
+from pyomo_golikov.nlp.result import Accuracy, Status
 
 from ..minimiser.form import Form
 from ..minimiser.linesearch import BLURRED

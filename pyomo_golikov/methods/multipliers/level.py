@@ -8,24 +8,26 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.context import Monitor
-from pyomo_golikov.nlp.problem import Multipliers, Solution, Status, Stop
+from pyomo_golikov.nlp.context import Context
+from pyomo_golikov.nlp.problem import Multipliers
+from pyomo_golikov.nlp.result import Result, Status, Stop
 
 from ..minimiser.form import Form, Point
 from ..minimiser.layout import Layout
 from ..minimiser.subproblem import Subproblem
 from ..paper.level import Gamma, LevelMinimum, morrison, update
 from ..paper.phi import Choice, Penalty
-from . import start
+from ..task import Plan, Start, Task
+from . import opening
 from .optimality import errors_of
 from .run import Run
 from .schedule import ToTheLetter
-from .start import Plan
 from .tau import FIRST_BARRIER, HELD_TAU, FixedTau
 
 # As μ reaches f*, λ = φ_g/γ' becomes 0/0. Below this relative gap (6) recovers the multipliers.
@@ -52,10 +54,15 @@ class _LevelTau(FixedTau):
         return Subproblem(form, Penalty(parts, p, tau), mu)
 
 
+def by_levels(task: Task, start: Start, context: Context) -> Result:
+    form, point = task.form_at(task.problem.start, task.options.bound_push)
+    return LevelMethod(form, task.choice, context).solve(point, task.p0)
+
+
 class LevelMethod:
-    def __init__(self, form: Form, choice: Choice, monitor: Monitor) -> None:
-        self.plain, self.choice, self.monitor = form, choice, monitor
-        self.options = monitor.options
+    def __init__(self, form: Form, choice: Choice, context: Context) -> None:
+        self.plain, self.choice, self.context = form, choice, context
+        self.options = context.options
         self.exact = dataclasses.replace(
             self.options,
             method="simple",
@@ -70,47 +77,56 @@ class LevelMethod:
         if nonlinear.any():
             self.doubt = "an equality is not linear"
 
-    def solve(self, point: Point, p0: Vector | None) -> Solution:
-        first = start.cold(self.plain, self.choice, self.exact, point, self._zeros())
-        self.run = Run(first, self.monitor, Plan())
+    def solve(self, point: Point, p0: Vector | None) -> Result:
+        first = opening.cold(self.plain, self.choice, self.exact, point, self._zeros())
+        self.run = Run(first, self.context, Plan())
         try:
-            self._iterate(p0)
-            solution = self._finish()
+            status = self._iterate(p0)
         except (Stop, KeyboardInterrupt) as stop:
             status = Stop.status_of(stop)
-            solution = self.run.ending.solution(status)
-            solution.multipliers = self.multipliers or solution.multipliers
-            if status in (Status.UNBOUNDED, Status.STALLED):  # of (11), which need not be so of (1)
-                self.multipliers = None
-                solution = self._finish(point=point)
-        f = self.unit * solution.values[0]
-        if solution.status.solved and self.bound > f + CONVEXITY_MARGIN * max(1.0, abs(f)):
+        if status is None:
+            result = self._finish()
+        elif status in (
+            Status.UNBOUNDED,
+            Status.STALLED,
+        ):  # What holds of (11) need not hold of (1).
+            self.multipliers = None
+            result = self._finish(point=point)
+        else:
+            result = self.run.ending.result(status)
+            result = replace(result, multipliers=self.multipliers or result.multipliers)
+        f = self.unit * result.values[0]
+        if result.status.solved and self.bound > f + CONVEXITY_MARGIN * max(1.0, abs(f)):
             self.doubt = self.doubt or "a lower bound came out above a feasible value"
         if self.doubt:
-            solution.notes.append(NOT_CONVEX.format(self.doubt))
-        elif math.isfinite(self.bound):
-            solution.bound = min(self.bound, f if solution.status.solved else math.inf) / self.unit
-        return solution
+            return result.noting(NOT_CONVEX.format(self.doubt))
+        bound = min(self.bound, f if result.status.solved else math.inf) / self.unit
+        return replace(result, bound=bound) if math.isfinite(self.bound) else result
 
     def _zeros(self) -> Vector:
         return np.zeros(len(self.plain.scales.rows))
 
-    def _iterate(self, p0: Vector | None) -> None:
-        """The exterior penalty, then (11) and (12) until the level has met f."""
-        self.run.minimise()
+    def _iterate(self, p0: Vector | None) -> Status | None:
+        """Minimise the exterior penalty, and then repeat (11) and (12) until the level has met f."""
+        if status := self.run.minimise():
+            return status
         it, first = self.run.minimiser.it, self.plain.equalities
-        self._judge(it.point.f, it.slope, it.point.g, it.z, level=None, morrison=None)
+        if isinstance(
+            end := self._judge(it.point.f, it.slope, it.point.g, it.z, None, None), Status
+        ):
+            return end
         level = it.point.f if self.options.level0 is None else self.unit * self.options.level0
         p = np.zeros(self.plain.m)
         if p0 is not None:
             p = np.nan_to_num(p0[self.plain.layout.source]) * self.plain.scales.rows[0]
             p /= np.abs(self.plain.row_factor)
         p[first:] = np.maximum(p[first:], 0.0)
-        while step := self._minimise(p, level):
+        while isinstance(step := self._minimise(p, level), LevelMinimum):
             p, level = update(self.options.level_rule, step, self.choice.gamma)
+        return step
 
-    def _minimise(self, p: Vector, level: float) -> LevelMinimum | None:
-        """Solve (11). None if the level has reached f, where the multipliers are lost."""
+    def _minimise(self, p: Vector, level: float) -> LevelMinimum | Status | None:
+        """Solve (11). Return None if the level has reached f, where the multipliers are lost."""
         plain, gamma, old = self.plain, self.choice.gamma, self.run.minimiser.it.point
         last = self.run.minimiser.form
         layout = Layout(plain.problem, True) if last is plain else last.layout
@@ -125,17 +141,20 @@ class LevelMethod:
         it = subproblem.iterate(point, s, self.run.minimiser.it.d)
         it.y, it.z = it.slope.copy(), schedule.mu / it.d
         it.y[form.equalities :] += SMALLEST_GAP
-        self.run = Run((schedule, subproblem, it), self.monitor, Plan())
-        self.run.minimise()
+        self.run = Run((schedule, subproblem, it), self.context, Plan())
+        if status := self.run.minimise():
+            return status
         it = self.run.minimiser.it
         gap, weight = it.point.g[0], it.slope[0]
         if gap <= SMALLEST_GAP * max(1.0, abs(level)) or weight <= SMALLEST_WEIGHT:
-            self._judge_with_last_multipliers(level)
-            return None
+            # On a linear programme the last λ is already exact, and the run ends here.
+            return self._record({"level": level / self.unit})
         total = subproblem.penalty(it.point.g)[0]
         root = None if p.any() else morrison(gamma, level, total)
         f = level + gap
         bound = self._judge(f, it.slope[1:] / weight, it.point.g[1:], it.z / weight, level, root)
+        if isinstance(bound, Status):
+            return bound
         return LevelMinimum(f, level, it.slope[1:], bound, root or level)
 
     def _judge(
@@ -146,8 +165,8 @@ class LevelMethod:
         z: Vector,
         level: float | None,
         morrison: float | None,
-    ) -> float:
-        """Record x_s with its true multipliers λ, and stop if it solves the problem. Returns F_s.
+    ) -> float | Status:
+        """Record x_s with its true multipliers λ. Return F_s, or the status if the run ends here.
 
         The paper has p_s in F_s, but only with λ is it the Lagrangian's minimum, and so a bound.
         """
@@ -158,20 +177,12 @@ class LevelMethod:
         if not self.doubt and not self._is_convex(it.point, true):
             self.doubt = "the Lagrangian curves downwards"
         found = {"level": level, "bound": bound, "morrison": morrison}
-        self._record({k: v / self.unit for k, v in found.items() if v is not None})
-        if self._is_optimal():
-            raise Stop(Status.OPTIMAL)
-        if len(self.monitor.history) >= self.options.max_outer_iter:
-            raise Stop(Status.OUTER_LIMIT)
-        if self.doubt and len(self.monitor.history) > 1 and bound < self.bound:
-            raise Stop(Status.STALLED)
-        return bound
-
-    def _judge_with_last_multipliers(self, level: float) -> None:
-        """On a linear programme the last λ is already exact, and the run ends here."""
-        self._record({"level": level / self.unit})
-        if self._is_optimal():
-            raise Stop(Status.OPTIMAL)
+        if status := self._record({k: v / self.unit for k, v in found.items() if v is not None}):
+            return status
+        if not self.context.has_outer_steps_left:
+            return Status.OUTER_LIMIT
+        has_fallen = len(self.context.observer.history) > 1 and bound < self.bound
+        return Status.STALLED if self.doubt and has_fallen else bound
 
     def _is_optimal(self) -> bool:
         last = self.run.minimiser.it.point
@@ -179,29 +190,30 @@ class LevelMethod:
         point = self.plain.from_user(last.user_x, last.evaluation)
         return errors_of(self.plain, point, self.multipliers).optimal(self.options)
 
-    def _record(self, found: dict[str, Any]) -> None:
+    def _record(self, found: dict[str, Any]) -> Status | None:
         it, p = self.run.minimiser.it, self.run.minimiser.subproblem.penalty.p
-        self.run.report.record(
-            p=self.plain.to_user(it.point, p[len(p) - self.plain.m :], it.z), **found
-        )
+        own = self.plain.to_user(it.point, p[len(p) - self.plain.m :], it.z)
+        if self.run.report.record(own, **found):
+            return Status.CALLBACK
+        return Status.OPTIMAL if self._is_optimal() else None
 
     def _is_convex(self, point: Point, y: Vector) -> bool:
-        """Whether the Hessian of the Lagrangian is positive semidefinite, up to rounding."""
+        """Return whether the Hessian of the Lagrangian is positive semidefinite, up to rounding."""
         form = self.plain
         hessian = form.hessian(point, y)
         form.system.assemble(hessian, np.zeros(len(form.layout.jacobian_entries)))
         margin = CONVEXITY_MARGIN * max(1.0, float(np.abs(hessian).max(initial=0.0)))
         return form.system.factor(np.full(form.n, margin), np.ones(form.m)) == form.n
 
-    def _finish(self, point: Point | None = None) -> Solution:
-        """The simple iteration, from the last x_s and λ if they can be trusted."""
+    def _finish(self, point: Point | None = None) -> Result:
+        """Run the simple iteration, from the last x_s and λ if they can be trusted."""
         options = dataclasses.replace(
             self.options, method="simple", fixed_tau=False, inner_tol=None, tau=None
         )
         last = self.run.minimiser.it.point
         point = point or self.plain.from_user(last.user_x, last.evaluation)
         if self.multipliers is None:
-            first = start.cold(self.plain, self.choice, options, point, None)
+            first = opening.cold(self.plain, self.choice, options, point, None)
         else:
-            first = start.warm(self.plain, self.choice, options, point, self.multipliers)
-        return Run(first, self.monitor, Plan()).solve()[0]
+            first = opening.warm(self.plain, self.choice, options, point, self.multipliers)
+        return Run(first, self.context, Plan()).solve()[0]

@@ -19,13 +19,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import LAST_DIGITS, NOISE, Vector, largest, largest_at
+from pyomo_golikov.linalg.vectors import LAST_DIGITS, NOISE, TINY, Vector, largest, largest_at
 from pyomo_golikov.nlp.options import Options
 from pyomo_golikov.nlp.problem import Multipliers
 
 from ..minimiser.form import Form, Point
 from ..minimiser.subproblem import Iterate
-from .own_sizes import TINY, OwnSizes
+from .own_sizes import OwnSizes
 
 ALLOWANCE = 100.0  # `acceptable_tol` over `tol`, at their defaults
 CLEARLY = 10 * NOISE  # share of its terms, from which an absolute limit applies to an error

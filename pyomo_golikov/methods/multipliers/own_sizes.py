@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
+from pyomo_golikov.linalg.vectors import NOISE, TINY, Mask, Vector, accumulate, largest, largest_at
 
 from ..minimiser.form import Form
 from ..minimiser.subproblem import Iterate
@@ -17,7 +17,6 @@ from ..minimiser.subproblem import Iterate
 # or if it is as good as ZERO already.
 SMALL, UNSETTLED, ZERO = 1e-3, 0.01, 1e-8
 CARRIED = 0.1  # share of a lasting row, from which a value is on no such way
-TINY = 1e-300  # keeps 0/0 at 0
 
 
 class OwnSizes:

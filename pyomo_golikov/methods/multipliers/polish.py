@@ -13,7 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import EPS, NOISE, Vector, accumulate, clipped, largest, scatter
+from pyomo_golikov.linalg.vectors import (
+    EPS,
+    NOISE,
+    TINY,
+    Vector,
+    accumulate,
+    clipped,
+    largest,
+    scatter,
+)
 from pyomo_golikov.nlp.options import Options
 
 from ..minimiser.form import Form
@@ -21,7 +30,6 @@ from ..minimiser.linesearch import CORRECTIONS
 from ..minimiser.newton import Direction, NewtonSystem
 from ..minimiser.subproblem import Iterate
 from .optimality import Errors, kuhn_tucker_errors
-from .own_sizes import TINY
 
 CONTRACTION = 0.25  # a correction is worth repeating if it leaves this share of the error
 HELPFUL = 1e-4  # a polished point with a larger error may be worse than the plain one

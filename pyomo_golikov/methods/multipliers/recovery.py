@@ -2,96 +2,108 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from collections import Counter
-from collections.abc import Callable
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import largest
-from pyomo_golikov.nlp.problem import Status, Stop
-from pyomo_golikov.nlp.verdict.feasibility import is_certificate
+from pyomo_golikov.nlp.result import Status
 
 from ..minimiser.curvature import Saddle
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import LARGEST_ESTIMATE, Minimiser
 from ..minimiser.newton import TRY_UNSHIFTED_EVERY
+from ..task import Plan
 from . import signs
+from .certificate import is_certificate
 from .optimality import Errors
 from .report import Report
 from .rescaling import misfit
-from .restoration import leaves_saddle, restore, violation
+from .restoration import Restoration, leaves_saddle, violation
 from .schedule import ENOUGH_PROGRESS, Schedule
 from .signs import FEW, MANY
-from .start import Plan
 from .tau import FIRST_BARRIER, AdaptiveTau
 
-NEARLY_FEASIBLE = 0.1  # in scaled units, where a tenth of a typical move would mend it
-# The most for a restoration. A weak one lets the steps jam at curved inequalities, and a strong one
-# drives x far from its bounds.
-WEAK_BARRIER, STRONG_BARRIER = 1.0, 1e3
-SYMMETRIC_STEPS = 8  # shifted ones in a row; fewer are common, and a search costs ten steps
+NEARLY_FEASIBLE = 0.1  # In scaled units, a tenth of a typical move would mend such a violation.
+# A restoration's barrier is at most this, since a stronger one drives x far from its bounds.
+WEAK_BARRIER = 1.0
+# With inequalities it may be this, since a weaker one lets the steps jam against curved rows.
+STRONG_BARRIER = 1e3
+SYMMETRIC_STEPS = 8  # So many shifted steps in a row suggest a saddle. Fewer are common.
+
+
+class Next(enum.Enum):
+    """What a run goes on with after a stall."""
+
+    NEWTON_STEP = enum.auto()
+    OUTER_STEP = enum.auto()  # The iterate is taken for x_s.
 
 
 class Recovery:
-    """`idle` counts the outer steps and resets that led nowhere. `step` takes one step of the run."""
+    """Applies the rules to one run, and says what the run is to do next."""
 
     def __init__(
-        self,
-        minimiser: Minimiser,
-        schedule: Schedule,
-        plan: Plan,
-        report: Report,
-        step: Callable[[], Step],
+        self, minimiser: Minimiser, schedule: Schedule, plan: Plan, report: Report
     ) -> None:
         self._minimiser, self._form, self._schedule = minimiser, minimiser.form, schedule
-        self._plan, self._report, self._step = plan, report, step
+        self._plan, self._report = plan, report
         self._options, self._may_change_p = schedule.options, not schedule.options.fixed_tau
         self._blocking, self._levelling = signs.Blocking(), signs.Levelling()
         self._gains = signs.Gains(minimiser.it.point.f)
         self._used: Counter[str] = Counter()
-        self._restored_to, self.idle = math.inf, 0
+        self._restored_to, self._idle = math.inf, 0
         self.begin()
 
     def begin(self) -> None:
-        """With a minimisation of (4)."""
+        """Take note that a minimisation of (4) begins."""
         self._stalling, self._has_reset = signs.Stalling(), False
 
-    def follow(self, step: Step) -> None:
+    def follow(self, step: Step) -> Status | None:
+        """Take note of a Newton step that has moved x."""
         minimiser = self._minimiser
         if minimiser.shifted_steps and not minimiser.shifted_steps % TRY_UNSHIFTED_EVERY:
             self._shrink_multipliers()
-        if self._may_change_p:
-            if self._gains.have_ceased(minimiser):
-                self._give_up()
-            now = minimiser.residuals.violation, minimiser.subproblem.mu, self._form.barriers
-            if self._blocking.shows(step, *now):
-                self._raise_barrier()
+        if not self._may_change_p:
+            return None
+        if self._gains_have_ceased():
+            return Status.STALLED
+        now = minimiser.residuals.violation, minimiser.subproblem.mu, self._form.barriers
+        if self._blocking.shows(step, *now):
+            self._raise_barrier()
+        return None
 
     def has_stalled(self) -> bool:
-        minimiser, step = self._minimiser, self._minimiser.last
-        if not step.length or self._stalling.shows(step, largest(minimiser.it.mismatch)):
-            return True
-        if self._levelling.shows(step, violation(minimiser), self._options.acceptable_tol):
-            self._certify()
-        return False
+        step = self._minimiser.last
+        return not step.length or self._stalling.shows(step, largest(self._minimiser.it.mismatch))
 
-    def recovers(self, s: int, has_acceptable_point: bool) -> bool:
-        """From a stall in outer step s. If not, the iterate is taken for x_s, or the run is stopped."""
+    def after_a_stall(self, s: int, has_acceptable_point: bool) -> Status | Restoration | Next:
+        """Return the status that ends the run, a restoration to carry out, or what to go on with."""
         error, self._stalling = self._minimiser.residuals.violation, signs.Stalling()
         is_violated = error > self._options.tol
         if self._plan.tentative:
-            raise Stop(Status.STALLED)
+            return Status.STALLED
         is_late = s > 0 and error < NEARLY_FEASIBLE
         if is_violated and is_late and self._may_change_p and self._recentre():
-            return self.idle <= MANY
+            return self._unless_idle()
         if is_violated and (has_acceptable_point or self._plan.follows_a_solution):
-            raise Stop(Status.STALLED)
+            return Status.STALLED
         if is_violated and self._may_change_p:
-            if not self._restore():
-                raise Stop(Status.STALLED)
-            return self.idle <= MANY
-        return self._reset_slacks() and self.idle <= MANY
+            return self._restoration() or Status.STALLED
+        return self._unless_idle() if self._reset_slacks() else Next.OUTER_STEP
+
+    def after(self, restoration: Restoration) -> Status | Next:
+        """Pose (4) again where a restoration has ended, if it has succeeded."""
+        if restoration.failure:
+            return restoration.failure
+        self._restored_to = violation(self._minimiser)
+        self._schedule.follow(self._minimiser.subproblem.mu)
+        self._schedule.pose(self._minimiser, self._minimiser.it.y)
+        return self._unless_idle()
+
+    def _unless_idle(self) -> Next:
+        return Next.OUTER_STEP if self.is_idle else Next.NEWTON_STEP
 
     def _may_use(self, remedy: str, most: int) -> bool:
         self._used[remedy] += 1
@@ -112,22 +124,17 @@ class Recovery:
         self._blocking = signs.Blocking()
         return True
 
-    def _restore(self) -> bool:
+    def _restoration(self) -> Restoration | None:
         """Rule 3: any other stall at an infeasible point calls for a feasibility restoration."""
         minimiser, schedule, form = self._minimiser, self._schedule, self._form
         if not (isinstance(schedule.tau, AdaptiveTau) and self._may_use("restore", MANY)):
-            return False
+            return None
         barrier = max(minimiser.subproblem.mu, minimiser.residuals.violation)
         schedule.follow(min(barrier, STRONG_BARRIER if form.m > form.equalities else WEAK_BARRIER))
         # Each restoration must do better than the last, so that the run cannot cycle.
         goal = ENOUGH_PROGRESS * min(violation(minimiser), self._restored_to)
         rigid = schedule.tau.rigid().subproblem(np.zeros(form.m), minimiser.it.point.g, schedule.mu)
-        if status := restore(minimiser, self._step, rigid, max(goal, self._options.tol)):
-            raise Stop(status)
-        self._restored_to = violation(minimiser)
-        schedule.follow(minimiser.subproblem.mu)
-        schedule.pose(minimiser, minimiser.it.y)
-        return True
+        return Restoration(minimiser, rigid, max(goal, self._options.tol))
 
     def _reset_slacks(self) -> bool:
         """Rule 4: after a stall at a feasible point, go on from s = g, where the cost is H itself."""
@@ -137,21 +144,24 @@ class Recovery:
         s, self._has_reset = minimiser.it.point.g.copy(), True
         if self._may_change_p:  # τ on the equalities would magnify their rounding
             s[:first] = minimiser.it.s[:first]
-            self.idle += 1
+            self.count_idle()
         minimiser.pose(minimiser.subproblem, s)
         return True
 
-    def _certify(self) -> None:
-        """Rule 5: whole steps leave the violation as it is, so y may be a Farkas certificate."""
-        is_shown = self._may_change_p and is_certificate(self._form, self._minimiser.it)
-        if is_shown and not leaves_saddle(self._minimiser):
-            raise Stop(Status.INFEASIBLE)
+    def has_a_certificate(self) -> bool:
+        """Rule 5: if whole steps leave the violation as it is, y may be a Farkas certificate."""
+        minimiser, tol = self._minimiser, self._options.acceptable_tol
+        if not (
+            self._levelling.shows(minimiser.last, violation(minimiser), tol) and self._may_change_p
+        ):
+            return False
+        return is_certificate(self._form, minimiser.it) and not leaves_saddle(minimiser)
 
-    def leave_saddle(self, saddle: Saddle) -> None:
+    def leaves_the_saddle(self, saddle: Saddle) -> bool:
         """Rule 6: a Kuhn-Tucker point with negative curvature is left downhill."""
-        if self._plan.tentative or not self._may_use("saddle", MANY):
-            raise Stop(Status.STALLED)
-        self._jump(saddle)
+        if may_go_on := not self._plan.tentative and self._may_use("saddle", MANY):
+            self._jump(saddle)
+        return may_go_on
 
     def leaves_a_symmetry(self) -> bool:
         """Rule 6 too: on a plane of symmetry, the gradient never points along negative curvature."""
@@ -163,7 +173,7 @@ class Recovery:
     def _jump(self, saddle: Saddle) -> bool:
         if saddle.way_out:
             self._minimiser.jump_to(saddle.way_out)
-            self._report.note = "left a saddle point"
+            self._report.remark("left a saddle point")
         return bool(saddle.way_out)
 
     def steps_again(self, errors: Errors) -> bool:
@@ -171,10 +181,9 @@ class Recovery:
         is_hidden = errors.objective <= self._options.acceptable_tol < errors.lenient
         return is_hidden and self._minimiser.residuals.scale > 1 and self._may_use("again", FEW)
 
-    def rescale(self, errors: Errors, misses: int) -> None:
-        """Rule 8: the error has stopped falling, in sizes far from the solution's. A new run goes on."""
-        if self._plan.may_rescale and misses > FEW and misfit(errors):
-            raise Stop(Status.STALLED)
+    def wants_new_sizes(self, errors: Errors, misses: int) -> bool:
+        """Rule 8: if the error has stopped falling in sizes far from the solution's, a new run follows."""
+        return self._plan.may_rescale and misses > FEW and misfit(errors)
 
     def _shrink_multipliers(self) -> bool:
         """Rule 9: a huge y bends W, and the shift that this calls for keeps y from being corrected."""
@@ -183,10 +192,14 @@ class Recovery:
         is_huge = size > LARGEST_ESTIMATE and not minimiser.subproblem.elasticity
         return is_huge and minimiser.estimate_multipliers(ENOUGH_PROGRESS * size)
 
-    def give_up_if_idle(self) -> None:
-        if self.idle > MANY:
-            self._give_up()
+    def _gains_have_ceased(self) -> bool:
+        """Rule 10: a run ends when its Newton steps have long gained nothing."""
+        return self._gains.have_ceased(self._minimiser)
 
-    def _give_up(self) -> None:
-        """Rule 10: the outer steps no longer move x, or the Newton steps have long gained nothing."""
-        raise Stop(Status.STALLED)
+    @property
+    def is_idle(self) -> bool:
+        """Rule 10 too: a run ends when many outer steps have led nowhere."""
+        return self._idle > MANY
+
+    def count_idle(self) -> None:
+        self._idle += 1

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from pyomo_golikov.linalg.vectors import largest
-from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, Line, Monitor
-from pyomo_golikov.nlp.problem import Multipliers, OuterStep, Status, Stop
-from pyomo_golikov.nlp.verdict.feasibility import violations
+from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
+from pyomo_golikov.nlp.problem import Multipliers
 
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
@@ -17,19 +14,23 @@ from .schedule import Schedule
 
 
 class Report:
-    def __init__(self, monitor: Monitor, minimiser: Minimiser, schedule: Schedule) -> None:
-        self._monitor, self._minimiser, self._schedule = monitor, minimiser, schedule
-        self.inner_tol = schedule.inner_tol(0)
+    def __init__(self, context: Context, minimiser: Minimiser, schedule: Schedule) -> None:
+        self._context, self._minimiser, self._schedule = context, minimiser, schedule
+        self._inner_tol, self._note = schedule.inner_tol(0), ""
         self._last_move = 0.0  # This is how far the last outer step that moved x has moved p.
-        self.note = ""  # for the next line of the log
 
-    def record(self, p: Multipliers | None = None, **more: Any) -> None:
-        """Put x_s into the history. `more` are the terms of section 4."""
-        move, rate = self._move(), self._rate()
-        is_stopped = self.keep(self._minimiser.it, p, rate=rate, **more)
-        self._last_move = move or self._last_move
-        if is_stopped:
-            raise Stop(Status.CALLBACK)
+    def aim_at(self, inner_tol: float) -> None:
+        self._inner_tol = inner_tol
+
+    def remark(self, note: str) -> None:
+        """Add a note to the next line of the log."""
+        self._note = note
+
+    def record(self, p: Multipliers | None = None, **more: Any) -> bool:
+        """Put x_s into the history, and return whether the user's callback wants to stop."""
+        is_stopped = self.keep(self._minimiser.it, p, rate=self._rate(), **more)
+        self._last_move = self._move() or self._last_move
+        return is_stopped
 
     def _move(self) -> float:
         """Return how far (6) would now move p on the equalities and the active inequalities."""
@@ -47,41 +48,36 @@ class Report:
         return move / self._last_move if move and self._last_move else None
 
     def keep(self, it: Iterate, p: Multipliers | None = None, **more: Any) -> bool:
-        """Returns whether the user's callback wants to stop. `p` stands in for the subproblem's own."""
-        monitor, form, penalty = (
-            self._monitor,
-            self._minimiser.form,
-            self._minimiser.subproblem.penalty,
-        )
-        values = it.point.evaluation.values
-        if monitor.wants_iterates:
-            rows = (p or form.to_user(it.point, penalty.p, it.z)).rows
-            rows = np.where(np.isposinf(form.problem.row_upper), -rows, rows)  # g = lower - body
-            more.update(x=it.point.user_x.copy(), p=rows[1:])
-        if monitor.level < EVERY_STEP:
+        """Record any iterate. `p` stands in for that of (4), and `more` are terms of section 4."""
+        form, posed, point = self._minimiser.form, self._minimiser.subproblem.penalty.p, it.point
+        if self._context.observer.level < EVERY_STEP:
             self.log(OUTER_STEPS)
-        counts = len(monitor.history), monitor.steps, float(values[0])
-        violation, tau = largest(violations(form.problem, values)), self._schedule.tau.tau
-        return monitor.record(OuterStep(*counts, violation, tau, self.inner_tol, **more))
+        return self._context.record(
+            form.problem,
+            point.user_x,
+            point.evaluation.values,
+            lambda: (p or form.to_user(point, posed, it.z)).rows,
+            tau=self._schedule.tau.tau,
+            inner_tol=self._inner_tol,
+            **more,
+        )
 
     def log(self, level: int = EVERY_STEP) -> None:
-        monitor, minimiser = self._monitor, self._minimiser
-        if monitor.level < level:
+        observer, minimiser = self._context.observer, self._minimiser
+        if observer.level < level:
             return
         form, point, residuals = minimiser.form, minimiser.it.point, minimiser.residuals
-        elasticity = minimiser.subproblem.elasticity
+        elasticity, step = minimiser.subproblem.elasticity, minimiser.last
         line = Line(
-            len(monitor.history),
-            monitor.steps,
             point.evaluation.values[0],
             largest(form.excess(point.g) / form.row_factor),
             max(residuals.stationarity, residuals.complementarity / residuals.scale),
             1 / elasticity if elasticity else self._schedule.tau.tau,
-            minimiser.subproblem.mu,
-            minimiser.last,
-            bool(elasticity),
-            self.note,
             self._rate(),
+            minimiser.subproblem.mu,
+            *(step.shift, step.length, step.size, step.trials),
+            bool(elasticity),
+            self._note,
         )
-        monitor.show(line)
-        self.note = ""
+        observer.show(line)
+        self._note = ""

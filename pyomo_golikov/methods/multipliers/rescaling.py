@@ -14,25 +14,27 @@ from pyomo_golikov.nlp.scaling import OBJECTIVE_SLOPE, Scales, power_of_two
 from ..minimiser.form import Form
 from ..minimiser.subproblem import Iterate
 from ..paper.phi import Choice
-from . import start
+from . import opening as openings
 from .judge import RESOLVED
+from .opening import Opening
 from .optimality import Errors
 from .own_sizes import OwnSizes
 
-MISFIT = 4.0  # decades; sizes that are less far off still let a run reach `tol`
-# Rescaling is for errors that are not resolved, or that the objective feels. Those beyond the first
-# number come from diverging multipliers.
-DIVERGED, FELT = 10.0, 1e-6
-INFEASIBLE = 1e-2, 1e-4  # violations, in the user's units and scaled, that new units cannot mend
-GROWN = 1e3  # times its guess, from which a size is mended before any that has shrunk
-LONGEST_MOVE = 1e30  # of a size, in one rescaling
-LARGEST_BARRIER = 1e-2  # a stronger one would undo what the last run has reached
+MISFIT = 4.0  # Sizes that are off by fewer decades than this still let a run reach `tol`.
+DIVERGED = 10.0  # A larger relative error comes from diverging multipliers, and not from the sizes.
+FELT = 1e-6  # An error that the objective feels by this share is worth new sizes.
+PLAIN_VIOLATION = 1e-2  # New sizes cannot mend a larger violation, unless it is small when scaled.
+SCALED_VIOLATION = 1e-4  # A scaled violation below this counts as small.
+GROWN = 1e3  # A size that is so many times its guess is mended before any that has shrunk.
+LONGEST_MOVE = 1e30  # One rescaling changes a size by at most this factor.
+LARGEST_BARRIER = 1e-2  # A stronger barrier would undo what the last run has reached.
 
 
 def misfit(errors: Errors, scaled_violation: float = 0.0) -> bool:
+    """Return whether the sizes are so far off that they keep the errors from falling."""
     if not (errors.relative < DIVERGED and (errors.relative > RESOLVED or errors.lenient > FELT)):
         return False
-    if errors.violation > INFEASIBLE[0] and scaled_violation > INFEASIBLE[1]:
+    if errors.violation > PLAIN_VIOLATION and scaled_violation > SCALED_VIOLATION:
         return False
     sizes = errors.sizes
     everything = np.concatenate([sizes.variables, sizes.rows, [sizes.steepest]])
@@ -46,17 +48,20 @@ class Handover:
     form: Form
     it: Iterate
     mu: float
+    tau: float
     sizes: OwnSizes
 
-    def start(self, choice: Choice, options: Options, tau: float) -> start.Start:
-        """The same point, multipliers, barrier and τ in the new sizes."""
+    def opening(self, choice: Choice, options: Options) -> Opening:
+        """Return the same point, multipliers, barrier and τ in the new sizes."""
         old, it = self.form, self.it
         form = Form(old.problem, old.layout, self._scales())
         form.system.restart()
         point = form.from_user(it.point.user_x, it.point.evaluation)
         mu = min(LARGEST_BARRIER, self.mu * form.scales.rows[0] / old.scales.rows[0])
         options = dataclasses.replace(options, mu_init=mu)
-        return start.warm(form, choice, options, point, old.to_user(it.point, it.y, it.z), tau)
+        return openings.warm(
+            form, choice, options, point, old.to_user(it.point, it.y, it.z), self.tau
+        )
 
     def _scales(self) -> Scales:
         form, sizes = self.form, self.sizes

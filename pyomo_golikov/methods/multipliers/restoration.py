@@ -7,32 +7,29 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import largest
-from pyomo_golikov.nlp.problem import Status
-from pyomo_golikov.nlp.verdict.feasibility import is_certificate
+from pyomo_golikov.nlp.result import Status
 
-from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Subproblem
+from .certificate import is_certificate
 from .signs import MANY
 from .tau import TAU_RISE
 
-FIRST_PULL = 100.0  # sets the first τ: the multipliers τg start at about this size
-ROUND_STEPS = 30  # at one τ; a longer round only refines a point that the next will leave
+FIRST_PULL = 100.0  # The first τ makes the multipliers τg about this large.
+ROUND_STEPS = 30  # A longer round at one τ would only refine a point that the next will leave.
 BARRIER_REACH = (
-    10.0  # times its distance from its bound, beyond which the barrier pushes no variable
+    10.0  # The barrier pushes no variable beyond so many times its distance to its bound.
 )
-# A round ends when the Newton step predicts less than this share of the violation's cost.
-ROUND_DONE, STATIONARY = 1e-2, 1e-7
-STUCK = 0.95  # a round that leaves more than this share of the violation has gained nothing
-LARGEST_RISE = (
-    10.0  # if the objective pulls the violation up by this factor, the round is taken back
-)
-# Infeasible: the violation's cost outweighs by this factor all that the objective could trade.
+ROUND_DONE = 1e-2  # A round ends when a step predicts less than this share of the violation's cost.
+STATIONARY = 1e-7  # The same share must be this small before a certificate is sought.
+STUCK = 0.95  # A round that leaves more than this share of the violation has gained nothing.
+LARGEST_RISE = 10.0  # If the objective pulls the violation up by this factor, the round is undone.
+# The rows may conflict if their violation outweighs by this factor all that the objective could trade.
 OVERWHELMING = 1e7
 
 
@@ -41,53 +38,60 @@ def violation(minimiser: Minimiser) -> float:
     return math.sqrt(excess.dot(excess))
 
 
-def restore(
-    minimiser: Minimiser, step: Callable[[], Step], rigid: Subproblem, goal: float
-) -> Status | None:
-    """Bring the violation down to `goal`, or say why not. `step` takes one step of the minimiser.
+class Restoration:
+    """Brings the violation down to `goal`. If it cannot, `failure` says why.
 
-    That is left on the last elastic subproblem.
+    It leaves the minimiser on its last elastic subproblem.
     """
 
-    def descend(ceiling: float, share: float) -> bool:
-        """One round. Returns whether it ended at a minimum."""
+    def __init__(self, minimiser: Minimiser, rigid: Subproblem, goal: float) -> None:
+        self._minimiser, self._rigid, self._goal = minimiser, rigid, goal
+        self.failure: Status | None = None
+
+    def steps(self) -> Iterator[None]:
+        """Yield whenever the run is to take one Newton step."""
+        minimiser = self._minimiser
+        start = before = best = violation(minimiser)
+        _loosen(minimiser, self._rigid)
+        origin, fruitless = minimiser.it, 0
+        while fruitless < MANY:
+            ceiling = np.inf if _overwhelming(minimiser) else LARGEST_RISE * start
+            settled = yield from self._round(ceiling, ROUND_DONE)
+            now = violation(minimiser)
+            if now <= self._goal:
+                return
+            if now >= ceiling:
+                minimiser.jump_to(origin)
+                _tighten(minimiser, TAU_RISE**2)
+                origin = minimiser.it
+                continue
+            stuck = settled and now > STUCK * before
+            if stuck and _overwhelming(minimiser):
+                yield from self._round(np.inf, STATIONARY)
+                if not is_certificate(minimiser.form, minimiser.it):
+                    _tighten(minimiser, TAU_RISE)
+                elif not leaves_saddle(minimiser):
+                    self.failure = Status.INFEASIBLE
+                    return
+            elif settled or not _overwhelming(minimiser):
+                _tighten(minimiser, TAU_RISE**2 if stuck else TAU_RISE)
+            fruitless = fruitless + 1 if now > STUCK * best else 0
+            before, best = now, min(best, now)
+        self.failure = Status.STALLED
+
+    def _round(self, ceiling: float, share: float) -> Generator[None, None, bool]:
+        """Descend at one τ, and return whether that has ended at a minimum."""
+        minimiser = self._minimiser
         for _ in range(ROUND_STEPS):
-            last = step()
+            yield
+            last, now = minimiser.last, violation(minimiser)
             if not last.length:
                 return True
-            now = violation(minimiser)
-            if now <= goal or (now >= ceiling and not minimiser.is_on_probation):
+            if now <= self._goal or (now >= ceiling and not minimiser.is_on_probation):
                 return False
             if last.negligible or last.predicted < share * _cost(minimiser):
                 return True
         return False
-
-    start = before = best = violation(minimiser)
-    _loosen(minimiser, rigid)
-    origin, fruitless = minimiser.it, 0
-    while fruitless < MANY:
-        ceiling = np.inf if _overwhelming(minimiser) else LARGEST_RISE * start
-        settled = descend(ceiling, ROUND_DONE)
-        now = violation(minimiser)
-        if now <= goal:
-            return None
-        if now >= ceiling:
-            minimiser.jump_to(origin)
-            _tighten(minimiser, TAU_RISE**2)
-            origin = minimiser.it
-            continue
-        stuck = settled and now > STUCK * before
-        if stuck and _overwhelming(minimiser):
-            descend(np.inf, STATIONARY)
-            if not is_certificate(minimiser.form, minimiser.it):
-                _tighten(minimiser, TAU_RISE)
-            elif not leaves_saddle(minimiser):
-                return Status.INFEASIBLE
-        elif settled or not _overwhelming(minimiser):
-            _tighten(minimiser, TAU_RISE**2 if stuck else TAU_RISE)
-        fruitless = fruitless + 1 if now > STUCK * best else 0
-        before, best = now, min(best, now)
-    return Status.STALLED
 
 
 def leaves_saddle(minimiser: Minimiser) -> bool:

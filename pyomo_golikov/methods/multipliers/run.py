@@ -1,122 +1,213 @@
-"""One run of the paper's loop, from one start.
+"""The main loop: one run of Golikov and Evtushenko's simple iteration, from one start.
 
-It joins the parts and decides nothing itself. The schedule says when (4) is solved, `Ending` says when
-the problem is, and `Recovery` deals with trouble. A `Stop` ends the run.
+The problem is to minimise f(x) with g(x) = 0 as in (1) and g(x) <= 0 as in (10), within bounds. For
+multipliers p and a penalty τ, the generalised Lagrangian (3) is
+
+    H(x, p) = f(x) + Σ φ(τ g(x), p)/τ.
+
+Each φ has φ_g(0, p) = p. So if x minimises H and p = φ_g(g(x), p), then x and p meet the Kuhn-Tucker
+conditions (2). The method seeks that fixed point by simple iteration. The bounds get a log barrier of
+weight mu, which falls to 0 on the way.
+
+    for s = 0, 1, 2, ...                                        `solve`
+        Minimise H(x, p) to the tolerance e_s.            (4)   `minimise`
+            while |H_x| > e_s                                   `_descend`
+                Factor Newton's matrix.                         `_step`
+                Raise τ if the root of (9) is large.
+                Search along Newton's direction.
+                End if (2) holds, or if x runs away.
+                If the steps have stalled, restore feasibility or end.
+        Record x_s.                                             `_close_outer_step`
+        p = φ_g(g(x_s), p)                                (6)   `_open_outer_step`
+        Lower mu and e_s if the violation has kept pace, and otherwise raise τ.
+
+Each phase returns the status with which the run ends, or None to go on. `Schedule` holds mu, τ and e_s,
+`Minimiser` takes the steps, `Ending` tests (2), and `Recovery` answers trouble.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
-import weakref
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.nlp.context import Monitor
-from pyomo_golikov.nlp.problem import Solution, Status, Stop
+from pyomo_golikov.nlp.context import Context
+from pyomo_golikov.nlp.result import Result, Status, Stop
 
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from ..paper import updates
-from ..paper.loop import iterates
+from ..task import Plan
 from .ending import Ending
-from .recovery import NEARLY_FEASIBLE, Recovery
+from .opening import Opening
+from .recovery import NEARLY_FEASIBLE, Next, Recovery
 from .report import Report
 from .rescaling import Handover
-from .start import Plan, Start
+from .restoration import Restoration
 from .unbounded import runaway
 
-SEIDEL_ROW_BY_ROW, SEIDEL_BLOCKS = 20, 4  # each block costs a minimisation
+SEIDEL_ROW_BY_ROW = 20  # Up to so many rows, each is a block of the Seidel process.
+SEIDEL_BLOCKS = 4  # More rows share so many blocks, since each block costs a minimisation.
 # Theorem 2 is local, so (7) and (8) are only used if they would move x by less than this share.
 NEAR_MOVE = 0.1
-SHORT_LENGTH = 0.4  # near a solution, Newton's steps are longer
+SHORT_LENGTH = 0.4  # A shorter step shows that the start is not near a solution.
 
 
 class Run:
-    def __init__(self, start: Start, monitor: Monitor, plan: Plan) -> None:
-        self._schedule, subproblem, it = start
+    def __init__(self, opening: Opening, context: Context, plan: Plan) -> None:
+        self._schedule, subproblem, it = opening
         self._form, self._options = subproblem.form, self._schedule.options
-        self._monitor, self._plan = monitor, plan
+        self._context, self._plan = context, plan
         self.minimiser = minimiser = Minimiser(subproblem, it, plan.projections)
-        self.report = Report(monitor, minimiser, self._schedule)
-        step = functools.partial(Run._step, weakref.proxy(self))  # a cycle would outlive the run
-        self._recovery = Recovery(minimiser, self._schedule, plan, self.report, step)
+        self.report = Report(context, minimiser, self._schedule)
+        self._recovery = Recovery(minimiser, self._schedule, plan, self.report)
         self.ending = Ending(minimiser, self._schedule, self._recovery, self.report)
-        self._first, self._first_step = it.point, monitor.steps
+        self._first, self._first_step = it.point, context.budget.steps
         self._s, self._p = 0, subproblem.penalty.p
 
-    def solve(self) -> tuple[Solution, Handover | None]:
-        """The solution, and where to go on from if other sizes could do better."""
+    def solve(self) -> tuple[Result, Handover | None]:
+        """Return the result, and where to go on from if other sizes could do better."""
         try:
-            self._open()
-            for _ in iterates(self._minimum, self._update(), self._p):
-                self.report.record()
-                if self._schedule.is_exact:
-                    self.ending.examine()
-                self._recovery.give_up_if_idle()
+            status = self._open()
+            while not status:
+                status = self.minimise() or self._close_outer_step() or self._open_outer_step()
         except (Stop, KeyboardInterrupt) as stop:
             status = Stop.status_of(stop)
-        solution = self.ending.solution(status, self._p)
-        solution.tau = self._schedule.tau.tau
-        return solution, self.ending.handover(solution.status) if self._plan.may_rescale else None
+        result = self.ending.result(status, self._p)
+        return result, self.ending.handover(result.status) if self._plan.may_rescale else None
 
-    def _open(self) -> None:
+    def minimise(self) -> Status | None:
+        """Solve (4) as it is posed, to the tolerance e_s."""
+        minimiser, schedule = self.minimiser, self._schedule
+        for stage, tolerance in enumerate(schedule.stages(self._s)):
+            self.report.aim_at(tolerance)
+            if stage:
+                lowered = replace(minimiser.subproblem, mu=schedule.mu)
+                minimiser.pose(lowered, minimiser.it.s, minimiser.it.y)
+            if status := self._descend(tolerance):
+                return status
+        if self._recovery.leaves_a_symmetry() and (status := self._descend(tolerance)):
+            return status
+        if schedule.is_exact:
+            minimiser.pose(minimiser.subproblem, minimiser.it.point.g.copy())
+        return None
+
+    def _descend(self, tolerance: float) -> Status | None:
+        minimiser, schedule, recovery = self.minimiser, self._schedule, self._recovery
+        recovery.begin()
+        while self.ending.wants_a_step() or not schedule.is_minimum(minimiser, tolerance):
+            if status := self._step():
+                return status
+            if minimiser.last.at_rest:
+                break
+            if not recovery.has_stalled():
+                if recovery.has_a_certificate():
+                    return Status.INFEASIBLE
+                continue
+            if not schedule.is_exact and (status := self.ending.examine()):
+                return status
+            remedy = recovery.after_a_stall(self._s, self.ending.has_acceptable_point)
+            if isinstance(remedy, Restoration):
+                for _ in remedy.steps():
+                    if status := self._step():
+                        return status
+                remedy = recovery.after(remedy)
+            if isinstance(remedy, Status):
+                return remedy
+            if remedy is Next.OUTER_STEP:
+                break
+        schedule.follow(max(schedule.mu, minimiser.subproblem.mu))
+        if minimiser.last.at_rest and not schedule.is_exact:
+            recovery.count_idle()
+            return self.ending.examine()
+        return None
+
+    def _step(self) -> Status | None:
+        minimiser, before, watch = self.minimiser, self.minimiser.it.point, self._context.watch
+        self._context.begin_step()
+        system, may_rise = minimiser.linearised(), self._s or self._options.tau is None
+        if system and may_rise and self._schedule.raises_tau(minimiser, system):
+            system = minimiser.linearised()
+        step = minimiser.step(system)
+        if watch is not None and step.trials > 1:
+            watch.follow(before.user_x, minimiser.it.point.user_x)
+        if not step.length:
+            return None
+        self.report.log()
+        is_restoring = bool(minimiser.subproblem.elasticity)
+        return (  # The test for a runaway comes first, so that a point at infinity is never the best.
+            runaway(self._form, self._first, minimiser.it.point, is_restoring)
+            or self.ending.follow()
+            or self._keep_to_the_plan(step)
+            or self._recovery.follow(step)
+        )
+
+    def _close_outer_step(self) -> Status | None:
+        if self.report.record():
+            return Status.CALLBACK
+        if self._schedule.is_exact and (status := self.ending.examine()):
+            return status
+        return Status.STALLED if self._recovery.is_idle else None
+
+    def _open_outer_step(self) -> Status | None:
+        minimiser, schedule = self.minimiser, self._schedule
+        if self._options.method != "seidel":
+            self._p = updates.BY_NAME[self._options.method](self._minimum())  # (6), (7) or (8)
+        elif status := self._seidel_sweep():
+            return status
+        self._s += 1
+        if not self._context.has_outer_steps_left:
+            return Status.OUTER_LIMIT
+        self._context.budget.check_time()
+        if not schedule.advance(minimiser.residuals.violation, self.ending.objective_size):
+            self._recovery.count_idle()
+        schedule.pose(minimiser, self._p)
+        return None
+
+    def _open(self) -> Status | None:
         minimiser, form = self.minimiser, self._form
         self.report.log()
         if not self._options.max_outer_iter:
-            raise Stop(Status.OUTER_LIMIT)
+            return Status.OUTER_LIMIT
         point = minimiser.it.point
         # The multipliers of linear rows do not enter W, so their estimate would waste a factorisation.
         curved = form.problem.functions.nonlinear[form.layout.source[: form.equalities]].any()
         if self._plan.estimate and curved and not self._schedule.is_exact and point.gradient.any():
             minimiser.estimate_multipliers()
         # A start that violates a row needs a Newton step, which must be taken and counted as one.
-        if largest(form.excess(point.g) / form.row_factor) <= self._options.tol:
-            if self._plan.tentative:
-                self.ending.examine()
-            self.ending.examine_if_due()
+        if not largest(form.excess(point.g) / form.row_factor) <= self._options.tol:
+            return None
+        status = self.ending.examine() if self._plan.tentative else None
+        return status or self.ending.examine_if_due()
 
-    def _update(self) -> updates.Update:
-        options, count = self._options, self._form.m
-        if options.method != "seidel":
-            return updates.BY_NAME[options.method]
+    def _keep_to_the_plan(self, step: Step) -> Status | None:
+        plan, form, steps = self._plan, self._form, self._context.budget.steps - self._first_step
+        if plan.tentative and step.length < SHORT_LENGTH:
+            return self.ending.examine() or Status.STALLED
+        is_square = form.n <= form.equalities  # Then feasibility is all there is to reach.
+        is_violated = self.minimiser.residuals.violation > self._options.constr_viol_tol
+        allowed = min(plan.steps, plan.infeasible_steps if is_square or is_violated else math.inf)
+        return Status.STALLED if steps >= allowed else None
 
-        def minimum(p: Vector) -> updates.Minimum:
-            self._schedule.pose(self.minimiser, p)
-            return self.minimise()
+    def _seidel_sweep(self) -> Status | None:
+        count = self._form.m
+        blocks = count if count <= SEIDEL_ROW_BY_ROW else SEIDEL_BLOCKS
+        blocks = max(1, min(self._options.seidel_blocks or blocks, count))
+        for number, rows in enumerate(np.array_split(np.arange(count), blocks)):
+            if number:
+                self._schedule.pose(self.minimiser, self._p)
+                if status := self.minimise():
+                    return status
+            self._p = updates.seidel(self._minimum(), rows)
+        return None
 
-        blocks = options.seidel_blocks or (count if count <= SEIDEL_ROW_BY_ROW else SEIDEL_BLOCKS)
-        rows = np.array_split(np.arange(count), max(1, min(blocks, count)))
-        return functools.partial(updates.seidel, rows, minimum)
-
-    def _minimum(self, p: Vector, s: int) -> updates.Minimum:
-        self._s, self._p = s, p
-        if s:
-            if len(self._monitor.history) >= self._options.max_outer_iter:
-                raise Stop(Status.OUTER_LIMIT)
-            self._monitor.check_time()
-            violation = self.minimiser.residuals.violation
-            self._recovery.idle += not self._schedule.advance(violation, self.ending.objective_size)
-            self._schedule.pose(self.minimiser, p)
-        return self.minimise()
-
-    def minimise(self) -> updates.Minimum:
-        """Solve (4) as it is posed, to the tolerance e_s."""
-        minimiser, schedule = self.minimiser, self._schedule
-        for stage, tolerance in enumerate(schedule.stages(self._s)):
-            self.report.inner_tol = tolerance
-            if stage:
-                lowered = dataclasses.replace(minimiser.subproblem, mu=schedule.mu)
-                minimiser.pose(lowered, minimiser.it.s, minimiser.it.y)
-            self._descend(tolerance)
-        if self._recovery.leaves_a_symmetry():
-            self._descend(tolerance)
-        if schedule.is_exact:
-            minimiser.pose(minimiser.subproblem, minimiser.it.point.g.copy())
-        it, penalty, first = minimiser.it, minimiser.subproblem.penalty, self._form.equalities
-        phi_gp = functools.partial(penalty.mixed, it.s)
+    def _minimum(self) -> updates.Minimum:
+        """Return x_s as the paper's updates need it."""
+        it, penalty = self.minimiser.it, self.minimiser.subproblem.penalty
+        phi_gp, first = functools.partial(penalty.mixed, it.s), self._form.equalities
         # At the minimiser y is φ_g. Short of it, y is the nearer to what φ_g will be there.
         return updates.Minimum(
             penalty.p, it.s, it.y, it.curvature, phi_gp, first, self._sensitivity
@@ -131,48 +222,3 @@ class Run:
             return None
         near = largest(found[0]) <= NEAR_MOVE * max(1.0, largest(minimiser.it.point.x))
         return found[1] if near or not cautious else None
-
-    def _descend(self, tolerance: float) -> None:
-        minimiser, schedule, recovery = self.minimiser, self._schedule, self._recovery
-        recovery.begin()
-        while self.ending.wants_a_step() or not schedule.is_minimum(minimiser, tolerance):
-            if self._step().at_rest:
-                break
-            if recovery.has_stalled():
-                if not schedule.is_exact:
-                    self.ending.examine()
-                if not recovery.recovers(self._s, self.ending.has_acceptable_point):
-                    break
-        schedule.follow(max(schedule.mu, minimiser.subproblem.mu))
-        if minimiser.last.at_rest and not schedule.is_exact:
-            recovery.idle += 1
-            self.ending.examine()
-
-    def _step(self) -> Step:
-        minimiser, before = self.minimiser, self.minimiser.it.point
-        self._monitor.begin_step()
-        system, may_rise = minimiser.linearised(), self._s or self._options.tau is None
-        if system and may_rise and self._schedule.raises_tau(minimiser, system):
-            system = minimiser.linearised()
-        step = minimiser.step(system)
-        if self._monitor.watch and step.trials > 1:
-            self._monitor.watch(before.user_x, minimiser.it.point.user_x)
-        if step.length:
-            self.report.log()
-            is_restoring = bool(minimiser.subproblem.elasticity)
-            if status := runaway(self._form, self._first, minimiser.it.point, is_restoring):
-                raise Stop(status)  # first, so that a point at infinity is never the best
-            self.ending.follow()
-            self._keep_to_the_plan(step)
-            self._recovery.follow(step)
-        return step
-
-    def _keep_to_the_plan(self, step: Step) -> None:
-        plan, form, steps = self._plan, self._form, self._monitor.steps - self._first_step
-        if is_far := plan.tentative and step.length < SHORT_LENGTH:
-            self.ending.examine()
-        is_square = form.n <= form.equalities  # then feasibility is all there is to reach
-        is_violated = self.minimiser.residuals.violation > self._options.constr_viol_tol
-        allowed = min(plan.steps, plan.infeasible_steps if is_square or is_violated else math.inf)
-        if is_far or steps >= allowed:
-            raise Stop(Status.STALLED)

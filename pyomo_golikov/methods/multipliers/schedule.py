@@ -23,15 +23,15 @@ from ..minimiser.subproblem import NEXT_TO_NOTHING, Residuals, Subproblem
 from ..paper.phi import Choice
 from .tau import FIRST_TAU, HELD_TAU, AdaptiveTau, FixedTau
 
-# As (7) of Wächter and Biegler, with a lower power since (4) is solved less exactly.
-BARRIER_FALL, BARRIER_POWER = 0.2, 1.3
-SMALLEST_BARRIER = 1e-25  # low enough for an objective 1e16 times smaller than was guessed
-INNER_TOL_PER_BARRIER = 30.0  # their κ_ε: with less, steps go into points that are soon left
-ENOUGH_PROGRESS = 0.1  # (6) is working if the violation shrinks to this share
-NO_PROGRESS = 0.5  # and it is not, if this share is left
-PRICED_MISMATCH = 3.0  # (4) is not solved with y(g - s) beyond so many inner tolerances
-HARD_STEPS = 6  # after a minimisation of so many, the next fall of the barrier is not passed over
-PATIENT_STEPS = 20  # with a shift, the predicted decrease is believed only after so many steps
+BARRIER_FALL = 0.2  # The barrier falls to at most this share, as in (7) of Wächter and Biegler.
+BARRIER_POWER = 1.3  # Later it falls to this power. Theirs is higher, as they solve more exactly.
+SMALLEST_BARRIER = 1e-25  # This is low enough for an objective 1e16 times smaller than was guessed.
+INNER_TOL_PER_BARRIER = 30.0  # With less, steps go into points that are soon left.
+ENOUGH_PROGRESS = 0.1  # (6) is working if the violation shrinks to this share.
+NO_PROGRESS = 0.5  # An outer step that leaves this share of the violation is idle.
+PRICED_MISMATCH = 3.0  # (4) is not solved while y(g - s) exceeds so many inner tolerances.
+HARD_STEPS = 6  # After a minimisation of so many steps, the next one takes at least one.
+PATIENT_STEPS = 20  # With a shift, the predicted decrease is believed only after so many steps.
 
 
 class Schedule(abc.ABC):
@@ -49,18 +49,18 @@ class Schedule(abc.ABC):
 
     @abc.abstractmethod
     def stages(self, s: int) -> Iterator[float]:
-        """The tolerances to which (4) is solved in turn. The barrier may fall between them."""
+        """Yield the tolerances to which (4) is solved in turn. The barrier may fall between them."""
 
     @abc.abstractmethod
     def is_minimum(self, minimiser: Minimiser, tolerance: float) -> bool:
-        """Whether (4) is solved."""
+        """Return whether (4) is solved."""
 
     def inner_tol(self, s: int) -> float:
-        """e_s of section 5."""
+        """Return e_s of section 5."""
         return INNER_TOL_PER_BARRIER * self._mu
 
     def subproblem(self, p: Vector, s: Vector) -> Subproblem:
-        """H for the multipliers p, near the values s of g."""
+        """Return problem (4) for the multipliers p, near the values s of g."""
         return self.tau.subproblem(p, s, self._mu)
 
     def pose(self, minimiser: Minimiser, p: Vector) -> None:
@@ -109,7 +109,7 @@ class Schedule(abc.ABC):
         return violation <= NO_PROGRESS * before
 
     def _lower_barrier(self, goal: float) -> None:
-        """Superlinearly down to `goal`, which should suffice, and gently beyond if it does not."""
+        """Lower mu superlinearly to `goal`, which should suffice, and gently beyond it."""
         mu = self._mu
         if mu > 2 * goal:
             self._mu = max(min(BARRIER_FALL * mu, mu**BARRIER_POWER), goal)
@@ -165,7 +165,7 @@ class ToTheLetter(Schedule):
         yield tolerance
 
     def is_minimum(self, minimiser: Minimiser, tolerance: float) -> bool:
-        """|H_x| <= e_s, with φ_g taken at g(x) itself."""
+        """Return whether |H_x| <= e_s, with φ_g taken at g(x) itself."""
         if not minimiser.steps:
             return False
         mu = minimiser.subproblem.mu
@@ -175,10 +175,6 @@ class ToTheLetter(Schedule):
         return centred and residuals.stationarity * residuals.scale <= tolerance
 
 
-def is_to_the_letter(options: Options) -> bool:
-    return options.fixed_tau or options.inner_tol is not None
-
-
 def schedule_for(
     form: Form, choice: Choice, options: Options, mu: float, kept_tau: float = 0.0
 ) -> Schedule:
@@ -186,4 +182,4 @@ def schedule_for(
     tau = FixedTau(form, choice, options.tau or HELD_TAU)
     if not options.fixed_tau:
         tau = AdaptiveTau(form, choice, max(options.tau or FIRST_TAU, kept_tau))
-    return (ToTheLetter if is_to_the_letter(options) else PathFollowing)(tau, options, mu)
+    return (ToTheLetter if options.is_to_the_letter else PathFollowing)(tau, options, mu)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import NOISE, Vector, accumulate, clipped, largest
-from pyomo_golikov.nlp.problem import Problem, Status
-from pyomo_golikov.nlp.verdict.feasibility import holds
+from pyomo_golikov.nlp.feasibility import holds
+from pyomo_golikov.nlp.problem import Problem
+from pyomo_golikov.nlp.result import Status
+from pyomo_golikov.nlp.verdict.ranking import INFINITE
 
 from ..minimiser.form import Form, Point
 from .own_sizes import ZERO
@@ -14,8 +16,6 @@ from .own_sizes import ZERO
 # A closer look is due once f has fallen by this while x has grown by its square root, or once one of
 # them alone has passed the second limit. Both are relative to the start.
 RUNAWAY, FAR = 1e13, 1e20
-# Along a curve there is no ray to follow. Then x must have passed every finite bound.
-INFINITE = 1e20
 RAY = 1e8  # times the way gone, to the point at which a ray is tested
 RUNNING = 1e-6  # share of the longest way, from which a variable is part of the ray
 STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
@@ -42,6 +42,7 @@ def runaway(form: Form, first: Point, point: Point, is_restoring: bool = False) 
     # Beside a pole the slopes are so steep that they would excuse any violation.
     if not (_is_feasible(form, point) and holds(form.problem, point.evaluation, VISIBLE).all()):
         return Status.STALLED if is_restoring else None  # no penalty can hold such an objective
+    # Along a curve there is no ray to follow. Then x must have passed every finite bound.
     beyond = growth > FAR and largest(point.user_x) > INFINITE
     if not (
         (beyond and fall > DOUBT)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,14 +62,10 @@ def corrected(x: Minimum) -> Vector:
 BY_NAME: dict[str, Update] = {"simple": simple, "newton": newton, "corrected": corrected}
 
 
-def seidel(blocks: Sequence[Indices], minimise: Callable[[Vector], Minimum], x: Minimum) -> Vector:
-    """The Seidel process: (6) for one block of rows at a time, with a new x(p) after each."""
-    p = x.p
-    for number, rows in enumerate(blocks):
-        if number:
-            x = minimise(p)
-        p = x.p.copy()
-        p[rows] = x.phi_g[rows]
+def seidel(x: Minimum, rows: Indices) -> Vector:
+    """The Seidel process applies (6) to one block of rows at a time, with a new x(p) after each."""
+    p = x.p.copy()
+    p[rows] = x.phi_g[rows]
     return p
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from pyomo_golikov.nlp.errors import ModelError
 from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.reductions.objective_variable import Substitution
 from pyomo_golikov.nlp.sizes import sizes_of
 from pyomo_golikov.nlp.structure import Matching, independent_parts
 from pyomo_golikov.nlp.verdict.convex import rows_in_doubt
@@ -127,9 +126,7 @@ def diagnose(model: Any) -> Diagnosis:
         slopes = problem.functions.at(x).jacobian()
         rows, columns = extreme_rows(problem, slopes), extreme_columns(problem, slopes)
         units = sizes_of(compiled.with_factors(problem))
-        named = Substitution.find(problem, None)
-        doubts = rows_in_doubt(named.problem if named else problem).tolist()
-    doubts = [named.merged.row if named and not row else row for row in doubts]
+        doubts = rows_in_doubt(problem).tolist()
     pairs = [getattr(item, "owner", item) for item in compiled.components.complementarities]
     report.nonconvex = owners([*(compiled.rows[row] for row in doubts), *pairs])
     order = np.argsort(-np.abs(np.log(units)), kind="stable")

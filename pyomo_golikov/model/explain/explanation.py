@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
-from pyomo_golikov.nlp.problem import UNDETERMINED, Problem, Solution, Status
+from pyomo_golikov.nlp.feasibility import holds, violations
+from pyomo_golikov.nlp.problem import Problem
+from pyomo_golikov.nlp.result import UNDETERMINED, Proof, Result, Status
 from pyomo_golikov.nlp.structure import Matching
-from pyomo_golikov.nlp.verdict.feasibility import holds, violations
 from pyomo_golikov.nlp.words import MOST_NAMED, count, listing
 
 from ..compiled import CompiledModel
@@ -23,6 +24,11 @@ from .smoothness import kink_in, rough_callback
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 VIOLATED = 1e-8
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
+POINTS = {
+    "best": "the best point seen",
+    "last": "the last point",
+    "start": "the start, since nothing better was found",
+}
 
 
 @dataclass
@@ -49,16 +55,17 @@ class Explanation:
 def explain(
     compiled: CompiledModel,
     problem: Problem,
-    solution: Solution,
-    solve: Callable[[Problem], Solution],
+    solution: Result,
+    solve: Callable[[Problem], Result],
+    is_convex: bool,
 ) -> Explanation:
-    """`solve` serves to test parts of a conflict."""
+    """Put a result into the model's names. `solve` serves to test parts of a conflict."""
     if solution.status.solved:
-        found = _solved(compiled, problem, solution)
+        found = _solved(compiled, problem, solution, is_convex)
     elif solution.status is Status.INFEASIBLE:
-        whole = problem.long_sums or solution.cut_off
+        whole = problem.long_sums or solution.conflict.is_minimal
         part = (problem, solution) if whole else thinned(problem, solution, solve)
-        found, solution.proved = _infeasible(compiled, *part), part[1].proved
+        found = _infeasible(compiled, *part)
     elif solution.status is Status.UNBOUNDED:
         found = _unbounded(compiled, problem, solution)
     else:
@@ -81,33 +88,36 @@ def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list
     return list(found.values())
 
 
-def _violations(problem: Problem, solution: Solution) -> np.ndarray:
+def _violations(problem: Problem, solution: Result) -> np.ndarray:
     """By row, with 0 for one that holds."""
     at_x = problem.functions.at(solution.x)
     return np.where(holds(problem, at_x, VIOLATED), 0.0, violations(problem, at_x.values))
 
 
-def _has_constant_objective(compiled: CompiledModel, problem: Problem, solution: Solution) -> bool:
+def _has_constant_objective(compiled: CompiledModel, problem: Problem, solution: Result) -> bool:
     if compiled.rows[0] is None or compiled.components.grey_boxes:
         return False
     # Such an objective has no error at all, which spares most solves the search for factors of 0.
-    has_error = solution.accuracy is not None and solution.accuracy.objective > NOISE
+    accuracy = solution.optimum.accuracy
+    has_error = accuracy is not None and accuracy.objective > NOISE
     return not has_error and compiled.functions.is_constant(0, problem.lower < problem.upper)
 
 
-def _solved(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
-    lines = [f"{solution.status.value}."]
+def _solved(
+    compiled: CompiledModel, problem: Problem, solution: Result, is_convex: bool
+) -> Explanation:
+    lines, optimum = [f"{solution.status.value}."], solution.optimum
     if _has_constant_objective(compiled, problem, solution):
         lines.append(
             f"Note: the {compiled.label(0)} is constant. It depends on no free Var, so every "
             "feasible point is as good as this one."
         )
-    elif solution.is_global and compiled.sense:
+    elif is_convex and compiled.sense:
         lines.append("The model is convex, so this optimum is global.")
     if roughness := rough_callback(compiled, problem, solution.x):
         lines.append(f"Note: {roughness}")
-    rows = [compiled.rows[row] for row in solution.dependent_rows if row < compiled.own_rows]
-    dualless = [compiled.rows[k] for k in solution.rows_without_duals if k < compiled.own_rows]
+    rows = [compiled.rows[row] for row in optimum.dependent_rows if row < compiled.own_rows]
+    dualless = [compiled.rows[k] for k in optimum.rows_without_duals if k < compiled.own_rows]
     if dualless:
         lines.append(
             f"Note: the duals of {listing(dualless)} do not exist. They grow without bound as the "
@@ -119,12 +129,12 @@ def _solved(compiled: CompiledModel, problem: Problem, solution: Solution) -> Ex
             f"Note: the active constraints {listing(rows)} depend on each other or on active "
             "bounds, so their duals are not unique."
         )
-    if missed := [compiled.rows[k] for k in solution.missed_rows if k < compiled.own_rows]:
+    if missed := [compiled.rows[k] for k in optimum.missed_rows if k < compiled.own_rows]:
         lines.append(
             f"Note: the bounds keep {listing(missed)} from holding exactly, by less than tol."
         )
     errors = (
-        solution.accuracy.by_variable[: compiled.own_columns] if solution.accuracy else np.zeros(0)
+        optimum.accuracy.by_variable[: compiled.own_columns] if optimum.accuracy else np.zeros(0)
     )
     (loose,) = (errors > UNDETERMINED).nonzero()
     loose = loose[np.argsort(-errors[loose], kind="stable")]
@@ -138,8 +148,9 @@ def _solved(compiled: CompiledModel, problem: Problem, solution: Solution) -> Ex
     return Explanation("dependent" if rows else "solved", lines, constraints, variables=variables)
 
 
-def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
-    rows, lower, upper = involved(problem, solution)
+def _infeasible(compiled: CompiledModel, problem: Problem, solution: Result) -> Explanation:
+    rows, lower, upper = involved(problem, solution.x, solution.multipliers)
+    proof = solution.conflict.proof
     excess = _violations(problem, solution)
     constraints = _named(compiled, rows, excess)
     lower, upper = lower[lower < compiled.own_columns], upper[upper < compiled.own_columns]
@@ -147,11 +158,11 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -
     bounds += [(compiled.variables[k], "upper", float(problem.upper[k])) for k in upper]
     is_linear = not problem.functions.nonlinear[rows].any()
     reason = "since they are linear or constant" if is_linear else "since they are convex"
-    reason = "by the ranges that their terms can take" if solution.by_intervals else reason
+    reason = "by the ranges that their terms can take" if proof is Proof.INTERVALS else reason
     signs = {"lower": ">=", "upper": "<="}
     lines = [
         "Infeasible: no point satisfies these constraints together."
-        if solution.proved
+        if proof
         else "Locally infeasible: no point near the last one satisfies these constraints together."
     ]
     lines += [
@@ -165,13 +176,13 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Solution) -
         lines.append(f"They press against the bounds {listing(named, 2 * MOST_NAMED)}.")
     lines.append(
         f"This is proved, {reason}."
-        if solution.proved
+        if proof
         else "The finding is local: another start may find a feasible point."
     )
-    return Explanation("infeasible", lines, constraints, bounds, proved=solution.proved)
+    return Explanation("infeasible", lines, constraints, bounds, proved=bool(proof))
 
 
-def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
+def _unbounded(compiled: CompiledModel, problem: Problem, solution: Result) -> Explanation:
     own = slice(compiled.own_columns)
     way = np.abs(solution.x - problem.start)[own]
     away = way > RUNAWAY_SHARE * way.max()
@@ -187,12 +198,10 @@ def _unbounded(compiled: CompiledModel, problem: Problem, solution: Solution) ->
     return Explanation("unbounded", lines, variables=variables)
 
 
-def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -> Explanation:
-    status = solution.status
-    point = "the last point" if solution.is_last else "the best point seen"
-    point = "the start, since nothing better was found" if solution.is_start else point
-    found = Explanation("unknown", [f"{status.value}. The result is {point}."])
-    if not solution.holds_as_written:
+def _unfinished(compiled: CompiledModel, problem: Problem, solution: Result) -> Explanation:
+    status, known = solution.status, solution.unfinished
+    found = Explanation("unknown", [f"{status.value}. The result is {POINTS[known.point]}."])
+    if not known.holds_as_written:
         return found
     excess = np.nan_to_num(_violations(problem, solution), nan=np.inf)
     worst = [row for row in np.argsort(-excess)[:MOST_NAMED] if excess[row]]
@@ -215,10 +224,10 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Solution) -
             "It is feasible" + (f", but not yet optimal in {named}." if order else ".")
         )
         troubled[functions.jacobian_rows[np.isin(functions.jacobian_columns, order)]] = True
-        troubled |= solution.is_start  # without multipliers, no row can be ruled out
+        troubled |= known.point == "start"  # Without multipliers, no row can be ruled out.
     # A run that was only cut short shows no fault of the model.
     is_explained = any(note.startswith("Likely cause") for note in solution.notes)
-    if Status.STALLED not in (status, solution.before_limit) or is_explained:
+    if Status.STALLED not in (status, known.before_limit) or is_explained:
         return found
     strongest = largest_at(functions.jacobian_rows, pulls, len(weights))
     hurried = status in (Status.TIME_LIMIT, Status.CPU_LIMIT)  # only cheap causes, then

@@ -14,7 +14,7 @@ from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, largest
 from pyomo_golikov.nlp.problem import Problem
 
 from ..compiled import CompiledModel
-from ..domain import Probe, as_text
+from ..domain import Inspection, as_text
 from ..trees import children
 
 AT_KINK = 1e-3  # relative distance
@@ -34,7 +34,7 @@ def kink_in(compiled: CompiledModel, problem: Problem, x: Vector, troubled: Mask
     kinked = any(shape[0] in NONSMOOTH for shape in compiled.shapes) or problem.limited_domain
     if not kinked or len(rows) > LARGEST_PROBE:
         return ""
-    probe = Probe(compiled, problem, rows.tolist())
+    probe = Inspection(compiled, problem, rows.tolist())
     probe.look(x)
     for row, node in probe.by_row():
         is_written = id(node) not in compiled.lifting.stand_ins

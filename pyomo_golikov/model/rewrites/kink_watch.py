@@ -38,7 +38,7 @@ class KinkWatch:
         self._switches = [terms for terms in compiled.program.terms if terms.shape[0] in rules]
         self._has_root = any("sqrt" in shape or "**" in shape for shape in compiled.shapes)
         self._short = self._crossings = 0
-        self.has_seen_a_kink = False
+        self.has_seen_enough = False
 
     def __bool__(self) -> bool:
         return bool(self._switches or self._has_root)
@@ -83,9 +83,9 @@ class KinkWatch:
         return False
 
     def follow(self, before: Vector, after: Vector) -> None:
-        """A step that the line search has cut short."""
+        """Take note of a step that the line search has cut short."""
         self._short, self._x = self._short + 1, after
-        self.has_seen_a_kink |= self._is_crossing(before, after) or self._is_collapsing(after)
+        self.has_seen_enough |= self._is_crossing(before, after) or self._is_collapsing(after)
 
     def _is_crossing(self, before: Vector, after: Vector) -> bool:
         if not self._switches:

@@ -7,15 +7,14 @@ Optim. 17, 2006), and the smoothing of the norms falls. Without either there is 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_golikov.linalg.vectors import NOISE, Vector, accumulate, largest
-from pyomo_golikov.methods.task import RETRIED
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem, Solution, Status
+from pyomo_golikov.nlp.problem import Multipliers, Problem
+from pyomo_golikov.nlp.result import Result, Status, WarmStart
 from pyomo_golikov.nlp.verdict.check import is_feasible, limits_of
 from pyomo_golikov.nlp.verdict.proof import is_proof
 from pyomo_golikov.nlp.words import listing
@@ -24,21 +23,29 @@ from ..compiled import CompiledModel
 from ..lifting import HelperVar, owners
 
 ROUNDS = 14
-PRICE_RISE = 10.0
-FIRST_SMOOTHING, SMOOTHING_FALL, LAST_SMOOTHING = 0.1, 0.05, 0.1  # the last is a share of `tol`
-NESTING = 50  # passes that give the helpers their starts
-NUDGES = 8  # each twice as long as the last
-
-Solve = Callable[[Problem, Solution | None], Solution]  # It starts warm from the solution.
+PRICE_RISE = 10.0  # The price on the pairs rises by this factor from round to round.
+FIRST_SMOOTHING = 0.1  # The norms are first smoothed by this share of the largest of them.
+SMOOTHING_FALL = 0.05  # The smoothing falls to at least this share from round to round.
+LAST_SMOOTHING = 0.1  # It ends at this share of `tol`.
+NESTING = 50  # So many passes give the helpers their starts, since one kink may hold another.
+NUDGES = 8  # So many moves, each twice as long as the last, bring a radicand up to 0.
 
 
 class Rounds:
-    """`problem` is that of the last round."""
+    """A reduction that is applied anew for as long as `goes_on` says so.
+
+    `problem` is that of the present round, and `warm` holds the multipliers that it starts from.
+    """
 
     def __init__(self, compiled: CompiledModel, written: Problem, options: Options) -> None:
         self._compiled, self._written, self._options = compiled, written, options
         self._lifting = lifting = compiled.lifting
         self.problem = compiled.problem()
+        self.warm: WarmStart | None = None
+        self._count, self._is_spent = 0, False
+        self._near: tuple[Result, Vector] | None = (
+            None  # It meets `acceptable_tol` at these prices.
+        )
         column = {id(var): k for k, var in enumerate(compiled.variables)}
         self._start = start = self._helpers_defined(column)
         own = largest(start[: compiled.own_columns])
@@ -65,7 +72,7 @@ class Rounds:
             start[column[id(var)]] = abs(value) ** exponent
 
     def _helpers_defined(self, column: dict[int, int]) -> Vector:
-        """The start, with each helper at the value that it stands for."""
+        """Return the start, with each helper at the value that it stands for."""
         problem, definitions = self.problem, self._lifting.definitions
         rows = self._compiled.own_rows + np.array([row for row, _, _ in definitions], np.intp)
         columns = np.array([column[id(var)] for _, var, _ in definitions], np.intp)
@@ -92,49 +99,57 @@ class Rounds:
         for pair, weight in zip(self._lifting.pairs, weights.tolist(), strict=True):
             pair.weight.value = weight
 
-    def solve(self, solve: Solve) -> Solution:
-        lifting, options = self._lifting, self._options
-        start, warm = self._start, None
-        near: tuple[Solution, Vector] | None = None  # within `acceptable_tol`, with its prices
-        for count in range(ROUNDS):
-            if lifting.pairs or lifting.norms:
-                self.problem = self._compiled.problem()
-            self.problem = dataclasses.replace(self.problem, start=start)
-            solution = solve(self.problem, warm)
-            status, apart, blur = solution.status, self._apart(solution.x), self._blur(solution.x)
-            is_open, is_blurred = largest(apart) > options.tol, blur > options.tol
-            is_near = status.solved and max(largest(apart), blur) <= options.acceptable_tol
-            # A huge price blurs the objective, so a later round that only settles may be worse.
-            if is_near and not (
-                near and status is Status.ACCEPTABLE and self._is_worse(solution, near[0])
-            ):
-                near = solution, self._weights
-            if status.solved:
-                start, warm = solution.x, solution
-            # A low price can make a bounded model run away, and smoothing can close a narrow gap.
-            goes_on = {Status.UNBOUNDED: is_open, Status.INFEASIBLE: is_blurred}
-            if solution.proved and is_blurred:
-                goes_on[Status.INFEASIBLE] = not self._survives_smoothing(solution)
-            if not goes_on.get(status, status.solved and (is_open or is_blurred)):
-                break
-            if is_open and count < ROUNDS - 1:
-                self._price(PRICE_RISE * self._weights)
-            if is_blurred and count < ROUNDS - 1:
-                lifting.smoothing.value *= max(SMOOTHING_FALL, options.tol / blur / 2)
-        else:
-            solution = dataclasses.replace(solution, status=Status.STALLED, proved=False)
-        if near and solution.status in (*RETRIED, Status.ACCEPTABLE):
-            solution = dataclasses.replace(near[0], status=Status.ACCEPTABLE)
-            self._price(near[1])
-        elif solution.status is Status.STALLED and is_open:
-            named = owners(lifting.pairs[k].first for k in np.flatnonzero(apart > options.tol))
-            solution.holds_as_written = False
-            solution.notes.append(
-                f"No point was found at which {listing(named)} holds as it is written."
-            )
-        return self._as_written(solution)
+    def apply(self) -> Problem:
+        if self._lifting.pairs or self._lifting.norms:  # Their prices and smoothing are Params.
+            self.problem = self._compiled.problem()
+        self.problem = dataclasses.replace(self.problem, start=self._start)
+        return self.problem
 
-    def _survives_smoothing(self, proof: Solution) -> bool:
+    def goes_on(self, result: Result) -> bool:
+        """Take the result of a round, and prepare the next if one is needed."""
+        options, status, near = self._options, result.status, self._near
+        apart, blur = largest(self._apart(result.x)), self._blur(result.x)
+        is_open, is_blurred = apart > options.tol, blur > options.tol
+        if status.solved:
+            self._start, self.warm = result.x, WarmStart(result.multipliers, result.optimum.tau)
+            # A huge price blurs the objective, so a later round that only settles may be worse.
+            is_worse = near and status is Status.ACCEPTABLE and self._is_worse(result, near[0])
+            if max(apart, blur) <= options.acceptable_tol and not is_worse:
+                self._near = result, self._weights
+        is_wanted = status.solved and (is_open or is_blurred)
+        if status is Status.UNBOUNDED:  # A low price can make a bounded model run away.
+            is_wanted = is_open
+        elif status is Status.INFEASIBLE:  # Smoothing can close a narrow gap.
+            is_wanted = is_blurred and not (
+                result.conflict.proof and self._survives_smoothing(result)
+            )
+        self._count += 1
+        self._is_spent = is_wanted and self._count == ROUNDS
+        if not is_wanted or self._is_spent:
+            return False
+        if is_open:
+            self._price(PRICE_RISE * self._weights)
+        if is_blurred:
+            self._lifting.smoothing.value *= max(SMOOTHING_FALL, options.tol / blur / 2)
+        return True
+
+    def invert(self, result: Result) -> Result:
+        """Return the last round's result with the values and the status that hold as written.
+
+        The helpers' rows and columns stay at its end, for a re-solve and for sensitivities.
+        """
+        result = result.with_status(Status.STALLED) if self._is_spent else result
+        (open_pairs,) = (self._apart(result.x) > self._options.tol).nonzero()
+        if self._near and (result.status.is_failure or result.status is Status.ACCEPTABLE):
+            result = self._near[0].with_status(Status.ACCEPTABLE)
+            self._price(self._near[1])
+        elif result.status is Status.STALLED and len(open_pairs):
+            named = listing(owners(self._lifting.pairs[k].first for k in open_pairs))
+            result = result.with_evidence(holds_as_written=False)
+            result = result.noting(f"No point was found at which {named} holds as it is written.")
+        return self._as_written(dataclasses.replace(result, x=self._within_the_roots(result.x)))
+
+    def _survives_smoothing(self, proof: Result) -> bool:
         """A smoothed norm exceeds the true one by ε at most, which the proof must have to spare."""
         compiled, problem, lifting = self._compiled, self.problem, self._lifting
         if len(lifting.radii) < len(lifting.norms):
@@ -146,11 +161,11 @@ class Rounds:
         owed = lifting.smoothing.value * pulls[is_radius[functions.jacobian_columns]].sum() / 2
         return is_proof(problem, proof.x, weights, owed)
 
-    def _is_worse(self, solution: Solution, other: Solution) -> bool:
+    def _is_worse(self, solution: Result, other: Result) -> bool:
         return bool(self.problem.sense * (solution.values[0] - other.values[0]) > 0)
 
     def _apart(self, x: Vector) -> Vector:
-        """By pair, how far both are from 0."""
+        """Return by pair how far both of its members are from 0."""
         return (x[self._pairs] / self._sizes).min(axis=1) if len(self._pairs) else np.zeros(0)
 
     def _blur(self, x: Vector) -> float:
@@ -178,7 +193,7 @@ class Rounds:
         return x
 
     def _rounding_of_roots(self, x: Vector) -> Vector:
-        """By row. The last digit of 1e5 - 1e5 is 1e-11, and so that of its square root is 3e-6."""
+        """Return by row the rounding of its roots. That of 1e5 - 1e5 is 1e-11, and of its root 3e-6."""
         compiled, functions = self._compiled, self.problem.functions
         at_x, blur = functions.at(x), np.zeros(len(x))
         column = {id(var): k for k, var in enumerate(compiled.variables)}
@@ -189,7 +204,7 @@ class Rounds:
         return np.minimum(moves, self._options.acceptable_constr_viol_tol)
 
     def _earned(self, proposed: Status, x: Vector, own_x: Vector) -> Status:
-        """The status that the check leaves, given how well the rows hold as they are written.
+        """Return the status that the check leaves, given how well the rows hold as they are written.
 
         A kink has no slope, so the rest of (2) has been checked on the lifted model.
         """
@@ -206,14 +221,12 @@ class Rounds:
                     return limits.status
         return Status.STALLED
 
-    def _as_written(self, solution: Solution) -> Solution:
-        solution.x = self._within_the_roots(solution.x)
+    def _as_written(self, solution: Result) -> Result:
         compiled, written, x = self._compiled, self._written, solution.x
         for var, value in zip(compiled.variables, x.tolist(), strict=True):
             if isinstance(var, HelperVar):  # for `sensitivity`, which reads the model anew
                 var.set_value(value, True)
-        own = len(written.start) - written.long_sums
-        own_x = np.concatenate([x[:own], np.zeros(written.long_sums)])
+        own_x = written.own_point(x)
         at_x, rows = written.functions.at(own_x), slice(compiled.own_rows)
         # The objective as written must have the value that the lifted one has without its prices.
         paid = self._weights @ x[self._pairs].prod(axis=1) if len(self._pairs) else 0.0
@@ -222,19 +235,30 @@ class Rounds:
         error = abs(solution.values[0] - self.problem.sense * paid - at_x.values[0]) / size
         if solution.status.solved:
             status = self._earned(solution.status, x, own_x)
-            solution.status = status if error <= self._options.acceptable_tol else Status.STALLED
-            if not solution.status.solved:
-                solution.holds_as_written = False
-                solution.notes.append("It only solves the model with its kinks restated.")
-        if solution.accuracy and written.sense:  # the smoothing of a norm costs about its own size
-            error += solution.accuracy.objective + LAST_SMOOTHING * self._blur(x)
-            solution.accuracy = dataclasses.replace(solution.accuracy, objective=float(error))
-        solution.values = np.concatenate([at_x.values[rows], solution.values[rows.stop :]])
-        multipliers = solution.multipliers
-        if solution.status.solved and not written.sense:
-            solution.multipliers = Multipliers(*(0 * part for part in vars(multipliers).values()))
-        elif speaks_for := self._lifting.speaks_for:
-            for row, component in enumerate(compiled.rows[rows]):
-                if id(component) in speaks_for:
-                    multipliers.rows[row] = multipliers.rows[rows.stop + speaks_for[id(component)]]
-        return solution
+            if status.solved and error <= self._options.acceptable_tol:
+                solution = solution.with_status(status)
+            else:
+                solution = solution.with_status(Status.STALLED, holds_as_written=False)
+                solution = solution.noting("It only solves the model with its kinks restated.")
+        # The smoothing of a norm costs about its own size.
+        if (accuracy := solution.optimum.accuracy) and written.sense:
+            error += accuracy.objective + LAST_SMOOTHING * self._blur(x)
+            accuracy = dataclasses.replace(accuracy, objective=float(error))
+            solution = solution.with_evidence(accuracy=accuracy)
+        values = np.concatenate([at_x.values[rows], solution.values[rows.stop :]])
+        return dataclasses.replace(solution, values=values, multipliers=self._multipliers(solution))
+
+    def _multipliers(self, result: Result) -> Multipliers:
+        """Return the multipliers, with that of each helper that speaks for a row put in its place."""
+        found, speaks_for, own = (
+            result.multipliers,
+            self._lifting.speaks_for,
+            self._compiled.own_rows,
+        )
+        if result.status.solved and not self._written.sense:
+            return Multipliers.zeros(self.problem)
+        rows = found.rows.copy()
+        for row, component in enumerate(self._compiled.rows[:own] if speaks_for else ()):
+            if id(component) in speaks_for:
+                rows[row] = rows[own + speaks_for[id(component)]]
+        return dataclasses.replace(found, rows=rows)

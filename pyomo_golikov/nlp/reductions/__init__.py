@@ -1,1 +1,1 @@
-"""Restatements of a `Problem` that need no expressions. Each has `apply` and `invert`."""
+"""Restatements of a `Problem` that need no expressions."""

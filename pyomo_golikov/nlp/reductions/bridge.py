@@ -7,18 +7,27 @@ either side, with an error of the fourth order in their distance.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Mask, Vector, clipped, scatter
+from pyomo_golikov.linalg.vectors import TINY, Mask, Vector, clipped, largest, scatter
 
+from ..feasibility import violations
 from ..problem import Evaluation, Problem
+from ..result import Result, Status
 
 SPAN = 2e-4  # relative to x. The noise in the slopes is then about 1e-8, and the error is less
 PLACES, WEIGHTS = (-2, -1, 1, 2), (-1 / 6, 2 / 3, 2 / 3, -1 / 6)
 STRAIGHT = 0.1  # share of its change across the span, by which a smooth row may bend
 NEARLY_ZERO = 1e-6  # such a variable has no size of its own
+# A result steps off the gap by one of these shares of x. Near √eps, rounding and distance cost alike.
+ASIDE = np.geomspace(1e-10, 1e-7, 13)
+BRIDGED = (
+    "Note: a row is 0/0 at the solution, so its limit was used. The values lie just beside it."
+)
 
 
 class Bridge:
@@ -45,6 +54,38 @@ class Bridge:
 
     def at(self, x: Vector) -> Evaluation:
         return _Evaluation(self, self.problem.functions.at(x), self.sides(x))
+
+
+@dataclass(frozen=True)
+class AcrossAGap:
+    """Solves with the rows' limits from x, and steps aside to where they hold as they are written."""
+
+    bridge: Bridge
+    x: Vector
+    tol: float
+
+    def apply(self) -> Problem:
+        return replace(self.bridge.problem, functions=self.bridge, start=self.x, squares=None)
+
+    def invert(self, result: Result) -> Result:
+        """Return a solution beside the gap, or else a stall where the detour began."""
+        problem, way = self.bridge.problem, self.bridge.way
+        limits = self.bridge.at(result.x)
+
+        def error(aside: float) -> float:
+            values = problem.functions.at(result.x + aside * way).values
+            errors = violations(problem, values)
+            errors[0] = abs(values[0] - limits.values[0])
+            sizes = limits.terms() + np.abs(np.clip(values, problem.row_lower, problem.row_upper))
+            return np.nan_to_num(largest(errors / (sizes + TINY)), nan=math.inf)
+
+        if result.status.solved and error(aside := min([0.0, *ASIDE], key=error)) <= self.tol:
+            x = result.x + aside * way
+            beside = replace(result, x=x, values=problem.functions.at(x).values, notes=(BRIDGED,))
+            return beside.with_status(Status.ACCEPTABLE, at_x=None)
+        is_cut_short = result.status.is_limit or result.status.is_requested
+        status = result.status if is_cut_short else Status.STALLED
+        return Result.of(status, self.x, problem.functions.at(self.x).values)
 
 
 class _Evaluation:

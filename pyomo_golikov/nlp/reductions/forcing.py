@@ -21,7 +21,8 @@ from pyomo_golikov.linalg.vectors import (
     largest_at,
 )
 
-from ..problem import NO_MULTIPLIER, Multipliers, Problem, Solution, Status
+from ..problem import NO_MULTIPLIER, Multipliers, Problem
+from ..result import Result, Status
 from ..scaling import inside_bounds
 
 PASSES = 20  # each can pin what the last has made tight
@@ -37,13 +38,13 @@ class _Row(NamedTuple):
 
 
 class Forcing:
-    """`problem` has the pinned bounds, and lacks the `missed_rows`, which they miss by next to nothing."""
+    """Pins those variables, and drops the rows that they then miss by next to nothing."""
 
     def __init__(self, given: Problem) -> None:
-        self.problem, functions, m = given, given.functions, len(given.row_lower)
+        self._problem, functions, m = given, given.functions, len(given.row_lower)
         self._given = given
         self._rows: list[_Row] = []
-        self.missed_rows: Indices = np.zeros(0, np.intp)
+        self._missed_rows: Indices = np.zeros(0, np.intp)
         rows, columns = functions.jacobian_rows, functions.jacobian_columns
         is_free = np.isinf(given.lower) & np.isinf(given.upper)
         plain = ~functions.nonlinear & (np.bincount(rows[is_free[columns]], minlength=m) == 0)
@@ -60,14 +61,14 @@ class Forcing:
         if (is_lost | (miss > unmeasurable)).any():  # a run can name all the rows of a conflict
             self._rows = []
             return
-        self.missed_rows = np.flatnonzero(miss > 0)
+        self._missed_rows = np.flatnonzero(miss > 0)
         row_lower = np.where(miss > 0, -np.inf, given.row_lower)
         row_upper = np.where(miss > 0, np.inf, given.row_upper)
-        self.problem = dataclasses.replace(forced, row_lower=row_lower, row_upper=row_upper)
+        self._problem = dataclasses.replace(forced, row_lower=row_lower, row_upper=row_upper)
 
     def _pinned(self, plain: Mask) -> tuple[Vector, Vector, Vector]:
         """The new bounds, and by row the miss that counts as none."""
-        given, functions, m = self.problem, self.problem.functions, len(plain)
+        given, functions, m = self._problem, self._problem.functions, len(plain)
         lower, upper = given.lower.copy(), given.upper.copy()
         at_x = functions.at(x := clipped(np.zeros(len(lower)), lower, upper))
         kept = np.flatnonzero(plain[functions.jacobian_rows] & (at_x.jacobian() != 0))
@@ -94,18 +95,31 @@ class Forcing:
                 break
         return lower, upper, unmeasurable
 
-    def restored(self, solution: Solution) -> Multipliers:
-        """Each row gets the least multiplier with which its variables press on their own bounds."""
-        found, functions = solution.multipliers, self.problem.functions
+    def apply(self) -> Problem:
+        return self._problem
+
+    def invert(self, result: Result) -> Result:
         if not self._rows:
-            return found
+            return result
+        result = dataclasses.replace(result, multipliers=self._multipliers(result))
+        if not result.status.solved:
+            return result
+        infinite = np.flatnonzero(np.abs(result.multipliers.rows) == NO_MULTIPLIER)
+        return result.with_evidence(
+            missed_rows=np.concatenate([result.optimum.missed_rows, self._missed_rows]),
+            rows_without_duals=np.concatenate([result.optimum.rows_without_duals, infinite]),
+        )
+
+    def _multipliers(self, solution: Result) -> Multipliers:
+        """Give each row the least multiplier with which its variables press on their own bounds."""
+        found, functions = solution.multipliers, self._problem.functions
         rows, net = found.rows.copy(), found.lower - found.upper
         if solution.status is Status.INFEASIBLE:  # the objective has no part in a conflict
             pulls = np.nan_to_num(
                 rows[functions.jacobian_rows] * functions.at(solution.x).jacobian()
             )
             of_rows = accumulate(functions.jacobian_columns, pulls, len(net))
-            net = np.where(self.problem.lower < self.problem.upper, net, of_rows)
+            net = np.where(self._problem.lower < self._problem.upper, net, of_rows)
         for row, sign, columns, slopes, pins in self._rows[::-1]:
             needed = np.max(-net[columns[pins]] / (sign * slopes[pins]))
             rows[row] = sign * np.clip(needed, 0.0, NO_MULTIPLIER)

@@ -6,30 +6,21 @@ As a row, f is only met at the end, and a convex problem looks like a hard one o
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Mask, Vector
 
-from ..problem import (
-    Evaluation,
-    Functions,
-    Multipliers,
-    OuterStep,
-    Problem,
-    Solution,
-    Squares,
-    Status,
-)
+from ..problem import ConvexRows, Evaluation, Functions, Multipliers, Problem, Squares
+from ..result import OuterStep, Result, Status
 
 
 class Merged:
-    """`own`, but with `weight` times the excess of `row` over `target` added to the objective."""
+    """The functions `own`, with `weight` times the excess of `row` over `target` in the objective."""
 
-    weight = target = 0.0
-
-    def __init__(self, own: Functions, row: int) -> None:
-        self.own, self.row = own, row
+    def __init__(self, own: Functions, row: int, weight: float, target: float) -> None:
+        self.own, self.row, self.weight, self.target = own, row, weight, target
         self.copied = np.flatnonzero(own.jacobian_rows == row)
         self.kept = np.flatnonzero(own.jacobian_rows != 0)
         # The objective's only variable is the one that goes, and `row` holds that too.
@@ -69,19 +60,21 @@ class _Evaluation:
         return self._own.hessian(weights)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Substitution:
-    """`problem` has the rows and columns of `given`, but the row is free and the variable is 0."""
+    """Keeps the rows and columns of `given`, but frees the row and holds the variable at 0."""
 
     given: Problem
-    problem: Problem
     merged: Merged
     column: int
-    slope: float  # of the row, in the variable
+    slope: float  # This is the row's slope in the variable.
+
+    @property
+    def row(self) -> int:
+        return self.merged.row
 
     @classmethod
-    def find(cls, given: Problem, last: Functions | None) -> Substitution | None:
-        """`last` are the functions of an earlier solve, which keep its symbolic factorisation."""
+    def find(cls, given: Problem) -> Substitution | None:
         functions = given.functions
         rows, columns = functions.jacobian_rows, functions.jacobian_columns
         if not given.sense or functions.nonlinear[0] or np.count_nonzero(rows == 0) != 1:
@@ -96,41 +89,46 @@ class Substitution:
         ):
             return None
         row = int(rows[entries[1]])
-        if not functions.nonlinear[row] or row >= len(given.row_lower) - given.long_sums:
+        if not functions.nonlinear[row] or row >= given.own_rows:
             return None
         cost, slope = functions.at(given.start).jacobian()[entries]
         weight = -cost / slope
         target = (given.row_upper if given.sense * weight > 0 else given.row_lower)[row]
         if not (weight and np.isfinite(weight * target)):
             return None
-        fits = isinstance(last, Merged) and last.own is functions and last.row == row
-        merged = last if isinstance(last, Merged) and fits else Merged(functions, row)
-        merged.weight, merged.target = weight, target
+        return cls(given, Merged(functions, row, weight, target), column, slope)
+
+    def apply(self) -> Problem:
+        given, row, column, weight = self.given, self.row, self.column, self.merged.weight
         at, free = np.arange(len(given.start)) == column, np.arange(len(given.row_lower)) == row
 
         def squares(_: int) -> Squares | None:
             own = given.squares and given.squares(row)
             return dataclasses.replace(own, weights=weight * own.weights) if own else None
 
-        def convexity(sides: Vector) -> Mask:
+        def convex_rows(within: Problem, sides: Vector) -> Mask:
             own = sides.copy()
             own[0], own[row] = 0.0, sides[0] * np.sign(weight)
-            known = given.is_convex_on(own)
+            known = within.is_convex_on(own)
             known[0], known[row] = known[row], True
             return known
 
-        problem = dataclasses.replace(
+        def convexity(lower: Vector, upper: Vector) -> ConvexRows:
+            lower, upper = np.where(at, -np.inf, lower), np.where(at, np.inf, upper)
+            within = dataclasses.replace(given, lower=lower, upper=upper)
+            return functools.partial(convex_rows, within)
+
+        return dataclasses.replace(
             given,
             convexity=convexity,
             squares=squares,
-            functions=merged,
+            functions=self.merged,
             start=np.where(at, 0.0, given.start),
             lower=np.where(at, 0.0, given.lower),
             upper=np.where(at, 0.0, given.upper),
             row_lower=np.where(free, -np.inf, given.row_lower),
             row_upper=np.where(free, np.inf, given.row_upper),
         )
-        return cls(given, problem, merged, column, slope)
 
     def _completed(self, x: Vector) -> Vector:
         merged, x = self.merged, x.copy()
@@ -138,7 +136,7 @@ class Substitution:
         x[self.column] = value if np.isfinite(value) else self.given.start[self.column]
         return x
 
-    def restored(self, solution: Solution) -> Solution:
+    def invert(self, solution: Result) -> Result:
         x, found = self._completed(solution.x), solution.multipliers
         multipliers = Multipliers(found.rows.copy(), found.lower.copy(), found.upper.copy())
         if solution.status is not Status.INFEASIBLE:  # a certificate does not involve the row
@@ -147,9 +145,8 @@ class Substitution:
         values = self.merged.own.at(x).values
         return dataclasses.replace(solution, x=x, values=values, multipliers=multipliers)
 
-    def restored_step(self, step: OuterStep) -> OuterStep:
-        if step.x is None or step.p is None:
-            return step
+    def invert_step(self, step: OuterStep) -> OuterStep:
+        assert step.x is not None and step.p is not None
         row, p = self.merged.row, step.p.copy()
         sign = -1 if np.isposinf(self.given.row_upper[row]) else 1  # g = lower - body
         p[row - 1] = sign * self.given.sense * self.merged.weight

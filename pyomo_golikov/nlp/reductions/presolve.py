@@ -9,17 +9,18 @@ import numpy as np
 from pyomo_golikov.linalg.vectors import Vector, accumulate, clipped
 
 from ..problem import Evaluation, Multipliers, Problem
+from ..result import Result
 
 
 class Presolve:
-    """`problem` is the reduced problem, with the same rows and columns but other bounds.
+    """The reduced problem has the same rows and columns, but other limits and bounds.
 
     With `guards`, a linear inequality in one variable becomes a bound. Rows may be crossed on the
     way and bounds never are, so x >= 0 then protects log(x) however the user wrote it.
     """
 
     def __init__(self, given: Problem, guards: bool) -> None:
-        self.problem = given
+        self._problem = given
         self.evaluated: tuple[Vector, Evaluation] | None = None  # if there are rows to take out
         self._guards: list[tuple[int, int, float, int]] = []  # row, column, coefficient, side
         functions = given.functions
@@ -56,7 +57,7 @@ class Presolve:
         self._guards = list(owner.values())
         held = np.flatnonzero(single[functions.jacobian_rows] & ~free)
         self._pinned = functions.jacobian_rows[held], functions.jacobian_columns[held], slopes[held]
-        self.problem = dataclasses.replace(
+        self._problem = dataclasses.replace(
             given,
             lower=bounds[0],
             upper=bounds[1],
@@ -64,17 +65,21 @@ class Presolve:
             row_upper=np.where(dropped, np.inf, given.row_upper),
         )
 
-    def reduced(self, given: Multipliers) -> Multipliers:
-        """Multipliers of the given problem, as those of the reduced one."""
+    def apply(self) -> Problem:
+        return self._problem
+
+    def forward(self, given: Multipliers) -> Multipliers:
+        """Return multipliers of the given problem as those of the reduced one."""
         rows, sides = given.rows, [given.lower.copy(), given.upper.copy()]
         for row, column, slope, side in self._guards:
             sides[side][column] = max(0.0, rows[row] * slope * (2 * side - 1))
         return Multipliers(rows, *sides)
 
-    def restored(self, found: Multipliers) -> Multipliers:
+    def invert(self, result: Result) -> Result:
         """Hand the multiplier of each new bound back to its row, and to the pinned Vars in it."""
         if not self._guards:
-            return found
+            return result
+        found = result.multipliers
         rows: Vector = found.rows.copy()
         sides = [found.lower.copy(), found.upper.copy()]
         for row, column, slope, side in self._guards:
@@ -84,4 +89,4 @@ class Presolve:
         net = sides[0] - sides[1]
         net += accumulate(columns, (rows - found.rows)[owners] * slopes, len(net))
         sides[0][columns], sides[1][columns] = np.maximum([net[columns], -net[columns]], 0.0)
-        return Multipliers(rows, *sides)
+        return dataclasses.replace(result, multipliers=Multipliers(rows, *sides))

@@ -28,11 +28,12 @@ from pyomo_golikov.linalg.vectors import (
     scatter,
 )
 
+from ..feasibility import holds, violations
 from ..options import Options
-from ..problem import NO_MULTIPLIER, Evaluation, Multipliers, Problem, Status
+from ..problem import NO_MULTIPLIER, Evaluation, Multipliers, Problem
 from ..reductions.bridge import Bridge
+from ..result import Status
 from ..sizes import sizes_of
-from .feasibility import holds, violations
 from .rounding import noisy_rows
 
 # An absolute limit only applies to the part of an error that exceeds this share of its terms.

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from pyomo_golikov.linalg.lu import lu
 from pyomo_golikov.linalg.vectors import Mask, Vector, accumulate, clipped, is_finite, largest_at
 
+from ..feasibility import CANCELLED, ROUNDING_DOUBT
 from ..problem import Problem
-from .feasibility import CANCELLED, ROUNDING_DOUBT
 
 PEELINGS = 50  # rounds of leaving rows out of a proof; each costs a pass over the Jacobian
 SHARPENINGS = 8  # corrections of the weights, which a run leaves with about six digits

@@ -6,20 +6,21 @@ import numpy as np
 
 from pyomo_golikov.linalg.vectors import Vector, clipped, largest
 
+from ..feasibility import holds, violations
 from ..options import Options
-from ..problem import Problem, Solution
-from .feasibility import holds, violations
+from ..problem import Problem
+from ..result import Result
 
 # A start that misses a row within `tol` may have bought this many times what the multiplier says.
 BOUGHT = 10.0
 
 
-def better_start(problem: Problem, found: Solution, options: Options) -> Vector | None:
+def better_start(problem: Problem, found: Result, options: Options) -> Vector | None:
     """The start, if it is feasible and the result is either infeasible or clearly worse."""
     x = problem.start
     if not (x == clipped(x, problem.lower, problem.upper)).all():
         return None
-    at_start, rows = problem.functions.at(x), slice(len(problem.row_lower) - problem.long_sums)
+    at_start, rows = problem.functions.at(x), slice(problem.own_rows)
     gain = problem.sense * (found.values[0] - at_start.values[0])
     if found.status.solved and not gain > 0:
         return None
@@ -28,15 +29,9 @@ def better_start(problem: Problem, found: Solution, options: Options) -> Vector 
         return None
     if not holds(problem, at_start, options.tol).all():
         return None
-    at_end = problem.functions.at(_own(problem, found.x))
+    at_end = problem.functions.at(problem.own_point(found.x))
     if not (found.status.solved or holds(problem, at_end, options.acceptable_tol).all()):
         return x
     bought = BOUGHT * np.abs(found.multipliers.rows[rows]) @ excess[rows]
     size = max(at_start.terms()[0], at_end.terms()[0], float(found.status.solved))
     return x if not gain <= bought + options.acceptable_tol * size else None
-
-
-def _own(problem: Problem, x: Vector) -> Vector:
-    """The problem's own columns of x, which may be those of a form with further helpers."""
-    own = len(problem.start) - problem.long_sums
-    return np.concatenate([x[:own], np.zeros(problem.long_sums)])

@@ -12,7 +12,7 @@ from pyomo_golikov._version import __version__
 from pyomo_golikov.model.collector import no_garbage_collection
 from pyomo_golikov.nlp.errors import ModelError, OptionError
 from pyomo_golikov.nlp.options import COUNT, DECLARED, read_value
-from pyomo_golikov.nlp.problem import Status
+from pyomo_golikov.nlp.result import Status
 
 from ..core import Core
 from ..ipopt_options import parse_options
@@ -94,9 +94,9 @@ def _run(stub: str, settings: list[str], write: bool) -> int:
         return 0
     if write:
         write_sol(path.with_suffix(".sol"), nl, outcome)
-    if outcome.solution and wanted & (VALUES | DUALS):
+    if outcome.result and wanted & (VALUES | DUALS):
         _summarise(nl, outcome, wanted, sys.maxsize)
-    elif outcome.solution and not (write or wanted & QUIET):
+    elif outcome.result and not (write or wanted & QUIET):
         _summarise(nl, outcome, VALUES | DUALS, SHOWN)
     if outcome.status is Status.INTERRUPTED:
         return INTERRUPTED
@@ -104,12 +104,12 @@ def _run(stub: str, settings: list[str], write: bool) -> int:
 
 
 def _summarise(nl: NlFile, outcome: Outcome, wanted: int, most: int) -> None:
-    assert outcome.solution is not None
+    assert outcome.result is not None
     variables = [
         (var.name, value, var.lower, var.upper)
         for var, value in zip(nl.variables, nl.values(outcome.pairs("value")), strict=True)
     ]
-    bodies = outcome.solution.values[1 : 1 + len(nl.constraints)]
+    bodies = outcome.result.values[1 : 1 + len(nl.constraints)]
     constraints = [
         (row.name, body, dual)
         for (row, dual), body in zip(outcome.pairs("dual"), bodies, strict=True)

@@ -14,16 +14,16 @@ FAILURE = 500  # solve_result_num
 
 
 def write_sol(path: Path, nl: NlFile, outcome: Outcome) -> None:
-    duals = outcome.column("dual").tolist() if outcome.solution else []
+    duals = outcome.column("dual").tolist() if outcome.result else []
     lines = answer(
         nl,
         outcome.message,
         duals,
-        nl.values(outcome.pairs("value") if outcome.solution else ()),
+        nl.values(outcome.pairs("value") if outcome.result else ()),
         ampl_code(outcome.status),
     )
     number = {id(var): j for j, var in enumerate(nl.variables)}
-    for name in VARIABLE_SUFFIXES if outcome.solution else ():
+    for name in VARIABLE_SUFFIXES if outcome.result else ():
         entries = sorted((number[id(var)], value) for var, value in outcome.pairs(name))
         if entries:
             lines += [f"suffix {REAL_ON_VARIABLES} {len(entries)} {len(name) + 1} 0 0", name]

@@ -38,6 +38,9 @@ class Halting:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._problem.functions, name)
 
+    def within(self, lower: Vector, upper: Vector) -> Halting:
+        return Halting(self._compiled, self._problem.with_bounds(lower, upper))
+
     def at(self, x: Vector) -> Evaluation:
         functions: Functions = self._problem.functions
         at_x = functions.at(x)

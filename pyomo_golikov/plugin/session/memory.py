@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.nlp.problem import Multipliers, Problem, Solution
+from pyomo_golikov.nlp.problem import Multipliers, Problem
+from pyomo_golikov.nlp.result import Result
 
 from .cache import Attachment
 
@@ -23,7 +24,7 @@ class Session(Attachment):
     rows: list[Any]  # at that solve
     variables: list[Any]  # the free ones, likewise
     problem: Problem
-    solution: Solution
+    result: Result
     warms: bool = True  # whether its multipliers may start the next solve
 
     def keep(self, model: Any) -> None:
@@ -42,7 +43,7 @@ class Session(Attachment):
 
         A user who has set other values wants a start from those, as Ipopt would make it.
         """
-        solution, last = self.solution, self.solution.multipliers
+        solution, last = self.result, self.result.multipliers
         if not (self.warms and solution.status.solved) or problem.sense != self.problem.sense:
             return None
         columns = _places(self.variables, compiled.variables)

@@ -1,48 +1,40 @@
-"""What the model and the options say about the start: multipliers, p0, and a way into the domain."""
+"""Reads from the model what a solve is given besides its problem: a warm start, p0 and the hooks."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.methods.multipliers.schedule import is_to_the_letter
-from pyomo_golikov.methods.paper.phi import Choice
-from pyomo_golikov.methods.task import Request
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.domain import into_domain
 from pyomo_golikov.model.explain.conflict import is_refuted
-from pyomo_golikov.nlp.context import OUTER_STEPS, Monitor
+from pyomo_golikov.nlp.context import OUTER_STEPS, Context, Hooks
 from pyomo_golikov.nlp.errors import OptionError
 from pyomo_golikov.nlp.options import Options
 from pyomo_golikov.nlp.problem import Multipliers, Problem
+from pyomo_golikov.nlp.result import WarmStart
 from pyomo_golikov.nlp.words import listing
 
 from .memory import Session
 
 
-def request_for(
-    compiled: CompiledModel,
-    problem: Problem,
-    choice: Choice,
-    last: Session | None,
-    monitor: Monitor,
-) -> Request:
-    options = monitor.options
-    warm = _from_suffixes(compiled, problem) if options.warm_start_init_point else None
-    tau = 0.0
+def warm_start(
+    compiled: CompiledModel, problem: Problem, last: Session | None, options: Options
+) -> WarmStart | None:
+    """Return the multipliers in the model's suffixes if they are asked for, or else the last ones."""
+    if options.warm_start_init_point and (given := _from_suffixes(compiled, problem)):
+        return WarmStart(given, is_resumed=False)
     # A run to the letter starts from p0, whatever came before.
-    if last and warm is None and options.p0 is None and not is_to_the_letter(options):
-        warm = last.multipliers_for(compiled, problem)
-        tau = last.solution.tau if warm and options.tau is None else 0.0
-    mend, p0 = _mender(compiled, monitor), _p0(compiled, options)
-    refute = functools.partial(is_refuted, compiled)
-    return Request(
-        choice, mend, refute, warm, p0, tau, retry=not options.fixed_tau, layout=compiled.layout
+    if not last or options.p0 is not None or options.is_to_the_letter:
+        return None
+    tau, known = (
+        0.0 if options.tau else last.result.optimum.tau,
+        last.multipliers_for(compiled, problem),
     )
+    return WarmStart(known, tau) if known else None
 
 
 def _from_suffixes(compiled: CompiledModel, problem: Problem) -> Multipliers | None:
@@ -61,7 +53,8 @@ def _from_suffixes(compiled: CompiledModel, problem: Problem) -> Multipliers | N
     return Multipliers(-(problem.sense or 1.0) * duals, np.abs(lower), np.abs(upper))
 
 
-def _p0(compiled: CompiledModel, options: Options) -> Vector | None:
+def read_p0(compiled: CompiledModel, options: Options) -> Vector | None:
+    """Return the option `p0` by row, with NaN where it gives nothing."""
     given: Any = options.p0
     if given is None:
         return None
@@ -83,14 +76,15 @@ def _p0(compiled: CompiledModel, options: Options) -> Vector | None:
     return p0
 
 
-def _mender(compiled: CompiledModel, monitor: Monitor) -> Callable[[Problem, Vector], Vector]:
+def hooks_for(compiled: CompiledModel, context: Context) -> Hooks:
     def mend(problem: Problem, x: Vector) -> Vector:
-        moved = into_domain(compiled, problem, x, monitor.check_time)
+        moved = into_domain(compiled, problem, x, context.budget.check_time)
         names = [compiled.variables[k] for k in np.flatnonzero(moved != x)]
-        if names and monitor.level >= OUTER_STEPS:
-            monitor.say(
+        if names and context.observer.level >= OUTER_STEPS:
+            context.observer.say(
                 f"The model is undefined at the start, so these were moved: {listing(names)}."
             )
         return moved
 
-    return mend
+    refutes = functools.partial(is_refuted, compiled)
+    return Hooks(mend, refutes, context.hooks.curves, compiled.workspace)

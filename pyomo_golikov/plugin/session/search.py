@@ -10,6 +10,7 @@ import threading
 import time
 import uuid
 from collections.abc import Generator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,28 +18,32 @@ import numpy as np
 from pyomo_golikov.linalg.vectors import Vector, largest
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.components import find_components
-from pyomo_golikov.model.curves import choose
-from pyomo_golikov.nlp.context import Monitor
+from pyomo_golikov.model.curves import own_curves
+from pyomo_golikov.nlp.context import Context, Effort, Hooks
 from pyomo_golikov.nlp.errors import EvaluationError
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem, Solution, Status, Stop
+from pyomo_golikov.nlp.problem import Multipliers, Problem
+from pyomo_golikov.nlp.result import Result, Status, Stop
 from pyomo_golikov.nlp.starts import spread_starts
 from pyomo_golikov.nlp.words import count
-from pyomo_golikov.solver.reduction import rewrites
 
-from .stages import Result, Stages
+from .stages import Solved, Stages
 from .workers import Copier, pickled, unpickled
 
-SAME_OBJECTIVE, SAME_POINT = 1e-6, 1e-3  # relative differences
-FEWEST_STEPS, STEPS_PER_FIRST = 300, 3  # a further start gets so many, or this times the first's
-STOPPED = Status.INTERRUPTED, Status.CALLBACK
+SAME_OBJECTIVE = (
+    1e-6  # Two solutions are the same if their objectives differ by less than this share.
+)
+SAME_POINT = 1e-3  # Their values must then differ by less than this share.
+FEWEST_STEPS = 300  # A further start gets at least so many steps.
+STEPS_PER_FIRST = 3  # It gets this many times the steps of the first start, if that is more.
 
 
 @dataclasses.dataclass
 class Reached:
-    solution: Solution  # in the rows and columns that users know
-    start: Vector | None  # None for the model's own
-    result: Result | None  # unless a worker has found it
+    result: Result  # It has only the rows and columns that users know.
+    steps: int
+    start: Vector
+    solved: Solved | None = None  # It is missing if a worker has found the result.
     count: int = 1
 
 
@@ -46,26 +51,26 @@ class Search:
     """`distinct` is ordered from the best solution on."""
 
     def __init__(
-        self, model: Any, compiled: CompiledModel, problem: Problem, monitor: Monitor
+        self, model: Any, compiled: CompiledModel, problem: Problem, context: Context
     ) -> None:
         self._model, self._compiled, self._problem = model, compiled, problem
-        self._monitor, self._tried = monitor, 0
+        self._context, self._budget, self._tried = context, context.budget, 0
         self.distinct: list[Reached] = []
 
-    def after(self, first: Result, is_convex: bool) -> Result:
-        """The best result. `first` is the one from the model's own start."""
-        monitor, solution = self._monitor, first.solution
-        self._add(Reached(_own_part(self._compiled, solution), None, first))
-        is_final = solution.proved or solution.status in (Status.UNBOUNDED, *STOPPED)
-        if is_final or (is_convex and solution.status.solved):
+    def after(self, first: Solved, is_convex: bool) -> Solved:
+        """Search on from the model's own start, which gave `first`, and return the best result."""
+        result, status = first.result, first.result.status
+        self._add(Reached(_own_part(self._compiled, result), 0, self._problem.start, first))
+        is_final = result.conflict.proof or status is Status.UNBOUNDED or status.is_requested
+        if is_final or (is_convex and status.solved):
             return first
         stopped, runaway = None, None
         try:
-            with contextlib.closing(self._further(solution)) as ends:
+            with contextlib.closing(self._further(result)) as ends:
                 for reached in ends:
                     self._add(reached)
-                    monitor.steps += reached.solution.newton_steps
-                    if (status := reached.solution.status) in STOPPED:
+                    self._budget.spend(reached.steps)
+                    if (status := reached.result.status).is_requested:
                         stopped = status
                     if status is Status.UNBOUNDED:
                         runaway = reached
@@ -75,37 +80,35 @@ class Search:
             stopped = Status.INTERRUPTED
         chosen = self.distinct[0] if self.distinct else runaway
         best = self._finished(chosen) if chosen else first
+        result = best.result.with_status(stopped or best.result.status)
         if runaway and self.distinct:
-            best.solution.notes.append("Note: from another start the objective is unbounded.")
-        best.solution.newton_steps = monitor.steps
-        best.solution.notes.append(self._summary())
-        best.solution.status = stopped or best.solution.status
-        return best
+            result = result.noting("Note: from another start the objective is unbounded.")
+        return best._replace(result=result.noting(self._summary()))
 
-    def _further(self, first: Solution) -> Generator[Reached, None, None]:
-        problem, monitor, options = self._problem, self._monitor, self._monitor.options
+    def _further(self, first: Result) -> Generator[Reached, None, None]:
+        problem, options = self._problem, self._context.options
         found = problem.start.copy()
         found[: self._compiled.own_columns] = first.x[: self._compiled.own_columns]
         starts = spread_starts(
             problem, options.starts - 1, options.seed, found if first.status.solved else None
         )
-        steps = min(options.max_iter, max(FEWEST_STEPS, STEPS_PER_FIRST * first.newton_steps))
-        self._options = dataclasses.replace(options, max_iter=steps, executor=None, starts=1)
+        steps = min(options.max_iter, max(FEWEST_STEPS, STEPS_PER_FIRST * self._budget.steps))
+        self._options = replace(options, max_iter=steps, executor=None, starts=1)
         if options.executor is not None:
             yield from self._on_executor(options.executor, list(starts))
             return
         for x in starts:
-            if not (left := monitor.left(self._options)):
+            if not (left := self._budget.left(self._options)):
                 return
             yield _solved_from(self._compiled, problem, x, left)
 
     def _on_executor(self, executor: Any, starts: list[Vector]) -> Generator[Reached, None, None]:
-        """In the order of the starts, so that the result does not depend on the workers."""
+        """Yield the ends in the order of the starts, so that they do not depend on the workers."""
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
-        if not (options := self._monitor.left(self._options)):
+        if not (options := self._budget.left(self._options)):
             return
-        job = Copier(self._model), dataclasses.replace(options, callback=None)
+        job = Copier(self._model), replace(options, callback=None)
         sent, key = (
             job
             if isinstance(executor, futures.ThreadPoolExecutor)
@@ -118,61 +121,60 @@ class Search:
             for x, future in zip(starts, pending, strict=True):
                 wait = None if math.isinf(deadline) else max(0.0, deadline - time.time())
                 try:
-                    yield Reached(future.result(wait), x, None)
+                    yield future.result(wait)
                 except futures.TimeoutError:
                     continue
                 except futures.BrokenExecutor:
-                    if left := self._monitor.left(self._options):
+                    if left := self._budget.left(self._options):
                         yield _solved_from(self._compiled, self._problem, x, left)
         finally:
             for future in pending:
                 future.cancel()
 
-    def _finished(self, best: Reached) -> Result:
+    def _finished(self, best: Reached) -> Solved:
         """A worker's solve is repeated here, which leaves the state that a re-solve needs."""
-        if best.result or best.start is None:
-            assert best.result
-            return best.result
-        options = dataclasses.replace(
-            self._options, time_limit=math.inf, max_cpu_time=math.inf, callback=None
-        )
-        again = _solved_from(self._compiled, self._problem, best.start, options).result
+        if best.solved:
+            return best.solved
+        options = replace(self._options, time_limit=math.inf, max_cpu_time=math.inf, callback=None)
+        again = _solved_from(self._compiled, self._problem, best.start, options).solved
         assert again
         return again
 
     def _add(self, new: Reached) -> None:
-        self._tried, solution, sense = self._tried + 1, new.solution, self._problem.sense
+        self._tried, solution, sense = self._tried + 1, new.result, self._problem.sense
         if solution.status.solved:
-            same = next((old for old in self.distinct if _are_alike(old.solution, solution)), None)
+            same = next((old for old in self.distinct if _are_alike(old.result, solution)), None)
             if same:
                 same.count += 1
             else:
                 self.distinct.append(new)
-                self.distinct.sort(key=lambda reached: sense * reached.solution.values[0])
+                self.distinct.sort(key=lambda reached: sense * reached.result.values[0])
         ending = (
             f"objective {solution.values[0]:.8g}"
             if solution.status.solved
             else solution.status.value
         )
-        best = f" The best is {self.distinct[0].solution.values[0]:.8g}." if self.distinct else ""
-        self._monitor.say(f"Start {self._tried} of {self._monitor.options.starts}: {ending}.{best}")
+        best = f" The best is {self.distinct[0].result.values[0]:.8g}." if self.distinct else ""
+        self._context.observer.say(
+            f"Start {self._tried} of {self._context.options.starts}: {ending}.{best}"
+        )
 
     def _summary(self) -> str:
         starts = count(self._tried, "start")
-        if self._tried < self._monitor.options.starts:
-            starts += f" of the {self._monitor.options.starts} asked for"
+        if self._tried < self._context.options.starts:
+            starts += f" of the {self._context.options.starts} asked for"
         if not self.distinct:
             return f"No solution was found from {starts}."
         found = count(len(self.distinct), "distinct solution")
         return f"The search found {found} from {starts}, and reached this one from {self.distinct[0].count}."
 
 
-def _are_alike(old: Solution, new: Solution) -> bool:
+def _are_alike(old: Result, new: Result) -> bool:
     """Values that the model does not determine make no other solution."""
     size = max(abs(old.values[0]), abs(new.values[0]), 1e-3)
     if abs(old.values[0] - new.values[0]) > SAME_OBJECTIVE * size:
         return False
-    errors = [found.accuracy.by_variable for found in (old, new) if found.accuracy]
+    errors = [known.by_variable for found in (old, new) if (known := found.optimum.accuracy)]
     firm = np.all(np.array(errors) < SAME_POINT, axis=0) if errors else True
     sizes = (
         np.maximum(np.abs(old.x), np.abs(new.x))
@@ -182,46 +184,38 @@ def _are_alike(old: Solution, new: Solution) -> bool:
     return not (firm & (np.abs(old.x - new.x) > SAME_POINT * sizes + SAME_OBJECTIVE)).any()
 
 
-def _own_part(compiled: CompiledModel, solution: Solution) -> Solution:
-    """Without the helpers of a rewritten form."""
+def _own_part(compiled: CompiledModel, solution: Result) -> Result:
+    """Return the result without the helpers of a rewritten form, and fit to be sent by a worker."""
     rows, columns, given = compiled.own_rows, compiled.own_columns, solution.multipliers
-    accuracy = solution.accuracy
-    return dataclasses.replace(
-        solution,
-        x=solution.x[:columns],
-        values=solution.values[:rows],
-        multipliers=Multipliers(given.rows[:rows], given.lower[:columns], given.upper[:columns]),
-        accuracy=accuracy
-        and dataclasses.replace(accuracy, by_variable=accuracy.by_variable[:columns]),
-        notes=list(solution.notes),
-    )
+    multipliers = Multipliers(given.rows[:rows], given.lower[:columns], given.upper[:columns])
+    own = Result.of(solution.status, solution.x[:columns], solution.values[:rows], multipliers)
+    if not (accuracy := solution.optimum.accuracy):
+        return own
+    return own.with_evidence(accuracy=replace(accuracy, by_variable=accuracy.by_variable[:columns]))
 
 
 def _solved_from(compiled: CompiledModel, problem: Problem, x: Vector, options: Options) -> Reached:
-    moved, monitor = dataclasses.replace(problem, start=x), Monitor(options)
+    context = Context.silent(options, Hooks(curves=own_curves(options)))
     try:
-        result = Stages(
-            compiled, moved, choose(options), None, monitor, first_attempts_only=True
-        ).solve()
-    except (EvaluationError, Stop) as error:  # no point near x is defined, or the time is up
+        solved = Stages(compiled, replace(problem, start=x), None, context).solve(Effort.ONE_START)
+    except (EvaluationError, Stop) as error:  # No point near x is defined, or the time is up.
         status = error.status if isinstance(error, Stop) else Status.STALLED
-        zeros = Multipliers(np.zeros(len(problem.row_lower)), 0 * x, 0 * x)
-        return Reached(Solution(status, x, np.full(len(problem.row_lower), np.nan), zeros), x, None)
-    return Reached(_own_part(compiled, result.solution), x, result)
+        return Reached(Result.of(status, x, np.full(len(problem.row_lower), np.nan)), 0, x)
+    return Reached(_own_part(compiled, solved.result), context.budget.steps, x, solved)
 
 
 _worker = threading.local()
 
 
-def _in_worker(key: str, sent: Any, x: Vector, deadline: float) -> Solution:
+def _in_worker(key: str, sent: Any, x: Vector, deadline: float) -> Reached:
     """Each thread of a worker compiles the model once, and keeps it until another search comes."""
     with np.errstate(all="ignore"):
         if getattr(_worker, "key", None) != key:
             build, options = unpickled(sent)
             model = build()
-            compiled = CompiledModel(find_components(model), split_sums=rewrites(options))
+            compiled = CompiledModel(find_components(model), split_sums=options.may_rewrite)
             compiled.relax_integers = options.relax_integers
             _worker.key, _worker.job = key, (model, compiled, compiled.problem(), options)
         _, compiled, problem, options = _worker.job
-        options = dataclasses.replace(options, time_limit=max(0.0, deadline - time.time()))
-        return _solved_from(compiled, problem, x, options).solution
+        options = replace(options, time_limit=max(0.0, deadline - time.time()))
+        return replace(_solved_from(compiled, problem, x, options), solved=None)

@@ -17,7 +17,7 @@ from pyomo_golikov.solver import attempts
 def remedies(monkeypatch):
     """One cold run in which no step succeeds from the fourth on. Gives the remedies that were tried."""
     tried, steps, step = [], [], Minimiser._step
-    monkeypatch.setattr("pyomo_golikov.solver.driver.attempts", lambda _: [attempts.cold])
+    monkeypatch.setattr("pyomo_golikov.solver.door.attempts", lambda *a: attempts.cold(*a[:2]))
     monkeypatch.setattr(
         Minimiser,
         "_step",
@@ -25,7 +25,7 @@ def remedies(monkeypatch):
     )
     monkeypatch.setattr(recovery, "NEARLY_FEASIBLE", 10.0)
     monkeypatch.setattr(Minimiser, "raise_barrier", lambda _: tried.append("barrier"))
-    monkeypatch.setattr(recovery, "restore", lambda *_: tried.append("restore"))
+    monkeypatch.setattr(recovery.Restoration, "steps", lambda _: tried.append("restore") or ())
     return tried
 
 

@@ -10,7 +10,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from scipy.optimize import linprog
 
 from pyomo_golikov import sensitivity
-from pyomo_golikov.nlp.problem import Status, Stop
+from pyomo_golikov.nlp.result import Status, Stop
 from pyomo_golikov.plugin.session.stages import Stages
 
 If = pyo.Expr_if

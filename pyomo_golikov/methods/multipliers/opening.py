@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,27 +18,14 @@ from .optimality import kuhn_tucker_errors
 from .schedule import Schedule, schedule_for
 from .tau import FIRST_BARRIER
 
-FIRST_SLACK = 0.01  # the least, as Ipopt's slack_bound_push
-# A warm start's barrier is this times the square of its error, within the range.
-WARM_BARRIER, WARM_BARRIER_RANGE = 1e-4, (1e-9, 1e-3)
+FIRST_SLACK = 0.01  # An inequality starts with at least this slack, as in Ipopt.
+WARM_BARRIER = 1e-4  # A warm start's barrier is this times the square of its error.
+WARM_BARRIER_RANGE = 1e-9, 1e-3  # It is kept within this range.
+AT_SOLUTION = 1e-5  # A start with smaller errors in (2) is taken for a solution.
+NEARLY_STATIONARY = 1e-3  # A start with a larger gradient is not worth that test.
+RIDGE = 1e-10  # This weight stands for 0, and its inverse for infinity.
 
-AT_SOLUTION, NEARLY_STATIONARY = 1e-5, 1e-3  # errors of a start that is worth a closer look
-RIDGE = 1e-10  # a weight that stands for 0, and whose inverse stands for infinity
-
-Start = tuple[Schedule, Subproblem, Iterate]
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How one run differs from another."""
-
-    steps: float = math.inf  # a start that is only worth a try gives up after so many
-    infeasible_steps: float = math.inf  # or after so many, if it is still far from feasible
-    estimate: bool = False  # start y by least squares
-    tentative: bool = False  # it only tries whether the start is near a solution
-    follows_a_solution: bool = False  # so it gives up where it would restore
-    projections: int = 0  # steps that may be projected onto the bounds
-    may_rescale: bool = False
+Opening = tuple[Schedule, Subproblem, Iterate]
 
 
 def cold(
@@ -47,8 +34,8 @@ def cold(
     options: Options,
     point: Point,
     p0: Vector | None,
-) -> Start:
-    """`p0` is by row of the problem, in the paper's signs, and NaN where the default is wanted."""
+) -> Opening:
+    """Start without multipliers. `p0` goes by row of the problem, with NaN for the default."""
     schedule = schedule_for(form, choice, options, options.mu_init or FIRST_BARRIER)
     first = form.equalities
     p, s = np.ones(form.m), np.minimum(point.g, -FIRST_SLACK)
@@ -70,7 +57,7 @@ def cold(
 
 def warm(
     form: Form, choice: Choice, options: Options, point: Point, given: Multipliers, tau: float = 0.0
-) -> Start:
+) -> Opening:
     """Keep x, the multipliers and τ, but lift each product of a slack and its multiplier to mu."""
     bounds, first = form.bounds, form.equalities
     it = Iterate(point, point.g, _distances(form, point))
@@ -98,7 +85,7 @@ def warm(
 
 
 def multipliers_at(form: Form, point: Point) -> tuple[Multipliers, bool] | None:
-    """If the start is a Kuhn-Tucker point, its multipliers and whether complementarity is strict."""
+    """Return the multipliers of a Kuhn-Tucker point, and whether complementarity is strict there."""
     bounds, first = form.bounds, form.equalities
     if largest(form.excess(point.g)) > AT_SOLUTION:
         return None

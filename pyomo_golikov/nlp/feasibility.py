@@ -13,15 +13,12 @@ from pyomo_golikov.linalg.vectors import (
     largest_at,
     typical,
 )
-from pyomo_golikov.methods.minimiser.form import Form
-from pyomo_golikov.methods.minimiser.subproblem import Iterate
 
-from ..options import Options
-from ..problem import Evaluation, Multipliers, Problem
+from .options import Options
+from .problem import Evaluation, Multipliers, Problem
 
 MARGIN = 1e-6  # relative; a linear row that misses by less is left to the iteration
 ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing
-FAR = 1e4  # a certificate shows that no solution lies within this many times the size of x
 CANCELLED = 1e-6  # share of its terms, below which a sum of slopes counts as 0
 UNMEASURABLE = 1e-9  # a move of a variable, relative to the typical one
 
@@ -63,18 +60,3 @@ def out_of_reach(problem: Problem, x: Vector) -> Multipliers | None:
             pulls = accumulate(columns, np.where(rows == row, sign * slopes, 0.0), len(x))
             return Multipliers(weights, np.maximum(pulls, 0.0), np.maximum(-pulls, 0.0))
     return None
-
-
-def is_certificate(form: Form, it: Iterate) -> bool:
-    """Farkas: y and z combine the linearised rows and bounds into one that fails far and wide.
-
-    A variable that began as a trace has a tiny unit, in which any slope looks flat. So one whose
-    slopes do not cancel may move until it matters beside the other terms of its rows.
-    """
-    point, (rows, columns), terms = it.point, form.layout.jacobian, form.terms(it.point)[1]
-    failure = it.y @ point.g - it.z @ it.d - ROUNDING_DOUBT * (np.abs(it.y) @ terms)
-    slopes = np.abs(form.transposed_times(point, it.y) - form.bounds.force(it.z))
-    cancel = slopes <= CANCELLED * largest_at(columns, point.jacobian * it.y[rows], form.n)
-    beside = largest_at(columns, np.where(point.jacobian, terms[rows] / point.jacobian, 0), form.n)
-    sizes = np.maximum(np.abs(point.x), ~cancel * np.minimum(beside, 1 / form.unit))
-    return bool(failure > FAR * (slopes @ np.maximum(1.0, sizes)))

@@ -1,0 +1,66 @@
+"""The general engine: a run of the method of multipliers, which goes on in new sizes if it must."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import largest
+from pyomo_golikov.nlp.context import Context
+from pyomo_golikov.nlp.feasibility import violations
+from pyomo_golikov.nlp.result import Result, Status
+
+from ..task import Plan, Start, Task
+from . import opening
+from .run import Run
+from .signs import MANY, PATIENCE
+
+ACCEPTED_RESCALINGS = 2  # So many may follow an acceptable point, since each only buys digits.
+
+
+def solve(task: Task, start: Start, context: Context) -> Result:
+    options, choice, warm = task.options, task.choice, start.warm
+    if options.method == "level":  # Without an objective there is no level, so (6) stands in.
+        options = replace(options, method="simple", tau=None)
+    x = task.problem.start if start.x is None else start.x
+    push = options.bound_push if start.push is None else start.push
+    form, point = task.form_at(x, push, bool(warm and warm.is_resumed))
+    first_options = replace(options, mu_init=start.mu) if start.mu else options
+    if warm:
+        first = opening.warm(form, choice, first_options, point, warm.multipliers, warm.tau)
+    else:
+        first = opening.cold(form, choice, first_options, point, task.p0)
+    may_rescale = options.scaling == "gradient" and not options.is_to_the_letter
+    plan = start.plan._replace(estimate=not warm and task.p0 is None, may_rescale=may_rescale)
+    result, handover = Run(first, context, plan).solve()
+
+    accepted = 0
+    for count in range(1, MANY + 1):
+        accepted += result.status.solved
+        # Where the multipliers do not exist, no sizes will bring (2) within `tol`.
+        if not handover or accepted > ACCEPTED_RESCALINGS or len(result.optimum.rows_without_duals):
+            break
+        context.observer.say("Going on in the sizes that the solution has.")
+        plan = Plan(
+            steps=PATIENCE,
+            infeasible_steps=plan.infeasible_steps,
+            tentative=plan.tentative and not result.status.solved,
+            follows_a_solution=result.status.solved,
+            may_rescale=count < MANY,
+        )
+        found, handover = Run(handover.opening(choice, options), context, plan).solve()
+        if result.status.solved and _is_a_setback(task, result, found):
+            break
+        before, result = result, found
+        if np.allclose(found.x, before.x, rtol=options.tol, atol=0.0):
+            break  # The sizes are the same, so the next run would be too.
+    return result
+
+
+def _is_a_setback(task: Task, solved: Result, later: Result) -> bool:
+    """Along a ray of solutions, a run can drift to where rounding spoils the rows."""
+    if later.status is not Status.ACCEPTABLE:
+        return later.status.is_failure
+    before, after = (largest(violations(task.problem, end.values)) for end in (solved, later))
+    return after > max(before, task.options.acceptable_tol)

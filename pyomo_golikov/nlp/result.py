@@ -1,0 +1,201 @@
+"""What a solve returns: a point with its status, and the evidence for that status."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pyomo_golikov.linalg.vectors import Indices, Vector
+
+from .problem import Evaluation, Multipliers
+
+UNDETERMINED = 1e-3  # From this relative error on, a value counts as barely determined.
+NO_ROWS = np.zeros(0, np.intp)
+
+
+class Status(enum.Enum):
+    """Why a run ended. The value is the phrase that reports it."""
+
+    OPTIMAL = "Optimal solution found"
+    ACCEPTABLE = "Optimal solution found, to acceptable_tol"
+    INFEASIBLE = "Infeasible"
+    UNBOUNDED = "Unbounded"
+    STEP_LIMIT = "Stopped at the limit of Newton steps (max_iter)"
+    OUTER_LIMIT = "Stopped at the limit of outer steps (max_outer_iter)"
+    TIME_LIMIT = "Stopped at the time limit (time_limit)"
+    CPU_LIMIT = "Stopped at the time limit (max_cpu_time)"
+    STALLED = "Stalled: no step makes progress"
+    CALLBACK = "Stopped by the callback"
+    INTERRUPTED = "Interrupted"
+
+    @property
+    def is_limit(self) -> bool:
+        return self.name.endswith("_LIMIT")
+
+    @property
+    def solved(self) -> bool:
+        return self in (Status.OPTIMAL, Status.ACCEPTABLE)
+
+    @property
+    def is_requested(self) -> bool:
+        """Whether the user has asked for the end."""
+        return self in (Status.CALLBACK, Status.INTERRUPTED)
+
+    @property
+    def is_failure(self) -> bool:
+        """Whether the run has failed by itself, so that another start might do better."""
+        return self in (Status.INFEASIBLE, Status.STALLED)
+
+
+class Stop(Exception):
+    """Is raised where a limit on steps or time is reached, which can be almost anywhere."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+    @staticmethod
+    def status_of(ending: Stop | KeyboardInterrupt) -> Status:
+        return ending.status if isinstance(ending, Stop) else Status.INTERRUPTED
+
+
+@dataclass(frozen=True)
+class OuterStep:
+    """Outer step s: the minimiser x_s of H(x, p_s), in the model's own units and sense."""
+
+    s: int
+    newton_steps: int  # These are all the steps so far.
+    objective: float
+    violation: float
+    tau: float  # An inequality may have a lower one while the barrier is strong.
+    inner_tol: float  # This is e_s of section 5.
+    x: Vector | None = None  # It follows `results.golikov.variables`.
+    p: Vector | None = None  # It follows `results.golikov.constraints`, in the paper's signs.
+    level: float | None = None  # This and the next two are mu_s, F_s and R_s of section 4.
+    bound: float | None = None
+    morrison: float | None = None
+    rate: float | None = None  # It is |p_{s+1} - p_s| over |p_s - p_{s-1}| on the active rows.
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Estimated errors of a solution, each relative to the quantity's own size."""
+
+    values: float  # This is the largest of `by_variable`.
+    objective: float
+    by_variable: Vector
+
+
+class Optimum(NamedTuple):
+    """The evidence for a solution."""
+
+    accuracy: Accuracy | None = None
+    dependent_rows: Indices = NO_ROWS
+    rows_without_duals: Indices = NO_ROWS
+    missed_rows: Indices = NO_ROWS  # The bounds keep these from holding, by less than `tol`.
+    is_fit: bool = False  # It was found as the minimum of a sum of squares.
+    tau: float = 0.0  # The run ended with this τ, which a warm start keeps.
+    at_x: Evaluation | None = None  # It holds the derivatives, which the probes use again.
+
+
+class Proof(enum.Enum):
+    """How a conflict was shown to hold within all of the bounds."""
+
+    TANGENTS = enum.auto()
+    INTERVALS = enum.auto()
+
+
+class Conflict(NamedTuple):
+    """The evidence for infeasibility. The result's multipliers weight the rows that conflict."""
+
+    proof: Proof | None = None  # Without one, the finding is local.
+    is_minimal: bool = False  # No row can be left out, as when a regular root lies beyond a limit.
+
+
+class Ray(NamedTuple):
+    """The evidence for unboundedness is the result's own x, far along the way down."""
+
+
+class Unfinished(NamedTuple):
+    """What is known of a point that settles nothing."""
+
+    point: Literal["best", "last", "start"] = "best"
+    before_limit: Status | None = None  # Its own attempt ended so, and a limit ended a later one.
+    is_final: bool = False  # No other attempt can mend the cause.
+    is_one_of_many: bool = False  # It is a root of a square model, but not an isolated one.
+    holds_as_written: bool = True  # Otherwise it only meets the rows of a rewritten form.
+
+
+Evidence = Optimum | Conflict | Ray | Unfinished
+_KINDS: dict[Status, Any] = {
+    Status.OPTIMAL: Optimum,
+    Status.ACCEPTABLE: Optimum,
+    Status.INFEASIBLE: Conflict,
+    Status.UNBOUNDED: Ray,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Where an attempt or a solve has ended, in the user's units. It is never changed."""
+
+    status: Status
+    x: Vector
+    values: Vector  # They go by row.
+    multipliers: Multipliers
+    evidence: Evidence  # Its type follows from the status.
+    notes: tuple[str, ...] = ()  # They are added to the message.
+    bound: float | None = None  # Section 4 gives this bound on the optimal objective.
+
+    @classmethod
+    def of(
+        cls,
+        status: Status,
+        x: Vector,
+        values: Vector,
+        multipliers: Multipliers | None = None,
+        **evidence: Any,
+    ) -> Result:
+        """Build a result with these fields in its evidence. The multipliers default to 0."""
+        multipliers = multipliers or Multipliers(np.zeros(len(values)), *np.zeros((2, len(x))))
+        return cls(status, x, values, multipliers, _KINDS.get(status, Unfinished)(**evidence))
+
+    def with_status(self, status: Status, **evidence: Any) -> Result:
+        """Return the same point with another status. The evidence is kept if it suits that."""
+        kind = _KINDS.get(status, Unfinished)
+        kept = self.evidence if isinstance(self.evidence, kind) else kind()
+        return replace(self, status=status, evidence=kept._replace(**evidence))
+
+    def with_evidence(self, **evidence: Any) -> Result:
+        return self.with_status(self.status, **evidence)
+
+    def noting(self, note: str) -> Result:
+        return replace(self, notes=(*self.notes, note))
+
+    @property
+    def optimum(self) -> Optimum:
+        """The evidence of a solution, which is empty for any other result."""
+        return self.evidence if isinstance(self.evidence, Optimum) else Optimum()
+
+    @property
+    def unfinished(self) -> Unfinished:
+        return self.evidence if isinstance(self.evidence, Unfinished) else Unfinished()
+
+    @property
+    def conflict(self) -> Conflict:
+        return self.evidence if isinstance(self.evidence, Conflict) else Conflict()
+
+    @property
+    def settles(self) -> bool:
+        """Whether no further attempt should follow."""
+        return not self.status.is_failure or bool(self.conflict.proof) or self.unfinished.is_final
+
+
+class WarmStart(NamedTuple):
+    """The multipliers that a solve starts from, and the τ with which they were found."""
+
+    multipliers: Multipliers
+    tau: float = 0.0
+    is_resumed: bool = True  # They are from the last solve of these rows, and not from the user.
