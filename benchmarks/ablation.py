@@ -46,7 +46,7 @@ def solve(model, start, limit, known=None):
         results = pyo.SolverFactory("golikov").solve(
             model, options={"time_limit": limit, "reuse": False}
         )
-    except (ModelError, UnboundLocalError):  # the second, if no attempt at all is left
+    except (ModelError, IndexError, ValueError):  # The last two come if no attempt at all is left.
         return "refused", None, 0
     verdict, objective = str(results.solver.termination_condition), None
     if verdict == "optimal":

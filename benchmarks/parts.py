@@ -44,13 +44,9 @@ def always(*_):
     return True
 
 
-def never(*_):
-    return False
-
-
-def with_p_held(real, run, p, s):
-    """Solve (4) with the run's first p, but from Newton's own y, and with no τ raised to make up."""
-    held = vars(run).setdefault("held", p)
+def with_p_held(real, run):
+    """Pose (4) with the run's first p, but from Newton's own y, and with no τ raised to make up."""
+    held = vars(run).setdefault("held", run._p)
 
     def pose(schedule, minimiser, _):
         schedule._was_hard = minimiser.steps >= HARD_STEPS
@@ -60,31 +56,31 @@ def with_p_held(real, run, p, s):
         mock.patch.object(Schedule, "pose", pose),
         mock.patch.object(AdaptiveTau, "raised", lambda tau: tau),
     ):
-        return real(run, held, s)
+        return real(run)
 
 
-def has_active_rows(minimum, run, *_):
+def has_active_rows(_, run):
     """Late in a run, a row is active if its multiplier is far above both its slack and the barrier."""
-    return bool((abs(minimum.phi_g) > 1e3 * (run._schedule.mu + abs(minimum.g))).any())
+    return bool((abs(run._p) > 1e3 * (run._schedule.mu + abs(run.minimiser.it.point.g))).any())
 
 
 PARTS = {
-    "iteration (6)": Part(Run, "_minimum", with_p_held, has_active_rows),
+    "iteration (6)": Part(Run, "_open_outer_step", with_p_held, has_active_rows),
     "τ by the root of (9)": Part(Schedule, "raises_tau"),
     "attempt 1, by structure": attempt("by_structure"),
-    "attempt 2, warm": attempt("warm"),
+    "attempt 2, warm": attempt("from_multipliers"),
     "attempt 3, cold": attempt("cold"),
     "attempt 4, from other starts": attempt("from_other_starts"),
     "rule 1, raise the barrier": Part(Recovery, "_raise_barrier", has_acted=always),
     "rule 2, recentre": Part(Recovery, "_recentre"),
-    "rule 3, restore": Part(Recovery, "_restore", has_acted=always),
+    "rule 3, restore": Part(Recovery, "_restoration"),
     "rule 4, reset the slacks": Part(Recovery, "_reset_slacks"),
-    "rule 5, certify": Part(Recovery, "_certify", has_acted=never),
+    "rule 5, certify": Part(Recovery, "has_a_certificate"),
     "rule 6, leave a saddle": Part(Minimiser, "find_saddle"),
     "rule 7, step again": Part(Recovery, "steps_again"),
     "rule 8, rescale": Part(Ending, "handover"),
     "rule 9, shrink the multipliers": Part(Recovery, "_shrink_multipliers"),
-    "rule 10, give up": Part(Recovery, "_give_up", has_acted=never),
+    "rule 10, give up": Part(Recovery, "_gains_have_ceased"),
     "second-order correction": Part(LineSearch, "_second_order"),
     "doubled steps": Part(
         LineSearch, "_extended", lambda _, __, it, ___: it, lambda end, _, it, __: end is not it
@@ -99,17 +95,12 @@ PARTS = {
 
 @contextlib.contextmanager
 def watched(names, acted):
-    """Adds to `acted` each part that gives a result, or that ends a run by raising."""
+    """Adds to `acted` each part that does something."""
 
     def call(name, real, *args, **keywords):
         if inspect.isgeneratorfunction(real):
             return (acted.add(name) or found for found in real(*args, **keywords))
-        try:
-            result = real(*args, **keywords)
-        except Exception:
-            if name != "iteration (6)":  # Every run ends by raising from within that part.
-                acted.add(name)
-            raise
+        result = real(*args, **keywords)
         if PARTS[name].has_acted(result, *args):
             acted.add(name)
         return result

@@ -47,7 +47,7 @@ from .recovery import NEARLY_FEASIBLE, Next, Recovery
 from .report import Report
 from .rescaling import Handover
 from .restoration import Restoration
-from .unbounded import runaway
+from .unbounded import may_run_away, runaway
 
 SEIDEL_ROW_BY_ROW = 20  # Up to so many rows, each is a block of the Seidel process.
 SEIDEL_BLOCKS = 4  # More rows share so many blocks, since each block costs a minimisation.
@@ -129,7 +129,8 @@ class Run:
         minimiser, before, watch = self.minimiser, self.minimiser.it.point, self._context.watch
         self._context.begin_step()
         system, may_rise = minimiser.linearised(), self._s or self._options.tau is None
-        if system and may_rise and self._schedule.raises_tau(minimiser, system):
+        runs_away = may_run_away(self._first, before)
+        if system and may_rise and self._schedule.raises_tau(minimiser, system, runs_away):
             system = minimiser.linearised()
         step = minimiser.step(system)
         if watch is not None and step.trials > 1:

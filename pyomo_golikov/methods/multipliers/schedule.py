@@ -21,7 +21,7 @@ from ..minimiser.minimiser import BARRIER_RISE, Minimiser
 from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import NEXT_TO_NOTHING, Residuals, Subproblem
 from ..paper.phi import Choice
-from .tau import FIRST_TAU, HELD_TAU, AdaptiveTau, FixedTau
+from .tau import FIRST_TAU, HELD_TAU, RIGID_TAU, AdaptiveTau, FixedTau
 
 BARRIER_FALL = 0.2  # The barrier falls to at most this share, as in (7) of Wächter and Biegler.
 BARRIER_POWER = 1.3  # Later it falls to this power. Theirs is higher, as they solve more exactly.
@@ -74,10 +74,17 @@ class Schedule(abc.ABC):
         s[:first], y[first:] = 0.0, np.maximum(y[first:], NEXT_TO_NOTHING)
         minimiser.pose(self.tau.subproblem(p, s, mu), s, y)
 
-    def raises_tau(self, minimiser: Minimiser, system: NewtonSystem) -> bool:
-        """Pose (4) again with a higher τ, if Newton's `system` shows that (6) would be slow."""
+    def raises_tau(self, minimiser: Minimiser, system: NewtonSystem, runs_away: bool) -> bool:
+        """Pose (4) again with a higher τ, if Newton's `system` shows that (6) would be slow.
+
+        If x `runs_away`, (6) never gets its turn, so only τ can make the violation fall.
+        """
         old, posed = self.tau, minimiser.subproblem
-        if isinstance(old, AdaptiveTau):
+        if not isinstance(old, AdaptiveTau) or posed.elasticity:
+            return False
+        if runs_away and old.tau < RIGID_TAU:
+            self.tau = old.rigid()
+        else:
             self.tau = old.for_the_rate(posed, system, minimiser.residuals.violation)
         if self.tau is old:
             return False

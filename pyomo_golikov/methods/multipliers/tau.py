@@ -94,7 +94,7 @@ class AdaptiveTau(FixedTau):
     ) -> AdaptiveTau:
         """Return a higher τ if (6) would be slow to mend what this Newton step leaves violated."""
         form, ceiling = self.form, LARGEST_PULL / max(violation, LARGEST_PULL / LARGEST_TAU)
-        if posed.elasticity or TAU_RISE * self.tau > ceiling:
+        if TAU_RISE * self.tau > ceiling:
             return self
         left, compliance = system.base.s + system.direction.s, system.matrix.compliance
         if form.equalities < form.m:

@@ -13,21 +13,35 @@ from pyomo_golikov.nlp.verdict.ranking import INFINITE
 from ..minimiser.form import Form, Point
 from .own_sizes import ZERO
 
-# A closer look is due once f has fallen by this while x has grown by its square root, or once one of
-# them alone has passed the second limit. Both are relative to the start.
-RUNAWAY, FAR = 1e13, 1e20
-RAY = 1e8  # times the way gone, to the point at which a ray is tested
-RUNNING = 1e-6  # share of the longest way, from which a variable is part of the ray
-STILL_IMPROVING = 1e-3  # of |f| along that ray; with less, x has only strayed onto a plateau
-VIOLATION = 1e-8  # relative to the terms of a nonlinear row; a linear one must hold to rounding
-VISIBLE = 1e-3  # the same, without what the rounding of x could add
-# Towards a pole, f is taken at these shares of the way that is left. Its falls must stay this even.
-POLE_SHARES, STEADY = (1.0, 1e-20, 1e-40, 1e-60), 0.9
-DOUBT = 1e3  # the fall of f must exceed by this factor what hidden violations could buy
+# A closer look is due once f has fallen by this factor while x has grown by its square root.
+RUNAWAY = 1e13
+FAR = 1e20  # It is also due once either of them alone has passed this.
+RAY = 1e8  # A ray is tested at a point so many times as far off as the way gone.
+RUNNING = 1e-6  # A variable is part of the ray if it has gone this share of the longest way.
+STILL_IMPROVING = 1e-3  # If f falls by less of itself along the ray, x has only met a plateau.
+VIOLATION = (
+    1e-8  # A nonlinear row must hold to this share of its terms, and a linear one to rounding.
+)
+VISIBLE = 1e-3  # Without what the rounding of x could add, a row must hold to this share.
+POLE_SHARES = (
+    1.0,
+    1e-20,
+    1e-40,
+    1e-60,
+)  # Towards a pole, f is taken at these shares of the way left.
+STEADY = 0.9  # Each of its falls must be at least this share of the first.
+DOUBT = 1e3  # The fall of f must exceed by this factor what hidden violations could buy.
+
+
+def may_run_away(first: Point, point: Point) -> bool:
+    """Return whether f has fallen so far, and x grown so much, that (4) may have no minimiser."""
+    if first.f - point.f <= RUNAWAY**0.5 * max(1.0, abs(first.f)):
+        return False
+    return largest(point.x) > RUNAWAY**0.25 * max(1.0, largest(first.x))
 
 
 def runaway(form: Form, first: Point, point: Point, is_restoring: bool = False) -> Status | None:
-    """UNBOUNDED; or STALLED if x has run off without proving that; or None to go on."""
+    """Return UNBOUNDED, or STALLED if x has run off without proving that, or None to go on."""
     fall = (first.f - point.f) / max(1.0, abs(first.f))
     if fall <= 0:
         # With nothing to gain, x has only found that x*y = -1, y >= 0 is ever nearer to holding.
