@@ -15,12 +15,34 @@ e2PtRMlknyhfu/pX4NUsQxZ6BSjrDOW7KG3nNRNhWjEjWC7XGW1toI5d+nzYoX7330EGSFmSa+wdNxeO
 mlri4iCF/JoXTlQcByc7m49KKwFyfdqgsamw5ZgnzdPH1/vb62dIhVLcTB1IGnY3mmSBo5BoelqSV1zWIB5DoFuCMcJS5sjn
 jLZvLi6PJxhREdFouXR4jtk3z+WmlQ==
 """
+# The second format, for a search from 4 starts on min (x² - 1)² + x/10 with x <= 2, with its iterates.
+STORED_SEARCH = """
+eNqt1WtsFEUcAPA72r3eUQSaqDTl4TZSKAmupTQ+krZ3iLiWkyvII0HSXvb2pp2FvZ3N7OzZ4xFKoMLFSQRvFAnV+IFnkFc/UJBAAwnaSAwQ
+DJAQwge+IBVsooYmGnB2r1a40Gs/MB92Z/f//8/+ZnZvrr3wiz6fx210iplCCRRtRbq2BiUlU7dbNUNCNlFRAjBa9C4giqZbLMMqafnTuaDN
+1BWe7J4NhWjIYLR4wRNXGTZrE9vAKwVVsS0+nM9CehLEGRV0zQAWa+KxSY0m0RKKLvKY7ZSJLcg24hKjS5ZBIFpAwSrM3hOrxbhmEc1QyVC2
+JbZglBBrRIsomFizRYXnYaCoEMRFAjVLRAbI5syRGKDFKq8hmMOJ83zqizkju91AUsGaEtNBNmBi5FjTdixc6kBfylkqjHhqgpc12gTgpQSY
+/0/Ya7Gwh44zwMcEGVGLx/iNAhpAsdVAJVoSMLkn0xy4tfJkO3+shvTsgsmewUYLiGIzOdR64OG62uk3aUAzDICjBOn8pn8wx9vG6MuGnTBT
+UlRFGEgJWyeagrGSYnRcFIPsVG2VcBgV3Ez+So14NiXDiR1svjfGtrIPWWXYG/Z2MFhBhThJmcApGdPyFktvy0YLqLeWRSKRhY95cw9hD2Gx
+9Hx/94OJZSWf9vUwfkm9JoPT4UxnZDjryXHn8MyGe//0fn6/OuRmCjpIAp1FqOC+Ad7xJxDGmsXXIWLHYGl2KeHksBdOCRfCqXLPib/PbD99
+ewucNrRO8BU5RK5s+bG9qAuKcvDOXKfVwPLhDcUB/eHBR/2uFr4xfF7XYfNw794y1wrrIrA+AoNPs8ZwluCwTvW8OvDzi2/nsKzHi8snb5Yc
+1tmTS/o6pn2fj3Xx6/cbvwuOzPqlv7bqtbV/BodnFXCWz2Wdn0B++2lX7mqlD/WmPnJZO/FX53aE+vOx9t7u6l5UPTKLHuxbuPyFy3lYhSOw
+jo69cfPMPocFfri+6YMJs58Ha2XDkbv1Rd/kYQmcVTTISpb8JeWyTm9s+wxWOqyKuckL9cdr87E2+1eEFoyCJVz75NdvFzXlYfk4yz/EGriX
+yzrbv4s1X+Ss+itXZ7x+af28fKw7VVbjaFi7l3u6S/f7c1mAb4aFbauqmpji9FS3F0mn5bqBC83jS97slOtqvrx67J37B9LONln2zH8Ud//m
+m9B77jnDhmbGf92jgjsxuFsOnjKnKuKeDP/Mhy37Y8eqR507fw/+VwYIP0j/AtFMn04=
+"""
 
 
 def test_a_stored_result_opens():
     details = pickle.loads(zlib.decompress(base64.b64decode(STORED)))
     assert (details.explanation.cause, details.variables) == ("solved", ["x[0]"])
     assert details.history[0].s == 0 and details.value_error is None
+
+
+def test_a_stored_search_opens():
+    details = pickle.loads(zlib.decompress(base64.b64decode(STORED_SEARCH)))
+    assert [round(found.x[0]) for found in details.solutions] == [-1, 1]
+    assert details.history[-1].x == pytest.approx(details.solutions[0].x)
+    assert details.history[-1].rate is None and details.constraints == ["c[0]"]
 
 
 @pytest.mark.parametrize(

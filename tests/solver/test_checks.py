@@ -15,6 +15,13 @@ def ending(model):
     return str(run(model).solver.termination_condition)
 
 
+def assert_right_or_a_known_stall(results, right):
+    """Any other verdict fails the test. A stall is honest, and is reported as an expected failure."""
+    if results.solver.message.startswith("Stalled"):
+        pytest.xfail(f"The solver stalls where the model is {right}.")
+    assert results.solver.termination_condition == right
+
+
 def exchanger(capacity, ua, start, objective=None):
     """Equal streams from 360 K and 290 K. The duty is 70 capacity NTU/(1 + NTU)."""
 
@@ -88,7 +95,7 @@ def test_a_solve_after_an_impossible_target(law, answer):
     m = make([1.0], bounds=[PLUS])
     m.target = pyo.Param(mutable=True, initialize=1.1)
     m.c.add(law(m.x[0]) == m.target)
-    assert ending(m) != "optimal"
+    assert ending(m) == "infeasible"
     m.target.value = 0.9
     solve(m)
     assert values(m) == approx([answer])
@@ -151,7 +158,7 @@ def test_a_pole_at_a_bound_other_than_0():
 
 @pytest.mark.parametrize("cost", [lambda x: x**0.01, lambda x: log(x + 1e-60)])
 def test_a_slow_fall_to_a_finite_value_is_no_pole(cost):
-    assert ending(make([0.5], cost, bounds=[(0, 1)])) != "unbounded"
+    assert_right_or_a_known_stall(run(make([0.5], cost, bounds=[(0, 1)])), "optimal")
 
 
 def test_an_outcome_that_its_bounds_forbid():
@@ -169,18 +176,19 @@ def test_an_optimum_at_the_edge_of_acos_is_a_stall_with_its_cause():
 
     results = run(m := make([0.85, 0.25], distances))
     assert [angle % math.tau for angle in values(m)] == near([0.8, 0.1], 1e-5)
-    assert results.solver.termination_condition == "optimal" or "acos" in results.solver.message
+    assert results.solver.message.startswith("Stalled") and "acos" in results.solver.message
 
 
 @pytest.mark.parametrize("start", [(0, 0), (1e17, -1e17)])
 def test_rows_do_not_hold_by_running_away(start):
     m = make(start, lambda x, y: x + y, lambda x, y: [x + y <= -1, 0.3 * x + 0.3 * y >= 0.1])
-    assert ending(m) != "optimal"
+    assert ending(m) == "infeasible"
 
 
 @pytest.mark.parametrize("start", [(0.5, -2), (-1.6, 0.6), (1e19, -1e-19)])
 def test_a_product_does_not_change_its_sign_at_infinity(start):
-    assert ending(make(start, None, lambda x, y: [x * y == -1, x >= 0, y >= 0])) != "optimal"
+    m = make(start, None, lambda x, y: [x * y == -1, x >= 0, y >= 0])
+    assert_right_or_a_known_stall(run(m), "infeasible")
 
 
 @pytest.mark.parametrize("limit, is_solved", [(-6e-14, True), (-1e-5, False)])
@@ -192,5 +200,5 @@ def test_a_limit_that_is_rounding_noise_for_0(limit, is_solved):
         lambda x, y, z: [x - y <= 0, y - z <= 0, z - x <= limit, x + y + z >= 0],
     )
     results = run(m)
-    assert (results.solver.termination_condition == "optimal") == is_solved
+    assert results.solver.termination_condition == ("optimal" if is_solved else "infeasible")
     assert not is_solved or (values(m) == near([0, 0, 0]) and results.solver.iterations < 60)

@@ -1,4 +1,4 @@
-"""What is done when a run is in trouble. There are ten rules, numbered as in docs/method.md."""
+"""What is done when a run is in trouble. There are eight rules, numbered as in docs/method.md."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ class Recovery:
 
     def begin(self) -> None:
         """Take note that a minimisation of (4) begins."""
-        self._stalling, self._has_reset = signs.Stalling(), False
+        self._stalling = signs.Stalling()
 
     def follow(self, step: Step) -> Status | None:
         """Take note of a Newton step that has moved x."""
@@ -86,12 +86,13 @@ class Recovery:
             return Status.STALLED
         is_late = s > 0 and error < NEARLY_FEASIBLE
         if is_violated and is_late and self._may_change_p and self._recentre():
-            return self._unless_idle()
+            return Next.OUTER_STEP if self.is_idle else Next.NEWTON_STEP
         if is_violated and (has_acceptable_point or self._plan.follows_a_solution):
             return Status.STALLED
         if is_violated and self._may_change_p:
             return self._restoration() or Status.STALLED
-        return self._unless_idle() if self._reset_slacks() else Next.OUTER_STEP
+        self.count_idle()
+        return Next.OUTER_STEP
 
     def after(self, restoration: Restoration) -> Status | Next:
         """Pose (4) again where a restoration has ended, if it has succeeded."""
@@ -100,9 +101,6 @@ class Recovery:
         self._restored_to = violation(self._minimiser)
         self._schedule.follow(self._minimiser.subproblem.mu)
         self._schedule.pose(self._minimiser, self._minimiser.it.y)
-        return self._unless_idle()
-
-    def _unless_idle(self) -> Next:
         return Next.OUTER_STEP if self.is_idle else Next.NEWTON_STEP
 
     def _may_use(self, remedy: str, most: int) -> bool:
@@ -115,17 +113,15 @@ class Recovery:
         self._blocking = signs.Blocking()
 
     def _recentre(self) -> bool:
-        """Rule 2: a stall near feasibility is a jam at the bounds, which a tenfold rise seldom frees."""
-        if not self._may_use("recentre", FEW):
-            return False
-        self._minimiser.raise_barrier()
-        if self._minimiser.subproblem.mu < FIRST_BARRIER:
-            self._minimiser.raise_barrier()
-        self._blocking = signs.Blocking()
-        return True
+        """Rule 1 too: a stall near feasibility is a jam at the bounds, which needs a larger rise."""
+        if may_rise := self._may_use("recentre", FEW):
+            self._raise_barrier()
+            if self._minimiser.subproblem.mu < FIRST_BARRIER:
+                self._raise_barrier()
+        return may_rise
 
     def _restoration(self) -> Restoration | None:
-        """Rule 3: any other stall at an infeasible point calls for a feasibility restoration."""
+        """Rule 2: a stall at an infeasible point calls for a feasibility restoration."""
         minimiser, schedule, form = self._minimiser, self._schedule, self._form
         if not (isinstance(schedule.tau, AdaptiveTau) and self._may_use("restore", MANY)):
             return None
@@ -136,20 +132,8 @@ class Recovery:
         rigid = schedule.tau.rigid().subproblem(np.zeros(form.m), minimiser.it.point.g, schedule.mu)
         return Restoration(minimiser, rigid, max(goal, self._options.tol))
 
-    def _reset_slacks(self) -> bool:
-        """Rule 4: after a stall at a feasible point, go on from s = g, where the cost is H itself."""
-        minimiser, first = self._minimiser, self._form.equalities
-        if self._has_reset and not minimiser.steps:
-            return False
-        s, self._has_reset = minimiser.it.point.g.copy(), True
-        if self._may_change_p:  # τ on the equalities would magnify their rounding
-            s[:first] = minimiser.it.s[:first]
-            self.count_idle()
-        minimiser.pose(minimiser.subproblem, s)
-        return True
-
     def has_a_certificate(self) -> bool:
-        """Rule 5: if whole steps leave the violation as it is, y may be a Farkas certificate."""
+        """Rule 3: if whole steps leave the violation as it is, y may be a Farkas certificate."""
         minimiser, tol = self._minimiser, self._options.acceptable_tol
         if not (
             self._levelling.shows(minimiser.last, violation(minimiser), tol) and self._may_change_p
@@ -158,13 +142,13 @@ class Recovery:
         return is_certificate(self._form, minimiser.it) and not leaves_saddle(minimiser)
 
     def leaves_the_saddle(self, saddle: Saddle) -> bool:
-        """Rule 6: a Kuhn-Tucker point with negative curvature is left downhill."""
+        """Rule 4: a Kuhn-Tucker point with negative curvature is left downhill."""
         if may_go_on := not self._plan.tentative and self._may_use("saddle", MANY):
             self._jump(saddle)
         return may_go_on
 
     def leaves_a_symmetry(self) -> bool:
-        """Rule 6 too: on a plane of symmetry, the gradient never points along negative curvature."""
+        """Rule 4 too: on a plane of symmetry, the gradient never points along negative curvature."""
         minimiser = self._minimiser
         is_suspect = minimiser.shifted_steps >= SYMMETRIC_STEPS and minimiser.last.length == 1
         saddle = minimiser.steps and is_suspect and minimiser.find_saddle(afresh=True)
@@ -177,28 +161,28 @@ class Recovery:
         return bool(saddle.way_out)
 
     def steps_again(self, errors: Errors) -> bool:
-        """Rule 7: the objective is right, but huge multipliers hide an error in the gradient."""
+        """Rule 5: the objective is right, but huge multipliers hide an error in the gradient."""
         is_hidden = errors.objective <= self._options.acceptable_tol < errors.lenient
         return is_hidden and self._minimiser.residuals.scale > 1 and self._may_use("again", FEW)
 
     def wants_new_sizes(self, errors: Errors, misses: int) -> bool:
-        """Rule 8: if the error has stopped falling in sizes far from the solution's, a new run follows."""
+        """Rule 6: if the error has stopped falling in sizes far from the solution's, a new run follows."""
         return self._plan.may_rescale and misses > FEW and misfit(errors)
 
     def _shrink_multipliers(self) -> bool:
-        """Rule 9: a huge y bends W, and the shift that this calls for keeps y from being corrected."""
+        """Rule 7: a huge y bends W, and the shift that this calls for keeps y from being corrected."""
         minimiser = self._minimiser
         size = largest(minimiser.it.y)
         is_huge = size > LARGEST_ESTIMATE and not minimiser.subproblem.elasticity
         return is_huge and minimiser.estimate_multipliers(ENOUGH_PROGRESS * size)
 
     def _gains_have_ceased(self) -> bool:
-        """Rule 10: a run ends when its Newton steps have long gained nothing."""
+        """Rule 8: a run ends when its Newton steps have long gained nothing."""
         return self._gains.have_ceased(self._minimiser)
 
     @property
     def is_idle(self) -> bool:
-        """Rule 10 too: a run ends when many outer steps have led nowhere."""
+        """Rule 8 too: a run ends when many outer steps have led nowhere."""
         return self._idle > MANY
 
     def count_idle(self) -> None:

@@ -8,24 +8,21 @@ from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from .tau import FIRST_BARRIER
 
-# How often a remedy is tried in one run. One that has failed so often only costs steps: the first is
-# for mild remedies, and the second for those that move x, and for outer steps that do not.
-FEW, MANY = 4, 12
-PATIENCE = 100  # steps; runs that end well seldom go so long without halving the violation
-# Crawling: so many steps in a row below this length have not lowered |g - s| by this share. A
-# restoration costs tens of steps, so it waits for as many.
-CRAWLING_STEPS, CRAWLING_LENGTH, LEAST_GAIN = 10, 0.02, 0.1
-NO_MISMATCH = 1e-8  # below it, rounding decides whether |g - s| falls
-# Diverging multipliers: short steps away from g = s have needed a shift that no scaled model asks for.
-DIVERGING_SHIFT = 1e6
-IN_A_ROW = 3  # one or two steps may show a sign by chance
-# Blocked: bounds or inequalities have cut a few steps, net, below this length. A stronger barrier
-# than the second number would outweigh a scaled objective.
-BLOCKED_LENGTH, LARGEST_BARRIER = 0.2, 10.0
-# Marching: they have cut so many feasible steps without a shift, all under one weak barrier. It lets
-# the point where a profile meets its bound move by only one mesh point a step.
+FEW = 4  # A mild remedy is tried so often in one run. After that it only costs steps.
+MANY = 12  # A remedy that moves x is tried so often, and so many outer steps may be idle.
+PATIENCE = 100  # Runs that end well seldom take so many steps without halving the violation.
+CRAWLING_LENGTH = 0.02  # A shorter step crawls.
+CRAWLING_STEPS = 10  # So many crawling steps are a stall, since a restoration would cost as many.
+LEAST_GAIN = 0.1  # Steps that lower |g - s| by this share do not count as crawling.
+NO_MISMATCH = 1e-8  # Below this, rounding decides whether |g - s| falls.
+DIVERGING_SHIFT = 1e6  # No scaled model needs such a shift, unless its multipliers diverge.
+IN_A_ROW = 3  # A sign must show so often, since one or two steps may show it by chance.
+BLOCKED_LENGTH = 0.2  # A step is blocked if a bound or an inequality cuts it below this length.
+LARGEST_BARRIER = 10.0  # A stronger barrier would outweigh a scaled objective.
+# Under a weak barrier, the point where a profile meets its bound moves by only one mesh point a step.
+# So many feasible steps that a bound has cut show such a march.
 MARCHING_STEPS = 8
-NO_CHANGE = 1e-3  # relative, of the violation or the objective
+NO_CHANGE = 1e-3  # A smaller relative change of the violation or the objective counts as none.
 
 
 class Stalling:
