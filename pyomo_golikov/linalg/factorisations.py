@@ -28,7 +28,7 @@ POOL_SIZE = "RAYON_NUM_THREADS"
 
 class Factorisation(Protocol):
     def factor(self, entries: Vector) -> int:
-        """Returns the inertia as the number of positive eigenvalues, or SINGULAR."""
+        """Return the inertia as the number of positive eigenvalues, or SINGULAR."""
 
     def solve(self, right: Vector) -> Vector: ...
 

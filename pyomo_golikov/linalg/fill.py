@@ -29,7 +29,9 @@ def is_heavy(multiply_adds: float, size: int) -> bool:
 
 
 def may_fill_heavily(pattern: sp.csc_matrix) -> bool:
-    """Whether it is worth finding out before qdldl does, whose first factorisation could take seconds."""
+    """Return whether it is worth finding out before qdldl does, whose first factorisation
+    could take seconds.
+    """
     size = pattern.shape[0]
     if size <= WIDE_CUT:
         return False

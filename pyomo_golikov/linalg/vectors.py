@@ -53,7 +53,7 @@ def clipped(values: Vector, lower: Vector | float, upper: Vector | float) -> Vec
 
 
 def is_finite(values: Vector) -> bool:
-    """Whether the entries are, and their sum too."""
+    """Return whether the entries are, and their sum too."""
     return not len(values) or dasum(values) < math.inf
 
 

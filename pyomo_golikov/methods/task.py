@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, is_finite
-from pyomo_golikov.nlp.context import Context, Effort
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Evaluation, Problem
-from pyomo_golikov.nlp.result import Result, WarmStart
-from pyomo_golikov.nlp.scaling import by_gradients, inside_bounds, unscaled
-from pyomo_golikov.nlp.sizes import with_sizes
-
+from ..linalg.vectors import Vector, is_finite
+from ..nlp.context import Context, Effort
+from ..nlp.options import Options
+from ..nlp.problem import Evaluation, Problem
+from ..nlp.result import Result, WarmStart
+from ..nlp.scaling import by_gradients, inside_bounds, unscaled
+from ..nlp.sizes import with_sizes
 from .minimiser.form import Form, Point
 from .minimiser.layout import Layout
 from .paper.choice import choose

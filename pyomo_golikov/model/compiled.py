@@ -12,19 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.expressions.convexity.rows import Convexity
-from pyomo_golikov.expressions.derivatives.chain import LARGEST_BLOCK, TooDense
-from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
-from pyomo_golikov.expressions.derivatives.shared import program_of
-from pyomo_golikov.expressions.terms.rules import JUMPING
-from pyomo_golikov.expressions.terms.tape import LIMITED
-from pyomo_golikov.expressions.walk.walk import Walk
-from pyomo_golikov.expressions.walk.writer import Weighted
-from pyomo_golikov.linalg.vectors import Mask, Vector
-from pyomo_golikov.nlp.context import Workspace
-from pyomo_golikov.nlp.errors import EvaluationError, ModelError
-from pyomo_golikov.nlp.problem import ConvexRows, Functions, Problem, Squares
-
+from ..expressions.convexity.rows import Convexity
+from ..expressions.derivatives.chain import LARGEST_BLOCK, TooDense
+from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.derivatives.shared import program_of
+from ..expressions.terms.rules import JUMPING
+from ..expressions.terms.tape import LIMITED
+from ..expressions.walk.walk import Walk
+from ..expressions.walk.writer import Weighted
+from ..linalg.vectors import Mask, Vector
+from ..nlp.context import Workspace
+from ..nlp.errors import EvaluationError, ModelError
+from ..nlp.problem import ConvexRows, Functions, Problem, Squares
 from .collector import no_garbage_collection
 from .components import Components
 from .data import number, undefined_data

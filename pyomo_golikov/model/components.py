@@ -16,8 +16,7 @@ from pyomo.core.kernel.objective import IObjective
 from pyomo.core.kernel.sos import ISOS
 from pyomo.core.kernel.suffix import ISuffix
 
-from pyomo_golikov.nlp.errors import ModelError
-
+from ..nlp.errors import ModelError
 from .grey_box import GreyBox, GreyObjective
 
 _GREY_BOX = "ExternalGreyBoxBlock"

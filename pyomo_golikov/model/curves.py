@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from pyomo.core.kernel.variable import variable
 
-from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
-from pyomo_golikov.expressions.walk.walk import Walk
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.context import Differentiated
-from pyomo_golikov.nlp.errors import OptionError
-from pyomo_golikov.nlp.options import Options
-
+from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.walk.walk import Walk
+from ..linalg.vectors import Vector
+from ..nlp.context import Differentiated
+from ..nlp.errors import OptionError
+from ..nlp.options import Options
 from .data import loaded_program
 
 _ARITIES = {"psi": 1, "gamma": 1, "phi_eq": 2, "phi": 2}

@@ -12,12 +12,12 @@ from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
-from pyomo_golikov.expressions.derivatives.program import Program
-from pyomo_golikov.expressions.terms.library import call_library
-from pyomo_golikov.expressions.terms.nodes import DATA, NUMBER, VARIABLE, kind_of
-from pyomo_golikov.expressions.walk.walk import Walk
-from pyomo_golikov.linalg.vectors import EPS, Vector
-from pyomo_golikov.nlp.errors import EvaluationError, ModelError
+from ..expressions.derivatives.program import Program
+from ..expressions.terms.library import call_library
+from ..expressions.terms.nodes import DATA, NUMBER, VARIABLE, kind_of
+from ..expressions.walk.walk import Walk
+from ..linalg.vectors import EPS, Vector
+from ..nlp.errors import EvaluationError, ModelError
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 ROUNDING = 16 * EPS
@@ -66,7 +66,7 @@ def number(item: Any, given: Mapping[int, float] = _NOTHING) -> float:
 
 
 def is_constant(node: Any) -> bool:
-    """Whether it holds no free Var. Unlike Pyomo's `is_fixed`, it ends at the first one."""
+    """Return whether it holds no free Var. Unlike Pyomo's `is_fixed`, it ends at the first one."""
     stack, seen = [node], set()
     while stack:
         kind = kind_of(node := stack.pop())

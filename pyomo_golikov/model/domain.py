@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.core.expr.visitor import expression_to_string
 
-from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
-from pyomo_golikov.expressions.terms.external import ExternalCall
-from pyomo_golikov.expressions.terms.nodes import (
+from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.terms.external import ExternalCall
+from ..expressions.terms.nodes import (
     DATA,
     DIVISION,
     EXTERNAL,
@@ -24,11 +24,10 @@ from pyomo_golikov.expressions.terms.nodes import (
     VARIABLE,
     kind_of,
 )
-from pyomo_golikov.expressions.walk.walk import Walk
-from pyomo_golikov.linalg.vectors import Vector, accumulate
-from pyomo_golikov.nlp.errors import EvaluationError
-from pyomo_golikov.nlp.problem import Evaluation, Problem
-
+from ..expressions.walk.walk import Walk
+from ..linalg.vectors import Vector, accumulate
+from ..nlp.errors import EvaluationError
+from ..nlp.problem import Evaluation, Problem
 from .compiled import CompiledModel
 from .data import loaded_program
 from .trees import children, nodes_below

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core.expr.numeric_expr import MonomialTermExpression, SumExpression
 
-from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
-from pyomo_golikov.expressions.terms.external import FIRST_DIFFERENCE, UNDEFINED, difference
-from pyomo_golikov.linalg.vectors import Indices, Vector, accumulate
-from pyomo_golikov.nlp.errors import EvaluationError, ModelError
-from pyomo_golikov.nlp.problem import Evaluation
+from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.terms.external import FIRST_DIFFERENCE, UNDEFINED, difference
+from ..linalg.vectors import Indices, Vector, accumulate
+from ..nlp.errors import EvaluationError, ModelError
+from ..nlp.problem import Evaluation
 
 # Up to so many entries a matrix counts as full, since code that builds it from a dense array drops
 # the entries that happen to be 0. A larger one must keep the pattern that it has at the start.

@@ -14,7 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.core.kernel.parameter import parameter
 
-from pyomo_golikov.expressions.walk.writer import Weighted
+from ..expressions.walk.writer import Weighted
 
 
 class HelperVar(VarData):

@@ -11,13 +11,12 @@ from pyomo.core.expr import sqrt
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, SumExpression
 from pyomo.repn import generate_standard_repn
 
-from pyomo_golikov.expressions.convexity.rows import SEMIDEFINITE, Convexity
-from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
-from pyomo_golikov.expressions.terms.nodes import FUNCTION, POWER, kind_of
-from pyomo_golikov.expressions.walk.walk import Walk
-from pyomo_golikov.expressions.walk.writer import Weighted
-from pyomo_golikov.linalg.vectors import Mask, Vector
-
+from ..expressions.convexity.rows import SEMIDEFINITE, Convexity
+from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.terms.nodes import FUNCTION, POWER, kind_of
+from ..expressions.walk.walk import Walk
+from ..expressions.walk.writer import Weighted
+from ..linalg.vectors import Mask, Vector
 from .data import is_constant, loaded_program, number
 from .trees import nodes_below
 

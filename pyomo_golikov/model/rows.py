@@ -13,7 +13,7 @@ from pyomo.core.expr.relational_expr import (
     RangedExpression,
 )
 
-from pyomo_golikov.expressions.terms.nodes import (
+from ..expressions.terms.nodes import (
     DATA,
     KINDS,
     NAMED,
@@ -23,10 +23,9 @@ from pyomo_golikov.expressions.terms.nodes import (
     VARIABLE,
     kind_of,
 )
-from pyomo_golikov.expressions.walk.writer import Weighted
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.errors import ModelError
-
+from ..expressions.walk.writer import Weighted
+from ..linalg.vectors import Vector
+from ..nlp.errors import ModelError
 from .data import INFINITE_BOUND, PLAIN, crossed, joined, number
 
 Sides = tuple[Any, Weighted, Any]

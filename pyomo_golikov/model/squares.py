@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.expressions.derivatives.chain import TooDense
-from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
-from pyomo_golikov.expressions.derivatives.shared import program_of
-from pyomo_golikov.expressions.terms.nodes import (
+from ..expressions.derivatives.chain import TooDense
+from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.derivatives.shared import program_of
+from ..expressions.terms.nodes import (
     DATA,
     DIVISION,
     NAMED,
@@ -23,10 +23,9 @@ from pyomo_golikov.expressions.terms.nodes import (
     VARIABLE,
     kind_of,
 )
-from pyomo_golikov.expressions.walk.walk import Walk
-from pyomo_golikov.expressions.walk.writer import Weighted
-from pyomo_golikov.nlp.problem import Squares
-
+from ..expressions.walk.walk import Walk
+from ..expressions.walk.writer import Weighted
+from ..nlp.problem import Squares
 from .data import is_constant, number
 
 Factors = tuple[tuple[Any, int], ...]  # constant expressions, each with its exponent

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo_golikov.expressions.terms.external import ExternalCall
-from pyomo_golikov.expressions.terms.nodes import DATA, EXTERNAL, NAMED, NUMBER, VARIABLE, kind_of
+from ..expressions.terms.external import ExternalCall
+from ..expressions.terms.nodes import DATA, EXTERNAL, NAMED, NUMBER, VARIABLE, kind_of
 
 
 def children(node: Any) -> Sequence[Any]:

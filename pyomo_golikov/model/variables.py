@@ -12,9 +12,8 @@ from pyomo.core.base.set import Reals
 from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_golikov.linalg.vectors import Mask, Vector
-from pyomo_golikov.nlp.errors import ModelError
-
+from ..linalg.vectors import Mask, Vector
+from ..nlp.errors import ModelError
 from .data import INFINITE_BOUND, PLAIN, crossed, joined, number, undefined_data
 
 

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-
+from ..linalg.vectors import Vector, largest
 from .feasibility import violations
 from .options import Options
 from .problem import Multipliers, Problem

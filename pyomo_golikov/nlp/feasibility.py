@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import (
+from ..linalg.vectors import (
     NOISE,
     Mask,
     Vector,
@@ -13,7 +13,6 @@ from pyomo_golikov.linalg.vectors import (
     largest_at,
     typical,
 )
-
 from .options import Options
 from .problem import Evaluation, Multipliers, Problem
 
@@ -24,7 +23,7 @@ UNMEASURABLE = 1e-9  # a move of a variable, relative to the typical one
 
 
 def violations(problem: Problem, values: Vector) -> Vector:
-    """By row, how far the value lies outside its bounds."""
+    """Return by row how far the value lies outside its bounds."""
     excess = np.maximum(np.maximum(problem.row_lower - values, values - problem.row_upper), 0.0)
     if not is_finite(excess):
         excess[np.isneginf(problem.row_lower) & np.isposinf(problem.row_upper)] = 0.0
@@ -32,7 +31,7 @@ def violations(problem: Problem, values: Vector) -> Vector:
 
 
 def holds(problem: Problem, at_x: Evaluation, tol: float) -> Mask:
-    """By row, whether it is met to `tol` of its own terms."""
+    """Return by row whether it is met to `tol` of its own terms."""
     excess = violations(problem, at_x.values)
     terms = at_x.terms() + np.abs(np.clip(at_x.values, problem.row_lower, problem.row_upper))
     # Terms that are only set against 0 have no size of their own: they may be a solver's zeros.
@@ -40,7 +39,7 @@ def holds(problem: Problem, at_x: Evaluation, tol: float) -> Mask:
 
 
 def is_false(problem: Problem, at_x: Evaluation, options: Options) -> Mask:
-    """By row, whether a constant one is violated by more than its terms excuse."""
+    """Return by row whether a constant one is violated by more than its terms excuse."""
     beyond_rounding = violations(problem, at_x.values) - NOISE * at_x.terms()
     return ~holds(problem, at_x, options.tol) | (beyond_rounding > options.constr_viol_tol)
 

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Mask, Vector
+from ..linalg.vectors import Indices, Mask, Vector
 
 NO_MULTIPLIER = 1e20  # This stands for a multiplier that would have to be infinite.
 
@@ -23,16 +23,16 @@ class Evaluation(Protocol):
     values: Vector
 
     def terms(self) -> Vector:
-        """By row, the sum of the magnitudes of its terms, constants included."""
+        """Return by row the sum of the magnitudes of its terms, constants included."""
 
     def jacobian(self) -> Vector:
-        """The entries at (`jacobian_rows`, `jacobian_columns`)."""
+        """Return the entries at (`jacobian_rows`, `jacobian_columns`)."""
 
     def strict_jacobian(self) -> Vector:
-        """The same, but NaN where a derivative does not exist and `jacobian` takes it as 0."""
+        """Return the same entries, but NaN where `jacobian` takes a missing derivative as 0."""
 
     def hessian(self, weights: Vector) -> Vector:
-        """The entries of the weighted sum of the rows' Hessians, lower triangle."""
+        """Return the entries of the weighted sum of the rows' Hessians, lower triangle."""
 
 
 class Functions(Protocol):

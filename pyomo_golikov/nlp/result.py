@@ -8,8 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Vector
-
+from ..linalg.vectors import Indices, Vector
 from .problem import Evaluation, Multipliers
 
 UNDETERMINED = 1e-3  # From this relative error on, a value counts as barely determined.

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, clipped, largest_at
-
+from ..linalg.vectors import Vector, clipped, largest_at
 from .problem import Evaluation, Problem
 
 STEEPEST = 100.0  # a row with a larger gradient at the start is scaled down to this
@@ -24,7 +23,7 @@ class Scales:
 
 
 def power_of_two(factors: Vector) -> Vector:
-    """The nearest factors that scale without rounding."""
+    """Return the nearest factors that scale without rounding."""
     return np.exp2(np.round(np.log2(factors)))
 
 
@@ -43,7 +42,7 @@ def unscaled(problem: Problem) -> Scales:
 
 
 def by_gradients(problem: Problem, x: Vector, at_x: Evaluation) -> Scales:
-    """The user's factors, corrected where they leave a gradient very steep or very flat."""
+    """Return the user's factors, corrected where they leave a gradient very steep or very flat."""
     functions, columns, rows = problem.functions, 1 / problem.units, 1 / problem.row_units
     weight = ((problem.lower < problem.upper) / columns)[functions.jacobian_columns]
 

@@ -13,26 +13,30 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_golikov.linalg.least_squares import SparseFit
-from pyomo_golikov.linalg.vectors import Vector, accumulate, clipped, is_finite, largest, largest_at
-
+from ..linalg.least_squares import SparseFit
+from ..linalg.vectors import Vector, accumulate, clipped, is_finite, largest, largest_at
 from .problem import Evaluation, Problem
 from .scaling import OBJECTIVE_SLOPE, inside_bounds, power_of_two
 
 PLAUSIBLE = 1e-2, 1e3  # sizes, in the modeller's unit, that do not contradict it
 FEW = 0.1  # of the variables
-# The weight in the fit of each kind of evidence; that of a slope is 1. The last is the pull of the
-# modeller's unit, which decides where nothing else does.
-START, BOX, ONE_BOUND, OBJECTIVE_VALUE, PROBED, UNIT = 2.0, 0.5, 0.2, 0.3, 0.5, 1e-4
-NEGLIGIBLE = 1e-6  # share of its row, below which a term says nothing
-REFITS = 3  # in each, evidence that is off by more than a decade loses weight
-PROBES, PROBE_LENGTH = 3, 0.3
+# Each kind of evidence has a weight in the fit, beside the weight 1 of a slope.
+START = 2.0  # This is the weight of a starting value.
+BOX = 0.5  # This is that of the distance between two bounds.
+ONE_BOUND = 0.2
+OBJECTIVE_VALUE = 0.3
+PROBED = 0.5  # This is that of what a probe has shown.
+UNIT = 1e-4  # The modeller's unit has this weight, and so decides where nothing else does.
+NEGLIGIBLE = 1e-6  # A term below this share of its row says nothing.
+REFITS = 3  # In each of these, evidence that is off by more than a decade loses weight.
+PROBES = 3
+PROBE_LENGTH = 0.3
 FARTHEST = 100.0  # decades
 FLATTEST = 0.01  # share of a row's size that its steepest slope counts as, at least
 
 
 def with_sizes(problem: Problem, push: float, at: Callable[[Vector], Evaluation]) -> Problem:
-    """The problem with scaling factors of our own, or the same object if its units will do.
+    """Return the problem with scaling factors of our own, or the same object if its units will do.
 
     The user's factors only speak for the variables without a start, and so cannot spoil one. `at`
     evaluates the problem.
@@ -62,7 +66,7 @@ def with_sizes(problem: Problem, push: float, at: Callable[[Vector], Evaluation]
 
 
 def sizes_of(problem: Problem) -> Vector:
-    """By variable, the size in which a solve would start."""
+    """Return by variable the size in which a solve would start."""
     return with_sizes(problem, 0.0, problem.functions.at).units
 
 
@@ -120,7 +124,7 @@ class _Evidence:
         return _finite(jacobian) * self.unit[self.columns]
 
     def way(self, sizes: Vector) -> float:
-        """How many of these sizes the variables must move, at least, to meet the linear rows."""
+        """Return how many of these sizes the variables must move to meet the linear rows."""
         reach = accumulate(self.rows, self.slopes * sizes[self.columns], self.m)
         return largest(_finite(self.gap / reach)[~self.problem.functions.nonlinear])
 
@@ -152,7 +156,7 @@ class _Evidence:
         return np.where(self.free, found, 1.0), int(np.count_nonzero(telling))
 
     def fit(self) -> tuple[Vector, Vector]:
-        """The sizes of the variables, in their units, and of the rows."""
+        """Return the sizes of the variables, in their units, and of the rows."""
         columns, rows = self._fit(self.slopes, 1.0)
         # The slopes of x*y vanish at 0. They are read at a point nearby, which depends on the fit.
         blind = self.used & (self.slopes == 0)
@@ -173,7 +177,7 @@ class _Evidence:
         return np.where(x + step < upper, x + step, inside)
 
     def _fit(self, slopes: Vector, weights: Vector | float) -> tuple[Vector, Vector]:
-        """The logarithms of the sizes."""
+        """Return the logarithms of the sizes."""
         n, m, rows, columns, problem = self.n, self.m, self.rows, self.columns, self.problem
         dominant = np.maximum(largest_at(rows, slopes * self.start[columns], m), self.constant)
         most = slopes * np.where(self.start > 0, self.start, self.box)[columns]

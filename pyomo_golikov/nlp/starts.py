@@ -7,8 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, clipped
-
+from ..linalg.vectors import Vector, clipped
 from .problem import Problem
 
 # Each start spreads over one of these multiples of the variables' sizes, or over their whole bounds.
@@ -19,7 +18,7 @@ WIDEST = 1e3  # times its size, for a variable that lacks a bound
 def spread_starts(
     problem: Problem, count: int, seed: int, found: Vector | None = None
 ) -> Iterator[Vector]:
-    """A Latin hypercube, so that each variable meets all parts of its range.
+    """Return a Latin hypercube, so that each variable meets all parts of its range.
 
     Sizes come from the start and from a solution that was `found`. Every other point lies around 0
     and not around the start, which may be what a failed solve has left.

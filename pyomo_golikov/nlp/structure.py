@@ -13,15 +13,14 @@ from scipy.sparse.csgraph import (
     min_weight_full_bipartite_matching,
 )
 
-from pyomo_golikov.linalg.vectors import Indices, Mask, Vector, accumulate
-
+from ..linalg.vectors import Indices, Mask, Vector, accumulate
 from .problem import Problem
 
 MOST_STAGES = 200  # of a torn block, since each stage evaluates the whole model
 
 
 def _incidence(problem: Problem, rows: Mask) -> tuple[Indices, Indices]:
-    """The entries of the Jacobian in these rows, for the variables that can move."""
+    """Return the entries of the Jacobian in these rows, for the variables that can move."""
     functions = problem.functions
     kept = (
         rows[functions.jacobian_rows] & (problem.lower < problem.upper)[functions.jacobian_columns]
@@ -30,7 +29,7 @@ def _incidence(problem: Problem, rows: Mask) -> tuple[Indices, Indices]:
 
 
 def independent_parts(problem: Problem) -> list[int]:
-    """The number of variables in each part that nothing joins to another, largest first."""
+    """Return the number of variables in each part that nothing joins to another, largest first."""
     n = len(problem.start)
     functions, free = problem.functions, problem.lower < problem.upper
     rows, columns = _incidence(problem, np.arange(len(problem.row_lower)) > 0)
@@ -58,7 +57,7 @@ class Matching:
         self._index()
 
     def leave_over(self, costs: Vector | None = None) -> None:
-        """The variables with the highest costs, or else those in the most nonlinear terms.
+        """Return the variables with the highest costs, or else those in the most nonlinear terms.
 
         All equalities must have been matched.
         """
@@ -79,17 +78,17 @@ class Matching:
         self.spare_columns = np.flatnonzero(self._free & (self.row_of < 0))
 
     def overdetermined(self) -> tuple[list[int], list[int]]:
-        """The rows and variables of the Dulmage-Mendelsohn part with too many rows."""
+        """Return the rows and variables of the Dulmage-Mendelsohn part with too many rows."""
         rows = _reachable(self.spare_rows, self._rows, self.row_of[self._columns])
         return rows, sorted(int(k) for k in self.column_of[rows] if k >= 0)
 
     def underdetermined(self) -> tuple[list[int], list[int]]:
-        """The rows and variables of the part with too few rows."""
+        """Return the rows and variables of the part with too few rows."""
         columns = _reachable(self.spare_columns, self._columns, self.column_of[self._rows])
         return sorted(int(k) for k in self.row_of[columns] if k >= 0), columns
 
     def block_order(self) -> tuple[Indices, Indices]:
-        """By row, its block and its stage in the block triangular order.
+        """Return by row its block and its stage in the block triangular order.
 
         The blocks of a stage need only the variables of earlier stages.
         """

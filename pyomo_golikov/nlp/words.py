@@ -9,7 +9,7 @@ MOST_NAMED = 5
 
 
 def listing(items: Sequence[Any], most: int = MOST_NAMED) -> str:
-    """The first few, by name if they are components."""
+    """Return the first few, by name if they are components."""
     named = ", ".join(str(getattr(item, "name", item)) for item in items[:most])
     return named + (f" and {len(items) - most} more" if len(items) > most else "")
 

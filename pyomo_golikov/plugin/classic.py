@@ -25,11 +25,10 @@ from pyomo.opt import (
 )
 from pyomo.opt.results.solution import Solution
 
-from pyomo_golikov._version import VERSION
-from pyomo_golikov.model.collector import no_garbage_collection
-from pyomo_golikov.nlp.errors import OptionError
-from pyomo_golikov.nlp.result import Status
-
+from .._version import VERSION
+from ..model.collector import no_garbage_collection
+from ..nlp.errors import OptionError
+from ..nlp.result import Status
 from .core import Core
 from .ipopt_options import LINEAR_SOLVERS, parse_options
 from .log import open_log
@@ -108,7 +107,7 @@ class GolikovSolver(OptSolver):
         """Accepted as for Ipopt, without effect."""
 
     def has_linear_solver(self, linear_solver: str) -> bool:
-        """Whether a solve that asks for it would run. It is our own that is used."""
+        """Return whether a solve that asks for it would run. It is our own that is used."""
         return linear_solver in LINEAR_SOLVERS
 
     def problem_format(self) -> ProblemFormat:

@@ -8,19 +8,18 @@ from typing import IO, Any, ClassVar
 
 import numpy as np
 
-from pyomo_golikov.model.collector import no_garbage_collection
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import Components, find_components
-from pyomo_golikov.model.curves import own_curves
-from pyomo_golikov.model.explain.explanation import Explanation, explain
-from pyomo_golikov.nlp.context import Budget, Context, Effort, Hooks
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.result import Result, Status, Stop
-from pyomo_golikov.nlp.verdict.convex import is_convex
-from pyomo_golikov.nlp.words import listing
-from pyomo_golikov.solver import door
-
+from ..model.collector import no_garbage_collection
+from ..model.compiled import CompiledModel
+from ..model.components import Components, find_components
+from ..model.curves import own_curves
+from ..model.explain.explanation import Explanation, explain
+from ..nlp.context import Budget, Context, Effort, Hooks
+from ..nlp.options import Options
+from ..nlp.problem import Problem
+from ..nlp.result import Result, Status, Stop
+from ..nlp.verdict.convex import is_convex
+from ..nlp.words import listing
+from ..solver import door
 from .found import Found
 from .ipopt_log import IpoptLog
 from .ipopt_options import read_options

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.errors import ModelError
+from ..linalg.vectors import Vector
+from ..nlp.errors import ModelError
 
 
 @dataclass(eq=False)

@@ -10,9 +10,8 @@ import math
 from collections.abc import Sequence
 from typing import IO
 
-from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, SUMMARY, Budget, Line
-from pyomo_golikov.nlp.options import Options
-
+from ..nlp.context import EVERY_STEP, OUTER_STEPS, SUMMARY, Budget, Line
+from ..nlp.options import Options
 from .log import Log
 from .outcome import Outcome
 

@@ -8,9 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pyomo_golikov.nlp.errors import OptionError
-from pyomo_golikov.nlp.options import DECLARED, PATH, Options, make_options, one_of, read_value
-
+from ..nlp.errors import OptionError
+from ..nlp.options import DECLARED, PATH, Options, make_options, one_of, read_value
 from .text import decode
 
 # Ipopt's options under another name. Those with the same name are in options.py.

@@ -6,15 +6,14 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
-from pyomo_golikov._version import __version__
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.explain.diagnosis import sizes, structure_for_log
-from pyomo_golikov.nlp.context import OUTER_STEPS, SUMMARY, Budget, Line, Observer
-from pyomo_golikov.nlp.errors import OptionError
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.words import count
-
+from .._version import __version__
+from ..model.compiled import CompiledModel
+from ..model.explain.diagnosis import sizes, structure_for_log
+from ..nlp.context import OUTER_STEPS, SUMMARY, Budget, Line, Observer
+from ..nlp.errors import OptionError
+from ..nlp.options import Options
+from ..nlp.problem import Problem
+from ..nlp.words import count
 from .outcome import Outcome
 
 LARGEST_LOGGED_STRUCTURE = 100_000  # With more entries in the Jacobian, its graphs cost seconds.

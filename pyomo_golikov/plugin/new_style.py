@@ -24,9 +24,8 @@ from pyomo.contrib.solver.common.util import (
 )
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_golikov._version import VERSION
-from pyomo_golikov.nlp.result import Status
-
+from .._version import VERSION
+from ..nlp.result import Status
 from .core import Core
 from .ipopt_options import LINEAR_SOLVERS
 from .outcome import Outcome
@@ -122,7 +121,7 @@ class Golikov(SolverBase):
         return VERSION
 
     def has_linear_solver(self, linear_solver: str) -> bool:
-        """Whether a solve that asks for it would run. It is our own that is used."""
+        """Return whether a solve that asks for it would run. It is our own that is used."""
         return linear_solver in LINEAR_SOLVERS
 
     def solve(self, model: Any, **keywords: Any) -> Results:

@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.model.collector import no_garbage_collection
-from pyomo_golikov.model.explain.explanation import Explanation
-from pyomo_golikov.model.grey_box import GreyRow
-from pyomo_golikov.model.variables import write_values
-from pyomo_golikov.nlp.feasibility import holds
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.result import OuterStep, Result, Status
-
+from ..linalg.vectors import Vector
+from ..model.collector import no_garbage_collection
+from ..model.explain.explanation import Explanation
+from ..model.grey_box import GreyRow
+from ..model.variables import write_values
+from ..nlp.feasibility import holds
+from ..nlp.options import Options
+from ..nlp.result import OuterStep, Result, Status
 from .found import Found
 from .session.memory import Session
 

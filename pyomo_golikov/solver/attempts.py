@@ -13,22 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.methods.equations import method as equations
-from pyomo_golikov.methods.fits import method as fits
-from pyomo_golikov.methods.minimiser.layout import Layout
-from pyomo_golikov.methods.multipliers import method as multipliers
-from pyomo_golikov.methods.multipliers.level import by_levels
-from pyomo_golikov.methods.multipliers.opening import multipliers_at
-from pyomo_golikov.methods.multipliers.own_sizes import ZERO
-from pyomo_golikov.methods.multipliers.signs import PATIENCE
-from pyomo_golikov.methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
-from pyomo_golikov.nlp.context import NO_BARRIER, Context, Effort
-from pyomo_golikov.nlp.feasibility import violations
-from pyomo_golikov.nlp.result import UNDETERMINED, Result, Status, WarmStart
-from pyomo_golikov.nlp.scaling import inside_bounds
-from pyomo_golikov.nlp.starts import spread_starts
-from pyomo_golikov.nlp.verdict.ranking import best_of
+from ..linalg.vectors import Vector, largest
+from ..methods.equations import method as equations
+from ..methods.fits import method as fits
+from ..methods.minimiser.layout import Layout
+from ..methods.multipliers import method as multipliers
+from ..methods.multipliers.level import by_levels
+from ..methods.multipliers.opening import multipliers_at
+from ..methods.multipliers.own_sizes import ZERO
+from ..methods.multipliers.signs import PATIENCE
+from ..methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
+from ..nlp.context import NO_BARRIER, Context, Effort
+from ..nlp.feasibility import violations
+from ..nlp.result import UNDETERMINED, Result, Status, WarmStart
+from ..nlp.scaling import inside_bounds
+from ..nlp.starts import spread_starts
+from ..nlp.verdict.ranking import best_of
 
 WARM_STEPS = 40  # A warm run gets so many steps, since a cold one seldom needs more.
 PROJECTIONS = 6  # So many of its steps may change the active set at once. More can cycle.

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyomo_golikov.nlp.context import Context
-from pyomo_golikov.nlp.feasibility import is_false
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem
-from pyomo_golikov.nlp.reductions.forcing import Forcing
-from pyomo_golikov.nlp.reductions.objective_variable import Substitution
-from pyomo_golikov.nlp.reductions.presolve import Presolve
-from pyomo_golikov.nlp.result import Proof, Result, Status, WarmStart
-from pyomo_golikov.nlp.scaling import inside_bounds
+from pyomo_golikov.nlp.reductions.reduction import Reduction
+
+from ..nlp.context import Context
+from ..nlp.feasibility import is_false
+from ..nlp.options import Options
+from ..nlp.problem import Multipliers, Problem
+from ..nlp.reductions.forcing import Forcing
+from ..nlp.reductions.objective_variable import Substitution
+from ..nlp.reductions.presolve import Presolve
+from ..nlp.result import Proof, Result, Status, WarmStart
+from ..nlp.scaling import inside_bounds
 
 
 class Chain:
@@ -20,14 +22,14 @@ class Chain:
 
     def __init__(self, given: Problem, options: Options) -> None:
         self.given, self._options = given, options
-        substitutes = options.may_rewrite and options.p0 is None
-        self._named = Substitution.find(given) if substitutes else None
+        self._named = None
+        if options.may_rewrite and options.p0 is None:
+            self._named = Substitution.find(given)
         self._whole = whole = self._named.apply() if self._named else given
-        self._forcing = None if options.fixed_tau else Forcing(whole)
-        self._presolve = Presolve(
-            self._forcing.apply() if self._forcing else whole,
-            guards=whole.limited_domain and not options.fixed_tau,
-        )
+        forcing: list[Reduction] = [] if options.fixed_tau else [Forcing(whole)]
+        guards = whole.limited_domain and not options.fixed_tau
+        self._presolve = Presolve(forcing[0].apply() if forcing else whole, guards)
+        self._on_whole = [*forcing, self._presolve]
         self.evaluated = self._presolve.evaluated
 
     def apply(self) -> Problem:
@@ -44,8 +46,9 @@ class Chain:
         return replace(context, inverses=(self._named.invert_step, *context.inverses))
 
     def invert(self, result: Result) -> Result:
-        result = self._presolve.invert(result)
-        return self._from_whole(self._forcing.invert(result) if self._forcing else result)
+        for reduction in reversed(self._on_whole):
+            result = reduction.invert(result)
+        return self._from_whole(result)
 
     def conflict(self) -> Result | None:
         """Return the proof of infeasibility, if a constant row is false."""

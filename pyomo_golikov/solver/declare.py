@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from pyomo_golikov.linalg.vectors import largest, typical
-from pyomo_golikov.methods.task import Task
-from pyomo_golikov.nlp.context import Context
-from pyomo_golikov.nlp.feasibility import out_of_reach, violations
-from pyomo_golikov.nlp.result import Proof, Result, Status
-from pyomo_golikov.nlp.verdict.check import check
-from pyomo_golikov.nlp.verdict.proof import is_proof
-
+from ..linalg.vectors import largest, typical
+from ..methods.task import Task
+from ..nlp.context import Context
+from ..nlp.feasibility import out_of_reach, violations
+from ..nlp.result import Proof, Result, Status
+from ..nlp.verdict.check import check
+from ..nlp.verdict.proof import is_proof
 from .attempts import Attempt
 from .chain import Chain
 

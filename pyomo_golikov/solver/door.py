@@ -5,14 +5,13 @@ from __future__ import annotations
 import itertools
 from dataclasses import replace
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.methods.task import Task
-from pyomo_golikov.nlp.context import Context, Effort
-from pyomo_golikov.nlp.errors import EvaluationError
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.result import Result, Status, Stop, WarmStart
-from pyomo_golikov.nlp.verdict.ranking import conclusion
-
+from ..linalg.vectors import Vector
+from ..methods.task import Task
+from ..nlp.context import Context, Effort
+from ..nlp.errors import EvaluationError
+from ..nlp.problem import Problem
+from ..nlp.result import Result, Status, Stop, WarmStart
+from ..nlp.verdict.ranking import conclusion
 from .attempts import attempts, with_steps_for_the_rest
 from .chain import Chain, at_start
 from .declare import declared

@@ -12,22 +12,23 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, accumulate, clipped, scatter
-from pyomo_golikov.nlp.feasibility import holds, violations
-from pyomo_golikov.nlp.problem import Evaluation, Problem
-from pyomo_golikov.nlp.result import Result
+from ..linalg.vectors import NOISE, Mask, Vector, accumulate, clipped, scatter
+from ..nlp.feasibility import holds, violations
+from ..nlp.problem import Evaluation, Problem
+from ..nlp.result import Result
 
-BLIND = 1e-3  # share of the objective that the slopes and the curvature foresee for a move of x
-NEAREST, RUNGS = 2.0**-7, 28  # the first move, in sizes of x, and how often it doubles
-OVERWHELMING = 1e3  # a gain of so many times all the objective's terms counts, however small
-BESIDE = 1e-7  # the move that looks across a jump, in sizes of x
-ZOOMS = 10  # halvings of a rung, to find a narrow dip that the doubling has passed
+BLIND = 1e-3  # The derivatives say nothing if they foresee less than this share of the objective.
+NEAREST = 2.0**-7  # The first move is this share of the size of x.
+RUNGS = 28  # It is doubled so often.
+OVERWHELMING = 1e3  # A gain of so many times all the objective's terms counts, however small it is.
+BESIDE = 1e-7  # A move of this share of the size of x looks across a jump.
+ZOOMS = 10  # A rung is halved so often, to find a narrow dip that the doubling has passed.
 
 Path = Callable[[float], Vector]
 
 
 def lower_point(problem: Problem, solution: Result, gain: float) -> Vector | None:
-    """A point to which the Lagrangian falls by the share `gain`, without rising on the way."""
+    """Return a point to which the Lagrangian falls by the share `gain`, without rising on the way."""
     if not (problem.sense and len(problem.functions.hessian_rows)):
         return None
     probe = _Probe(problem, solution, gain)
@@ -41,12 +42,12 @@ def lower_point(problem: Problem, solution: Result, gain: float) -> Vector | Non
 
 
 def least_gain(terms: float, share: float) -> float:
-    """That counts, for an objective with these terms. One that tends to 0 can always gain a share."""
+    """Return the gain that counts for these terms. An objective near 0 can always gain a share."""
     return min(share * max(1.0, terms), OVERWHELMING * terms)
 
 
 def _paths(x: Vector, blind: Mask) -> Iterator[Path]:
-    """Back from a far plateau, and then outwards with signs that make any product negative."""
+    """Yield paths back from a far plateau, and outwards with signs that make a product negative."""
     if (far := blind & (np.abs(x) > 1)).any():
         yield lambda t: np.where(far, np.copysign(np.abs(x) ** (1 / (1 + t)) / (1 + t), x), x)
     sizes, first = blind * np.maximum(np.abs(x), 1.0), np.arange(len(x)) == blind.argmax()
@@ -97,7 +98,7 @@ class _Probe:
         return blind & (self._problem.lower < self._problem.upper)
 
     def across_a_jump(self) -> Vector | None:
-        """A lower point right beside x, of which the derivatives on this side know nothing."""
+        """Return a lower point right beside x, of which the derivatives on this side know nothing."""
         sizes = BESIDE * np.maximum(np.abs(self._x), 1.0)
         for way in (sizes, -sizes, sizes * scatter(len(sizes)), -sizes * scatter(len(sizes))):
             change, x = self._change(self._x + way)
@@ -120,7 +121,7 @@ class _Probe:
         return self._change(path(best))[1] if least < -self._wanted else None
 
     def _change(self, x: Vector) -> tuple[float, Vector]:
-        """Of the Lagrangian, beyond rounding and beyond what its inexact gradient explains."""
+        """Return the Lagrangian's change, beyond rounding and what its inexact gradient explains."""
         problem = self._problem
         at_x = problem.functions.at(x := clipped(x, problem.lower, problem.upper))
         change = float(self._weights[self._used] @ (at_x.values - self._at_x.values)[self._used])

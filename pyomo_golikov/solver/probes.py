@@ -9,18 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.methods.equations.method import with_equalities_solved
-from pyomo_golikov.methods.fits.method import fitted, squares_of
-from pyomo_golikov.methods.multipliers.unbounded import is_at_a_pole
-from pyomo_golikov.methods.task import Task
-from pyomo_golikov.nlp.context import Context
-from pyomo_golikov.nlp.feasibility import holds
-from pyomo_golikov.nlp.reductions.bridge import AcrossAGap, Bridge
-from pyomo_golikov.nlp.result import Result, Status
-from pyomo_golikov.nlp.verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
-from pyomo_golikov.nlp.verdict.start import better_start
-
+from ..linalg.vectors import Vector
+from ..methods.equations.method import with_equalities_solved
+from ..methods.fits.method import fitted, squares_of
+from ..methods.multipliers.unbounded import is_at_a_pole
+from ..methods.task import Task
+from ..nlp.context import Context
+from ..nlp.feasibility import holds
+from ..nlp.reductions.bridge import AcrossAGap, Bridge
+from ..nlp.result import Result, Status
+from ..nlp.verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
+from ..nlp.verdict.start import better_start
 from .attempts import Attempt, from_one_start
 from .chain import Chain
 from .declare import checked

@@ -9,13 +9,12 @@ from typing import Any
 
 from pyomo.core.base import Var
 
-from pyomo_golikov.model.data import number
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.result import Status
-from pyomo_golikov.plugin.classic import termination
-from pyomo_golikov.plugin.core import Core
-from pyomo_golikov.plugin.session.workers import unpickled
-
+from ..model.data import number
+from ..nlp.options import Options
+from ..nlp.result import Status
+from ..plugin.classic import termination
+from ..plugin.core import Core
+from ..plugin.session.workers import unpickled
 from .names import find
 
 Case = tuple[int, Mapping[str, float]]  # its place among the cases, and its values by name

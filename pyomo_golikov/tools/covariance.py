@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from pyomo_golikov.linalg.vectors import Matrix
-from pyomo_golikov.methods.fits.quadratic import RANK
-from pyomo_golikov.methods.fits.reduced import Reduced, Sample
-from pyomo_golikov.nlp.errors import SensitivityError
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.reductions.objective_variable import Substitution
-from pyomo_golikov.nlp.result import Result
-from pyomo_golikov.nlp.words import listing
-
+from ..linalg.vectors import Matrix
+from ..methods.fits.quadratic import RANK
+from ..methods.fits.reduced import Reduced, Sample
+from ..nlp.errors import SensitivityError
+from ..nlp.options import Options
+from ..nlp.problem import Problem
+from ..nlp.reductions.objective_variable import Substitution
+from ..nlp.result import Result
+from ..nlp.words import listing
 from .solved import current_session
 
 ACTIVE = 1e-6  # a limit that is nearer than this share of its size holds the fit

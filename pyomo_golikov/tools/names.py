@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo_golikov.nlp.errors import ModelError
+from ..nlp.errors import ModelError
 
 
 def members(items: Any) -> list[Any]:

@@ -11,12 +11,12 @@ import scipy.sparse as sp
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.core.kernel.variable import variable
 
-from pyomo_golikov.expressions.derivatives.functions import TapeFunctions
-from pyomo_golikov.expressions.terms.nodes import NUMBER, kind_of
-from pyomo_golikov.expressions.walk.walk import Walk
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.data import loaded_program, number
+from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.terms.nodes import NUMBER, kind_of
+from ..expressions.walk.walk import Walk
+from ..linalg.vectors import Vector
+from ..model.compiled import CompiledModel
+from ..model.data import loaded_program, number
 
 
 @dataclass

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_golikov.linalg.vectors import Vector, accumulate
-from pyomo_golikov.model.data import number
-from pyomo_golikov.nlp.errors import ModelError, SensitivityError
-from pyomo_golikov.nlp.words import listing
-
+from ..linalg.vectors import Vector, accumulate
+from ..model.data import number
+from ..nlp.errors import ModelError, SensitivityError
+from ..nlp.words import listing
 from .names import members, require_parameter
 from .parametric import parametric
 from .solved import SolvedModel

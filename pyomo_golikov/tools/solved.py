@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.factorisations import SINGULAR
-from pyomo_golikov.linalg.vectors import Indices, Vector, accumulate, largest, largest_at
-from pyomo_golikov.methods.minimiser.form import Form
-from pyomo_golikov.methods.minimiser.layout import Layout
-from pyomo_golikov.methods.multipliers.dependence import null_combination
-from pyomo_golikov.model.components import find_components
-from pyomo_golikov.model.lifting import owners
-from pyomo_golikov.nlp.errors import ModelError
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.scaling import by_gradients, unscaled
-from pyomo_golikov.nlp.verdict.check import check
-from pyomo_golikov.plugin.core import Core
-from pyomo_golikov.plugin.session.memory import Session
+from ..linalg.factorisations import SINGULAR
+from ..linalg.vectors import Indices, Vector, accumulate, largest, largest_at
+from ..methods.minimiser.form import Form
+from ..methods.minimiser.layout import Layout
+from ..methods.multipliers.dependence import null_combination
+from ..model.components import find_components
+from ..model.lifting import owners
+from ..nlp.errors import ModelError
+from ..nlp.options import Options
+from ..nlp.problem import Problem
+from ..nlp.scaling import by_gradients, unscaled
+from ..nlp.verdict.check import check
+from ..plugin.core import Core
+from ..plugin.session.memory import Session
 
 # A model solved elsewhere is solved again from its values, to find the multipliers. It counts as
 # solved if that moves no value by more than this share.
@@ -102,7 +102,7 @@ class SolvedModel:
         )
 
     def is_strict_minimum(self) -> bool:
-        """Whether L is positive definite on the directions that keep the active rows at 0."""
+        """Return whether L is positive definite on the directions that keep the active rows at 0."""
         margin = -FLAT * min(1.0, largest(self._kept_hessian))
         return self.factor(margin, RIDGE) == self.form.n
 

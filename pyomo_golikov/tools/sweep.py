@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from pyomo_golikov.nlp.errors import ModelError
-from pyomo_golikov.plugin.core import Core
-from pyomo_golikov.plugin.session.workers import Copier, pickled
-
+from ..nlp.errors import ModelError
+from ..plugin.core import Core
+from ..plugin.session.workers import Copier, pickled
 from .cases import Case, CaseSolver, Job, Row, run_in_worker
 from .names import find, members, name_of
 from .table import Table

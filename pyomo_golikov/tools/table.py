@@ -7,8 +7,7 @@ import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from pyomo_golikov.nlp.errors import ModelError
-
+from ..nlp.errors import ModelError
 from .names import find, name_of, require_parameter
 
 Pairs = Iterable[tuple[Any, Any]]  # one case: components or their names, with values

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.methods.paper import theorem3 as paper
-from pyomo_golikov.methods.paper.choice import choose
-from pyomo_golikov.methods.paper.phi import Penalty
-from pyomo_golikov.model.curves import own_curves
-from pyomo_golikov.nlp.options import make_options
-from pyomo_golikov.nlp.words import count, listing
-
+from ..linalg.vectors import Vector, largest
+from ..methods.paper import theorem3 as paper
+from ..methods.paper.choice import choose
+from ..methods.paper.phi import Penalty
+from ..model.curves import own_curves
+from ..nlp.options import make_options
+from ..nlp.words import count, listing
 from .solved import SolvedModel
 
 ALL_ROOTS = 300  # active rows up to which every root is computed

@@ -8,7 +8,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     Indices,
     Mask,
     Matrix,
@@ -17,7 +17,6 @@ from pyomo_golikov.linalg.vectors import (
     is_finite,
     scatter,
 )
-
 from ..derivatives.functions import TapeFunctions
 from .table import CONCAVE, CONVEX, DEGREE, by_signs, facts_of
 
@@ -47,7 +46,7 @@ class Convexity:
         return self._facts(only_signs=False)
 
     def __call__(self, sides: Vector) -> Mask:
-        """By row, whether it is known to be convex where `sides` is 1, and concave where it is -1."""
+        """Return by row whether it is known to be convex where `sides` is 1, and concave where it is -1."""
         functions, program = self._functions, self._functions.program
         known = (sides == 0) | ~functions.nonlinear
         known[program.outputs :] = True  # those of long sums are no part of the model

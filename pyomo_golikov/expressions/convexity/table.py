@@ -6,8 +6,7 @@ import functools
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Matrix, Vector, accumulate
-
+from ...linalg.vectors import Indices, Matrix, Vector, accumulate
 from ..derivatives.program import Program, Terms
 from ..terms.rules import has_own_rule
 from ..terms.tape import Shape, fold

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     Indices,
     Vector,
     accumulate,
@@ -22,7 +22,6 @@ from pyomo_golikov.linalg.vectors import (
     distinct,
     is_finite,
 )
-
 from .program import Program, group_by
 
 # A second derivative between two gradients of lengths a and b makes a*b products. Wide ones are

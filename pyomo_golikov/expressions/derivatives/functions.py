@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Mask, Vector, is_finite
-
+from ...linalg.vectors import Indices, Mask, Vector, is_finite
 from .chain import ChainRule
 from .program import Program
 from .switched_off import Constants, find_constants
@@ -64,7 +63,7 @@ class TapeFunctions:
         return TapeEvaluation(self, x)
 
     def is_constant(self, row: int, movable: Mask) -> bool:
-        """Whether the row depends on none of the `movable` columns, for the present data."""
+        """Return whether the row depends on none of the `movable` columns, for the present data."""
         if not movable[self.jacobian_columns[self.jacobian_rows == row]].any():
             return True
         constants = self.constants or find_constants(self.program, self.free_slots, self.pinned)
@@ -128,7 +127,7 @@ class TapeEvaluation:
         return gradients.jacobian(gradients.evaluate(buffer, strict=True))
 
     def has_derivatives(self, left_out: Indices) -> bool:
-        """Whether every first and second derivative exists, but for those at the places `left_out`."""
+        """Return whether every first and second derivative exists, but for those at the places `left_out`."""
         (buffer := self._differentiate()[0].copy())[left_out] = 0.0
         if not is_finite(buffer):
             places = self._functions.find_constants().off.derivatives

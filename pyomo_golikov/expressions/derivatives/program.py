@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Mask, Vector, add_product
-from pyomo_golikov.nlp.errors import ModelError
-
+from ...linalg.vectors import Indices, Mask, Vector, add_product
+from ...nlp.errors import ModelError
 from ..terms.code import ON_ARRAYS, ON_FLOATS, Code, Operation, run, side_by_side
 from ..terms.external import CallbackFailure
 from ..terms.kernel import Kernel
@@ -171,7 +170,7 @@ class Program:
         return running
 
     def terms_of(self, slots: Vector, off: Off | None) -> Vector:
-        """By output, the sum of the magnitudes of its terms, for `slots` that have been run."""
+        """Return by output the sum of the magnitudes of its terms, for `slots` that have been run."""
         sizes = np.abs(slots)
         sizes[self.rows] = np.abs(self.slots[self.rows])
         for number, level in enumerate(self.levels):

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Vector, accumulate
-
+from ...linalg.vectors import Indices, Vector, accumulate
 from ..terms.rules import has_own_rule
 from ..terms.tape import POWERS, SUMS, Shape, fold
 from .program import Off, Program

@@ -13,8 +13,7 @@ import numpy as np
 from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
 from pyomo.core.expr.numvalue import NonNumericValue, is_fixed, value
 
-from pyomo_golikov.linalg.vectors import EPS, Mask, Vector
-
+from ...linalg.vectors import EPS, Mask, Vector
 from .kernel import Kernel
 from .library import NoSecondDerivatives, call_library, entry_of, has_stand_in
 from .tape import INPUT

@@ -12,8 +12,7 @@ from typing import Any
 
 from pyomo.core.base.external import _ARGLIST
 
-from pyomo_golikov.nlp.errors import ModelError
-
+from ...nlp.errors import ModelError
 from .exports import Entry, lent, load
 
 Derivatives = tuple[float, list[float], list[float]]

@@ -9,7 +9,7 @@ from pyomo.common.numeric_types import check_if_numeric_type, native_numeric_typ
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
-from pyomo_golikov.nlp.errors import ModelError
+from ...nlp.errors import ModelError
 
 NUMBER = "number"
 DATA = "data"  # a Param, a unit, or an expression of them alone

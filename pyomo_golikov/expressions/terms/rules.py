@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.errors import ModelError
-
+from ...linalg.vectors import Vector
+from ...nlp.errors import ModelError
 from .elementary import RULES
 from .external import ExternalCall
 from .kernel import Kernel

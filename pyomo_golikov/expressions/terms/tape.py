@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Vector
+from ...linalg.vectors import Indices, Vector
 
 # Leaf tokens. An int is a leaf too: it repeats the earlier leaf with that number.
 INPUT = "x"  # a slot that may depend on the variables

@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_golikov.linalg.vectors import Indices, Vector
-
+from ...linalg.vectors import Indices, Vector
 from ..terms.nodes import (
     DATA,
     DIVISION,

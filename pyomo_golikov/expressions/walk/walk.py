@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from pyomo_golikov.nlp.errors import ModelError
-
+from ...nlp.errors import ModelError
 from .batch import Parts, write_in_batches
 from .writer import Weighted, Writer
 

@@ -10,8 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pyomo_golikov.nlp.errors import ModelError
-
+from ...nlp.errors import ModelError
 from ..terms.external import ExternalCall
 from ..terms.nodes import (
     DATA,

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import EPS, NOISE, Indices, Mask, Vector, accumulate, largest_at
-from pyomo_golikov.nlp.problem import Problem
-
+from ...linalg.vectors import EPS, NOISE, Indices, Mask, Vector, accumulate, largest_at
+from ...nlp.problem import Problem
 from ..multipliers.own_sizes import UNSETTLED
 from .point import EquationPoint
 
@@ -105,14 +104,14 @@ class Blocks:
         return np.where(way > 0.5, bound + left * distance, x + step)
 
     def met(self, now: EquationPoint, tol: float, slack: Vector | float = 0.0) -> Mask:
-        """By row, whether it holds to `tol` of its own size."""
+        """Return by row whether it holds to `tol` of its own size."""
         least = now.slopes[self.entries] * (NOTHING * self.small_units)[self.pattern[1]]
         least = largest_at(self.pattern[0], np.where(np.isfinite(least), least, 0.0), self.n)
         allowed = tol * now.sizes[self.rows] + least + slack
         return (np.abs(now.residual[self.rows]) <= allowed) & (allowed < np.inf)
 
     def vanishing(self, now: EquationPoint, step: Vector, zero: float = ZERO) -> Mask:
-        """By row, whether it holds once the tiny variables are where Newton's `step` is taking them.
+        """Return by row whether it holds once the tiny variables are where Newton's `step` is taking them.
 
         That is 0, or just beyond a bound such as 1e-20 on a flow that must be 0. A row whose terms
         all tend to 0 has no size to be measured in, and only this test tells it from a trace.
@@ -130,5 +129,5 @@ class Blocks:
         return found
 
     def hold(self, now: EquationPoint, tol: float, excused: Mask | bool = False) -> Mask:
-        """By block, whether all its rows are met."""
+        """Return by block whether all its rows are met."""
         return ~self.any(~(self.met(now, tol) | excused))

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import accumulate
-
+from ...linalg.vectors import accumulate
 from .blocks import BlockEnd, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_newton

@@ -6,12 +6,11 @@ import dataclasses
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import accumulate, clipped, is_finite, largest, typical
-from pyomo_golikov.nlp.feasibility import violations
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem
-from pyomo_golikov.nlp.result import Result, Status
-
+from ...linalg.vectors import accumulate, clipped, is_finite, largest, typical
+from ...nlp.feasibility import violations
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers, Problem
+from ...nlp.result import Result, Status
 from .blocks import NEAREST, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_whole_steps, newton_step
@@ -26,7 +25,7 @@ RISKS = 2  # steps that need not contract: beside a value that sat on its bound,
 
 
 def free_root(whole: Blocks, near: EquationPoint, options: Options) -> Root | None:
-    """The root that Newton's method finds from this point, if the bounds are set aside."""
+    """Return the root that Newton's method finds from this point, if the bounds are set aside."""
     problem, n = whole.problem, len(near.x)
     unbounded = dataclasses.replace(problem, lower=np.full(n, -np.inf), upper=np.full(n, np.inf))
     free = Blocks(unbounded, whole.rows, whole.columns, whole.labels, whole.report)
@@ -36,7 +35,7 @@ def free_root(whole: Blocks, near: EquationPoint, options: Options) -> Root | No
 
 
 def nearly_met(whole: Blocks, near: EquationPoint, options: Options) -> Result | None:
-    """A point within the bounds that violates no row by `tol`, and that nobody could tell from a root.
+    """Return a point within the bounds that violates no row by `tol`, and that nobody could tell from a root.
 
     Modellers write 1e-9 for an absent feed, and 1e-6 for the bound that keeps a logarithm defined.
     The rows that carry the trace share the miss, by least squares in the user's units. Each would
@@ -73,7 +72,7 @@ def nearly_met(whole: Blocks, near: EquationPoint, options: Options) -> Result |
 
 
 def cut_off(problem: Problem, root: Root, tol: float) -> Result | None:
-    """The root put within the bounds, with the Farkas multipliers of its worst miss.
+    """Return the root put within the bounds, with the Farkas multipliers of its worst miss.
 
     A regular root is the only point nearby that meets the equalities, so the model is locally
     infeasible.

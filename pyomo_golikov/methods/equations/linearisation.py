@@ -7,9 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_golikov.linalg.lu import lu
-from pyomo_golikov.linalg.vectors import EPS, Mask, Vector, accumulate, largest_at
-
+from ...linalg.lu import lu
+from ...linalg.vectors import EPS, Mask, Vector, accumulate, largest_at
 from .blocks import NOTHING, Blocks
 from .point import EquationPoint
 
@@ -42,12 +41,12 @@ class Linearisation:
         self.sizes = np.maximum(np.minimum(1 / felt, self.reach), least)
 
     def residual_at(self, point: EquationPoint) -> Vector:
-        """Without rounding errors, which would swamp the traces that share a row with them."""
+        """Return the residuals without rounding errors, which would swamp the traces in a row."""
         residual = point.residual[self.blocks.rows]
         return np.where(self._on & ~(np.abs(residual) <= self._rounding), residual, 0.0)
 
     def inverse(self, slopes: Vector | None = None) -> Inverse | None:
-        """Of the Jacobian, or of other `slopes`, if there is one."""
+        """Return the inverse of the Jacobian, or of other `slopes`, if there is one."""
         found = self.inverses(slopes)
         return found[0] if found else None
 
@@ -68,7 +67,7 @@ class Linearisation:
         return lambda right: solve(right / sizes), lambda right: solve(right, "T") / sizes
 
     def row_norms(self) -> Vector:
-        """With each variable measured in its reach."""
+        """Return the norms of the rows, with each variable measured in its reach."""
         (rows, columns), n = self.blocks.pattern, self.blocks.n
         norms = np.sqrt(accumulate(rows, (self.slopes * self.reach[columns]) ** 2, n))
         return np.where(norms > 0, norms, 1.0)

@@ -7,15 +7,14 @@ import dataclasses
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Mask, Vector, clipped, largest
-from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
-from pyomo_golikov.nlp.feasibility import violations
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.result import Result, Status, Stop
-from pyomo_golikov.nlp.scaling import inside_bounds
-from pyomo_golikov.nlp.verdict.check import is_feasible
-from pyomo_golikov.nlp.verdict.rounding import is_steep
-
+from ...linalg.vectors import Mask, Vector, clipped, largest
+from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
+from ...nlp.feasibility import violations
+from ...nlp.options import Options
+from ...nlp.result import Result, Status, Stop
+from ...nlp.scaling import inside_bounds
+from ...nlp.verdict.check import is_feasible
+from ...nlp.verdict.rounding import is_steep
 from ..task import NO_PUSH, Start, Task, is_smooth
 from .blocks import Blocks, Progress
 from .limits import cut_off, free_root, nearly_met

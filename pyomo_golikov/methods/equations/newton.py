@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Mask, Vector, accumulate, is_finite, largest, scatter
-
+from ...linalg.vectors import Mask, Vector, accumulate, is_finite, largest, scatter
 from .blocks import GOAL, BlockEnd, Blocks, Progress
 from .linearisation import Inverse, Linearisation
 from .point import EquationPoint
@@ -39,7 +38,7 @@ class _Trial(NamedTuple):
 
 
 def newton_step(linear: Linearisation) -> tuple[Inverse, Vector] | None:
-    """The step with the inverse that gave it. It is the shortest one if there are many."""
+    """Return the step with the inverse that gave it. It is the shortest one if there are many."""
     inverse = linear.inverse()
     step = -inverse(linear.residual) if inverse else None
     if inverse and step is not None and is_finite(step) and not _is_wild(linear, inverse, step):
@@ -49,7 +48,7 @@ def newton_step(linear: Linearisation) -> tuple[Inverse, Vector] | None:
 
 
 def _is_wild(linear: Linearisation, inverse: Inverse, step: Vector) -> bool:
-    """Whether the step is huge because the matrix is nearly singular, and not because x is far off.
+    """Return whether the step is huge because the matrix is nearly singular, and not because x is far off.
 
     In that case a small relative change in the slopes changes the step by far more.
     """
@@ -61,7 +60,7 @@ def _is_wild(linear: Linearisation, inverse: Inverse, step: Vector) -> bool:
 
 
 def by_whole_steps(blocks: Blocks, now: EquationPoint, risks: int = 0) -> EquationPoint | None:
-    """The root, if no more than `risks` steps fail to contract on the way."""
+    """Return the root, if no more than `risks` steps fail to contract on the way."""
     found = _iterate(blocks, now, 0, 0.0, risks)
     return found.point if found.solved.all() else None
 

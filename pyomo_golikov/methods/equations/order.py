@@ -8,10 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Mask, Vector
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.structure import Matching
-
+from ...linalg.vectors import Indices, Mask, Vector
+from ...nlp.problem import Problem
+from ...nlp.structure import Matching
 from .blocks import BlockEnd, Blocks, Progress
 from .least_squares import by_least_squares
 from .newton import by_newton, by_whole_steps
@@ -59,7 +58,7 @@ class Equations:
         return labels[self.whole.rows], stages[self.whole.rows]
 
     def solve(self, start: EquationPoint, persistent: bool = True) -> EquationPoint:
-        """The root, or a point at which as many blocks hold as could be solved."""
+        """Return the root, or a point at which as many blocks hold as could be solved."""
         self._solved[:], self._persistent = False, persistent
         return by_whole_steps(self.whole, start) or self._from_stage(0, start, tried=True)
 

@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, accumulate
-from pyomo_golikov.nlp.problem import Problem
+from ...linalg.vectors import Vector, accumulate
+from ...nlp.problem import Problem
 
 
 class EquationPoint:

@@ -11,8 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from pyomo_golikov.linalg.vectors import Mask, accumulate
-
+from ...linalg.vectors import Mask, accumulate
 from .blocks import GOAL, BlockEnd, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_newton
@@ -52,7 +51,7 @@ def by_pseudo_time(blocks: Blocks, now: EquationPoint) -> BlockEnd:
 
 
 def _pairs(linear: Linearisation) -> Mask:
-    """By entry, whether it is in the matching with the largest product of slopes.
+    """Return by entry whether it is in the matching with the largest product of slopes.
 
     That matching is the same in any units.
     """

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     NOISE,
     Indices,
     Vector,
@@ -17,12 +17,11 @@ from pyomo_golikov.linalg.vectors import (
     scatter,
     typical,
 )
-from pyomo_golikov.nlp.feasibility import violations
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers
-from pyomo_golikov.nlp.result import Accuracy, Result, Status
-from pyomo_golikov.nlp.verdict.check import Limits, limits_of
-
+from ...nlp.feasibility import violations
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers
+from ...nlp.result import Accuracy, Result, Status
+from ...nlp.verdict.check import Limits, limits_of
 from .blocks import ZERO, Blocks, Progress
 from .linearisation import Inverse, Linearisation
 from .newton import NEARLY, NEARLY_ZERO, newton_step
@@ -47,7 +46,7 @@ class Root:
 
     @classmethod
     def at(cls, whole: Blocks, point: EquationPoint) -> Root | None:
-        """None if something is undefined there."""
+        """Return None if something is undefined there."""
         linear = Linearisation(whole, point)
         found = newton_step(linear) if linear.live.all() else None
         return cls(linear, point, *found) if found else None
@@ -66,7 +65,7 @@ class Root:
                 break
 
     def closer(self) -> Root | None:
-        """After a Newton step on a fresh matrix, if the rows nearly hold and that step gains."""
+        """Take a Newton step on a fresh matrix, if the rows nearly hold and that step gains."""
         whole, point = self.whole, self.point
         linear = Linearisation(whole, point)
         if not (whole.met(point, NEARLY).all() and (found := newton_step(linear))):
@@ -84,7 +83,7 @@ class Root:
         return largest(residual / self._linear.row_sizes), -self._inverse(residual)
 
     def reached(self, options: Options) -> Limits | None:
-        """The strictest limits to which Newton's method has converged. It is only a stopping rule.
+        """Return the strictest limits to which Newton's method has converged. It is only a stopping rule.
 
         As in (2), a singular root leaves an error of √tol in x.
         """
@@ -134,7 +133,7 @@ class Root:
         return self.whole.n < int(np.count_nonzero(problem.lower < problem.upper))
 
     def balancing(self, gradient: Vector) -> Vector | None:
-        """By row, the multipliers that cancel this gradient, if there are any."""
+        """Return by row the multipliers that cancel this gradient, if there are any."""
         whole, (rows, columns) = self.whole, self.whole.pattern
         weights, own = np.zeros(len(self.point.residual)), gradient[whole.columns]
         if not own.any():
@@ -176,7 +175,7 @@ class Root:
         )
 
     def _doubts(self) -> tuple[Vector, Indices]:
-        """The relative error of each variable, and the rows that depend on each other.
+        """Return the relative error of each variable, and the rows that depend on each other.
 
         Noise in the rows is passed through the inverse, which only a singular direction magnifies.
         """
@@ -195,7 +194,7 @@ class Root:
 
 
 def beyond_rounding(point: EquationPoint) -> Vector:
-    """By row, the violation in the user's units."""
+    """Return by row the violation in the user's units."""
     problem = point.problem
     sizes = np.where(problem.row_lower == problem.row_upper, point.sizes, point.at_x.terms())
     return np.maximum(violations(problem, point.at_x.values) - 10 * NOISE * sizes, 0.0)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Mask, scatter
-from pyomo_golikov.nlp.scaling import inside_bounds
-from pyomo_golikov.nlp.structure import torn
-
+from ...linalg.vectors import Mask, scatter
+from ...nlp.scaling import inside_bounds
+from ...nlp.structure import torn
 from .blocks import Blocks
 from .newton import by_newton
 from .point import EquationPoint
@@ -51,7 +50,7 @@ def by_tearing(blocks: Blocks, now: EquationPoint) -> EquationPoint:
 
 
 def _explicit(blocks: Blocks, now: EquationPoint) -> Mask:
-    """By entry of the Jacobian, whether its row is linear in its variable."""
+    """Return by entry of the Jacobian whether its row is linear in its variable."""
     problem, functions = blocks.problem, blocks.problem.functions
     x = (now.x + NUDGE) * (1 + NUDGE * scatter(len(now.x)))
     other = blocks.at(now, inside_bounds(problem, x, PUSH)[blocks.columns])

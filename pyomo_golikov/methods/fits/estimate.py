@@ -10,12 +10,11 @@ import math
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, TINY, Vector, accumulate, is_finite, largest
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers
-from pyomo_golikov.nlp.result import Accuracy, Result, Status
-from pyomo_golikov.nlp.verdict.check import limits_of
-
+from ...linalg.vectors import NOISE, TINY, Vector, accumulate, is_finite, largest
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers
+from ...nlp.result import Accuracy, Result, Status
+from ...nlp.verdict.check import limits_of
 from .marquardt import BLURRED, FitIterate
 from .quadratic import RANK
 
@@ -32,14 +31,14 @@ def multipliers_of_g(end: FitIterate) -> Vector:
 
 
 def unsettled(end: FitIterate) -> float:
-    """What violations have bought and slack has cost, beyond rounding."""
+    """Return what violations have bought and slack has cost, beyond rounding."""
     sample = end.sample
     gaps = np.maximum(np.abs(sample.g) - BLURRED * sample.rounding_of_g, 0.0)
     return float(multipliers_of_g(end) @ gaps)
 
 
 def proposal(end: FitIterate, options: Options) -> Result:
-    """The point with the status that the fit proposes to the check, or else as a stall."""
+    """Return the point with the status that the fit proposes to the check, or else as a stall."""
     sample, fit, step, of_g = end.sample, end.sample.fit, end.whole, multipliers_of_g(end)
     point, values = sample.point, step.singular_values
     solution = Result.of(Status.STALLED, sample.x, point.at_x.values, _multipliers(end, of_g))
@@ -67,7 +66,7 @@ def proposal(end: FitIterate, options: Options) -> Result:
 
 
 def violation(end: FitIterate) -> float:
-    """Of the inequalities, each against its own terms."""
+    """Return the largest violation of an inequality, against its own terms."""
     sample, fit = end.sample, end.sample.fit
     if not len(sample.g):
         return 0.0

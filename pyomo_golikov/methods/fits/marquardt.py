@@ -13,8 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Mask, Vector, clipped, is_finite, largest
-
+from ...linalg.vectors import Mask, Vector, clipped, is_finite, largest
 from ..paper.phi import Penalty
 from .quadratic import ModelStep, Quadratic
 from .reduced import Sample
@@ -43,7 +42,7 @@ class Cost:
         return float(r @ r) + self.unit * self.penalty(self.factors * g)[0]
 
     def derivatives(self, sample: Sample) -> tuple[Vector, Vector]:
-        """The first and second, in each g."""
+        """Return the first and second derivatives in each g."""
         _, slope, curvature = self.penalty(self.factors * sample.g)
         return self.unit * self.factors * slope, self.unit * self.factors**2 * curvature
 
@@ -82,7 +81,7 @@ class FitIterate:
         return sample.fit.at(clipped(sample.x + sample.tangents @ d, problem.lower, problem.upper))
 
     def shortened(self, d: Vector) -> tuple[float, float]:
-        """The best share of d for the linearised r and g, and its gain.
+        """Return the best share of d for the linearised r and g, and its gain.
 
         The model knows nothing of an inequality until that is violated, so d may go far past one.
         """
@@ -100,7 +99,7 @@ class FitIterate:
         return bool(((g <= 0) & (g + self.sample.normals @ d > -g)).any())
 
     def error_of_model(self, d: Vector, trial: Sample) -> Vector:
-        """In the units of q."""
+        """Return the error of the quadratic model, in the units of q."""
         change = np.concatenate([trial.r - self.sample.r, trial.g - self.sample.g])
         return self._roots * (change - self._jacobian @ d)
 

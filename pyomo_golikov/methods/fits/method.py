@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
-from pyomo_golikov.nlp.feasibility import violations
-from pyomo_golikov.nlp.problem import Multipliers, Squares
-from pyomo_golikov.nlp.result import Result, Status, Stop
-from pyomo_golikov.nlp.scaling import inside_bounds
-
+from ...linalg.vectors import Vector, largest
+from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
+from ...nlp.feasibility import violations
+from ...nlp.problem import Multipliers, Squares
+from ...nlp.result import Result, Status, Stop
+from ...nlp.scaling import inside_bounds
 from ..paper.phi import Penalty
 from ..task import Start, Task, is_smooth
 from .estimate import proposal, unsettled, violation

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from pyomo_golikov.linalg.vectors import EPS, Mask, Matrix, Vector
+from ...linalg.vectors import EPS, Mask, Matrix, Vector
 
 RANK = 4 * EPS  # a singular value below this share of the largest is rounding
 DEFINITE = 1e-6  # share of Gauss and Newton's curvature that S must leave
@@ -87,7 +87,7 @@ class Quadratic:
     def _on_face(
         self, q: Vector, d: Vector, held: Mask, newton: bool, scale: Vector, radius: float
     ) -> tuple[ModelStep, float]:
-        """The minimum over the parameters that are not held, with Marquardt's damping."""
+        """Return the minimum over the parameters that are not held, with Marquardt's damping."""
         free, d = ~held, d * held
         if self._last_face[0] != (key := free.tobytes()):  # most trials of a step share one face
             self._last_face = key, np.linalg.svd(self._r[:, free] / self.lengths[free], False)

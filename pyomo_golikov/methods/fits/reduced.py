@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     EPS,
     Indices,
     Matrix,
@@ -17,9 +17,8 @@ from pyomo_golikov.linalg.vectors import (
     is_finite,
     scatter,
 )
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Functions, Problem, Squares
-
+from ...nlp.options import Options
+from ...nlp.problem import Functions, Problem, Squares
 from ..equations.linearisation import Inverse, Linearisation
 from ..equations.newton import by_whole_steps
 from ..equations.order import Equations
@@ -63,7 +62,7 @@ class Reduced:
         return uses
 
     def first(self, x: Vector) -> Sample | None:
-        """None if the states cannot be found, or something is undefined."""
+        """Return the first sample, or None if the states cannot be found or are undefined."""
         if self.states:
             if len(self.states.matching.spare_rows):
                 return None
@@ -71,7 +70,7 @@ class Reduced:
         return self.at(x)
 
     def at(self, x: Vector) -> Sample | None:
-        """With the states corrected, from a good guess."""
+        """Return the sample at a good guess, with its states corrected."""
         root = None
         if self.states:
             near = by_whole_steps(self.states.whole, EquationPoint(self.problem, x), RISKS)
@@ -162,7 +161,7 @@ class Sample:
         return EPS * self.point.at_x.terms()[rows] if len(rows) else np.zeros(0)
 
     def multipliers(self, gradient: Vector, of_g: Vector) -> Vector:
-        """By row of the problem: those of g, and those with which the equalities cancel the rest."""
+        """Return by row the multipliers of g, and those with which the equalities cancel the rest."""
         fit = self.fit
         weights = accumulate(fit.rows, fit.signs * of_g, len(fit.problem.row_lower))
         if self.root and self._inverses:
@@ -172,7 +171,7 @@ class Sample:
         return weights
 
     def curvature(self, of_r: Vector, of_g: Vector) -> Matrix:
-        """What Gauss and Newton leave out: the Hessians of r and g, with these weights."""
+        """Return what Gauss and Newton leave out: the weighted Hessians of r and g."""
         fit, (rows, columns, slopes) = self.fit, self._of_residuals
         entries = self._at_r.hessian(fit.factors * of_r)
         total = _projected(fit.squares.functions, entries, self.tangents[fit.squares.columns])

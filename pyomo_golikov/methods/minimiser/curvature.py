@@ -6,19 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, Vector, largest
-
+from ...linalg.vectors import NOISE, Vector, largest
 from .linesearch import BACKTRACKS, CORRECTIONS, trial_point
 from .newton import Direction, KKTMatrix
 from .subproblem import Iterate, Subproblem
 
-# Curvature is followed below the first share of the Hessian's largest entry. Below the second, no
-# inexact point or multiplier can explain it.
-NEGATIVE, CLEARLY_NEGATIVE = 1e-7, 1e-4
-# Bisections of δ's exponent bring it within a factor of 2 of the eigenvalue. Each inverse iteration
-# then halves the other directions.
-BISECTIONS, INVERSE_ITERATIONS = 6, 12
-DECREASE_SHARE = 0.1  # of the decrease that the curvature predicts
+NEGATIVE = 1e-7  # Negative curvature is followed from this share of the Hessian's largest entry on.
+CLEARLY_NEGATIVE = 1e-4  # From this share on, no inexact point or multiplier can explain it.
+BISECTIONS = 6  # So many bisections of its exponent bring δ within a factor of 2 of the eigenvalue.
+INVERSE_ITERATIONS = 12  # Each of these then halves the other directions.
+DECREASE_SHARE = 0.1  # A step must gain this share of what the curvature predicts.
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,7 @@ def _negative_curvature(matrix: KKTMatrix) -> tuple[Vector, float] | None:
 def _curved_trial(
     subproblem: Subproblem, it: Iterate, matrix: KKTMatrix, dx: Vector, tolerance: float
 ) -> Iterate | None:
-    """The point x + dx, bent back onto the rows that hold it."""
+    """Return the point x + dx, bent back onto the rows that hold it."""
     form, bounds = subproblem.form, subproblem.form.bounds
     ds = form.times(it.point, dx)
     for remaining in range(CORRECTIONS if form.m else 0, -1, -1):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     EPS,
     Vector,
     accumulate,
@@ -15,9 +15,8 @@ from pyomo_golikov.linalg.vectors import (
     is_finite,
     largest,
 )
-from pyomo_golikov.nlp.problem import Evaluation, Multipliers, Problem
-from pyomo_golikov.nlp.scaling import Scales
-
+from ...nlp.problem import Evaluation, Multipliers, Problem
+from ...nlp.scaling import Scales
 from .layout import Layout
 
 # A variable with one bound gets this slope, times mu, so that the barrier cannot push it for ever.
@@ -57,11 +56,11 @@ class Bounds:
         return add_product(self._offset.copy(), self._each, self.column, self.sign, x)
 
     def change(self, dx: Vector) -> Vector:
-        """Of the distances."""
+        """Return the change of the distances for this move."""
         return add_product(np.zeros(self.count), self._each, self.column, self.sign, dx)
 
     def force(self, z: Vector) -> Vector:
-        """By variable, the lower bound's multiplier minus the upper one's."""
+        """Return by variable the lower bound's multiplier minus the upper one's."""
         return add_product(np.zeros(self.n), self.column, self._each, self.sign, z)
 
 
@@ -119,7 +118,7 @@ class Form:
         return point
 
     def differentiate(self, point: Point) -> bool:
-        """Returns whether the first derivatives exist."""
+        """Return whether the first derivatives exist."""
         layout, entries = self.layout, point.evaluation.jacobian()
         point.gradient = np.zeros(self.n)
         if self.objective_factor:
@@ -129,7 +128,7 @@ class Form:
         return is_finite(point.gradient) and is_finite(point.jacobian)
 
     def hessian(self, point: Point, y: Vector) -> Vector:
-        """The entries of the paper's L: the Hessian of f + y'g."""
+        """Return the entries of the paper's L: the Hessian of f + y'g."""
         weights = self.by_problem_row(y)
         weights[0] += self.objective_factor
         entries = point.evaluation.hessian(weights)
@@ -140,7 +139,7 @@ class Form:
         return entries
 
     def terms(self, point: Point) -> tuple[float, Vector]:
-        """The own sizes of f and of each g: its terms, or their change if x were to double."""
+        """Return the own sizes of f and of each g: its terms, or their change if x were to double."""
         written, x = point.evaluation.terms(), np.abs(point.x)
         moving = add_product(np.zeros(self.m), *self.layout.jacobian, np.abs(point.jacobian), x)
         of_g = np.abs(self.row_factor) * (written[self.layout.source] + np.abs(self.target))
@@ -148,21 +147,21 @@ class Form:
         return max(of_f, float(np.abs(point.gradient).dot(x))), np.fmax(of_g, moving)
 
     def times(self, point: Point, dx: Vector) -> Vector:
-        """J dx."""
+        """Return J dx."""
         return add_product(np.zeros(self.m), *self.layout.jacobian, point.jacobian, dx)
 
     def transposed_times(self, point: Point, y: Vector) -> Vector:
-        """J'y."""
+        """Return J'y."""
         rows, columns = self.layout.jacobian
         return add_product(np.zeros(self.n), columns, rows, point.jacobian, y)
 
     def lagrangian(self, point: Point, y: Vector) -> Vector:
-        """The gradient of f + y'g."""
+        """Return the gradient of f + y'g."""
         rows, columns = self.layout.jacobian
         return add_product(point.gradient.copy(), columns, rows, point.jacobian, y)
 
     def excess(self, g: Vector) -> Vector:
-        """The part of g that violates its row."""
+        """Return the part of g that violates its row."""
         return np.maximum(g, self._floor)
 
     def by_problem_row(self, y: Vector) -> Vector:
@@ -186,7 +185,7 @@ class Form:
         return Multipliers(rows, lower, upper)
 
     def from_multipliers(self, given: Multipliers) -> tuple[Vector, Vector]:
-        """The inverse of `to_user`: y and z."""
+        """Return the inverse of `to_user`: y and z."""
         bounds, scale = self.bounds, self.scales.rows[0]
         y = given.rows[self.layout.source] * scale / self.row_factor
         y[self.equalities :] = np.maximum(y[self.equalities :], 0.0)

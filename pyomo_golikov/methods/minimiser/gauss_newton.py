@@ -12,10 +12,11 @@ from .linesearch import Step
 from .newton import CUT, KKTMatrix, NewtonSystem
 from .subproblem import Iterate, Residuals, Subproblem
 
-STEPS = 60  # then W is needed: the violation seems to have a minimum above 0
-FIRST_DAMPING = 1e-4  # share of the violation's cost that doubling every variable is charged
-LARGEST_RISE, FALL = 1e3, 4.0  # of the damping, after a step that was cut and one that was not
-WHOLE_STEPS = 5  # after more in a row, no damping is needed
+STEPS = 60  # After so many steps W is needed, since the violation seems to have a minimum above 0.
+FIRST_DAMPING = 1e-4  # Doubling every variable is first charged this share of the violation's cost.
+LARGEST_RISE = 1e3  # After a step that was cut, the damping rises by at most this factor.
+FALL = 4.0  # After one that was not, it falls by this factor.
+WHOLE_STEPS = 5  # After more whole steps in a row, no damping is needed.
 
 
 class GaussNewton:
@@ -25,7 +26,7 @@ class GaussNewton:
         self._matrix: KKTMatrix | None = None
 
     def is_wanted(self, subproblem: Subproblem, newton: KKTMatrix) -> bool:
-        """Not where Newton's own step, on that matrix, is the better one."""
+        """Return whether to take such a step in place of Newton's own, on that matrix."""
         if not subproblem.elasticity:
             self._steps, self._damping = 0, 0.0
             return False

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.saddle import SaddleSystem
-from pyomo_golikov.linalg.vectors import Indices, Mask
-from pyomo_golikov.nlp.problem import Problem
+from ...linalg.saddle import SaddleSystem
+from ...linalg.vectors import Indices, Mask
+from ...nlp.problem import Problem
 
 
 class Layout:

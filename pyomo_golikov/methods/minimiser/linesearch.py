@@ -12,37 +12,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import EPS, NOISE, Vector, clipped, largest, smallest
-
+from ...linalg.vectors import EPS, NOISE, Vector, clipped, largest, smallest
 from .newton import Direction, NewtonSystem
 from .subproblem import NEXT_TO_NOTHING, Iterate, Subproblem
 
-TO_BOUNDARY = 0.99  # the least share of the way to a bound that a step may take
-PROJECTED_SHARE = 0.999  # the same for a projected step, which is meant to reach the bound
-ALLOWED_GAP = 10.0  # between s and g, times the tolerance of the linear system that left it
-# A step must gain this share of what its slope predicts. With far less, steps can bounce from side to
-# side of a minimum.
-ARMIJO = 0.05
-# Wächter and Biegler's γ_θ, γ_φ, s_θ, s_φ, θ_max, θ_min, p_max, κ_soc and γ_α.
-THETA_MARGIN, COST_MARGIN = 1e-5, 1e-8
-SWITCH_THETA, SWITCH_COST = 1.1, 2.3  # exponents of the switching condition
-THETA_CEILING, THETA_SMALL = 10.0, 1e-4  # times the first θ
-CORRECTIONS, CORRECTION_GAIN = 4, 0.99
-SHORTEST_SHARE = 0.05  # of the step below which the filter's margins cannot be met
-BACKTRACKS, RELAXED_BACKTRACKS = 40, 10  # halvings, to 1e-12 and to 1e-3 of the step
-LONGEST_RELAXED = 100.0  # times the size of each variable
-# A quadratic gains half of what its slope predicts, and x⁴ 0.6. After so many whole steps in a row
-# that gain more than this, they are doubled up to so many times.
-UNDERSHOOTS, UNDERSHOOT, DOUBLINGS = 3, 0.57, 6
-# A shifted step that gains this much was ended by the shift, and is doubled at once.
-HELD_BACK = 0.8
-LARGEST_RISE = 1e5  # of the cost in one step, relative
-HIDDEN, BLURRED = 1e-6, 1e3 * EPS  # rounding in f: at most, and relative to its terms
-# z stays between these times mu/d, and y above φ_g times the first.
-OFF_CENTRE, DUAL_SPREAD = 0.1, 1e10
-# In a step that is cut short, y rises by no more than this factor and its share of the step. A huge
-# y bends W, and the shift that mends that takes many steps to fall.
-DUAL_RISE = 10.0
+TO_BOUNDARY = 0.99  # A step may always take this share of the way to a bound.
+PROJECTED_SHARE = 0.999  # A projected step is meant to reach the bound, and takes this share.
+ALLOWED_GAP = 10.0  # s may exceed g by so many times the tolerance of the linear system.
+ARMIJO = 0.05  # A step must gain this share of what its slope predicts, or steps can bounce.
+THETA_MARGIN = 1e-5  # The filter wants θ to fall by this share (Wächter and Biegler's γ_θ).
+COST_MARGIN = 1e-8  # Or it wants the cost to fall by this share of θ (their γ_φ).
+SWITCH_THETA = 1.1  # This is the exponent of θ in their switching condition.
+SWITCH_COST = 2.3  # This is the exponent of the predicted gain in it.
+THETA_CEILING = 10.0  # θ may never exceed so many times its first value.
+THETA_SMALL = 1e-4  # Below this share of its first value, a step must lower the cost.
+CORRECTIONS = 4  # A step gets at most so many second-order corrections.
+CORRECTION_GAIN = 0.99  # They end once one leaves more than this share of θ.
+SHORTEST_SHARE = (
+    0.05  # The search ends at this share of the step that could still meet the margins.
+)
+BACKTRACKS = 40  # So many halvings take a step to 1e-12 of its length.
+RELAXED_BACKTRACKS = 10  # A relaxed step is halved only so often.
+LONGEST_RELAXED = 100.0  # It may move a variable by so many times its size.
+UNDERSHOOT = 0.57  # A step that gains more of its prediction falls short. A quadratic gains 0.5.
+UNDERSHOOTS = 3  # After so many such steps in a row, they are doubled.
+DOUBLINGS = 6
+HELD_BACK = (
+    0.8  # A shifted step that gains this share was ended by the shift, and is doubled at once.
+)
+LARGEST_RISE = 1e5  # One step may raise the cost by no more than this factor.
+HIDDEN = 1e-6  # Rounding never hides more than this share of f.
+BLURRED = 1e3 * EPS  # It may hide this share of the terms of f.
+OFF_CENTRE = 0.1  # z stays above this share of mu/d, and y above this share of φ_g.
+DUAL_SPREAD = 1e10  # z stays below so many times mu/d.
+DUAL_RISE = 10.0  # In a short step y rises by about this factor at most, since a huge y bends W.
 
 
 class Step(NamedTuple):
@@ -78,7 +81,7 @@ class Memory:
 def trial_point(
     subproblem: Subproblem, it: Iterate, direction: Direction, length: float, tolerance: float
 ) -> Iterate | None:
-    """The point at this length, without multipliers; None where it is undefined."""
+    """Return the point at this length, without multipliers; None where it is undefined."""
     form, bounds = subproblem.form, subproblem.form.bounds
     dx, ds = (
         (direction.x, direction.s) if length == 1 else (length * direction.x, length * direction.s)
@@ -103,7 +106,7 @@ def trial_point(
 
 
 def _longest(values: Vector, changes: Vector, share: float) -> float:
-    """The largest step up to 1 that takes from no value more than its `share`."""
+    """Return the largest step up to 1 that takes from no value more than its `share`."""
     if not len(values):
         return 1.0
     return share / max(share, -smallest(changes / values))
@@ -202,7 +205,7 @@ class LineSearch:
         return best
 
     def _projected(self, direction: Direction) -> Iterate | None:
-        """The whole step, with only those variables and rows held back that would cross.
+        """Return the whole step, with only those variables and rows held back that would cross.
 
         Near a known solution this changes the whole active set at once, where a common step length
         would meet the bounds one at a time. The filter is not asked: the next step has to mend it.
@@ -227,7 +230,7 @@ class LineSearch:
         return None
 
     def _to_boundary(self, direction: Direction) -> float:
-        """The longest step that stays off the bounds, and out of the steep part of φ."""
+        """Return the longest step that stays off the bounds, and out of the steep part of φ."""
         it, first = self._from, self._form.equalities
         length = _longest(it.d, direction.d, self._share)
         if length < 1:  # a step that is cut short anyway keeps its distance
@@ -257,7 +260,7 @@ class LineSearch:
         return SHORTEST_SHARE * shortest
 
     def _switching_length(self) -> float:
-        """From this length on, the cost has more to gain than θ."""
+        """Return the length from which the cost has more to gain than θ."""
         try:
             return float(self._theta**SWITCH_THETA / self._predicted**SWITCH_COST)
         except ArithmeticError:

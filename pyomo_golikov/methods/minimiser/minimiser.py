@@ -7,8 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-
+from ...linalg.vectors import Vector, largest
 from .curvature import Saddle, find_saddle
 from .gauss_newton import GaussNewton
 from .linesearch import LineSearch, Memory, Step
@@ -16,10 +15,10 @@ from .newton import InertiaCorrection, KKTMatrix, NewtonSystem, least_squares_mu
 from .subproblem import Iterate, Residuals, Subproblem
 from .watchdog import Watchdog
 
-BARRIER_RISE = 10.0  # about one outer step back along the central path
-LARGEST_ESTIMATE = 1e3  # of a multiplier by least squares, as in Wächter and Biegler's section 3.6
-WORSE_FIT = 1e3  # of the gradient, that smaller multipliers are worth
-RIDGE = 1e-14  # keeps the systems of (7) and (8) regular where rows are dependent
+BARRIER_RISE = 10.0  # This factor goes about one outer step back along the central path.
+LARGEST_ESTIMATE = 1e3  # A larger least-squares multiplier is not taken (Wächter and Biegler, 3.6).
+WORSE_FIT = 1e3  # Smaller multipliers are worth a gradient that is so many times larger.
+RIDGE = 1e-14  # It keeps the systems of (7) and (8) regular where rows are dependent.
 
 
 class Minimiser:
@@ -78,7 +77,7 @@ class Minimiser:
         return step
 
     def factored(self) -> NewtonSystem | None:
-        """The Newton system of the last step if it is still at hand, or else that of `it`."""
+        """Return the Newton system of the last step if it is still at hand, or else that of `it`."""
         if self._system is None:
             here = self.subproblem, self.it, self.residuals
             matrix = KKTMatrix(self.subproblem, self.it)
@@ -135,7 +134,7 @@ class Minimiser:
         return find_saddle(self.subproblem, self.it, self._tolerance)
 
     def sensitivity(self, lower: Vector, right: Vector) -> tuple[Vector, Vector] | None:
-        """The (dx, dy) of [L + Σ, g_x; g_x', -diag(lower)] (dx, dy) = (0, right), if it is regular."""
+        """Return the (dx, dy) of [L + Σ, g_x; g_x', -diag(lower)] (dx, dy) = (0, right), if it is regular."""
         form, self._system = self.form, None
         sigma = KKTMatrix(self.subproblem, self.it).sigma
         if form.system.factor(sigma, lower + RIDGE, any_inertia=True) < 0:

@@ -7,35 +7,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, accumulate, largest
-
+from ...linalg.vectors import Vector, accumulate, largest
 from .subproblem import NEXT_TO_NOTHING, Iterate, Residuals, Subproblem
 
-# The shift δ of W + δM. One of W's own size always makes it convex, so these are shares of that size:
-# the first δ, the most that is carried over from the last step, and the most that curvature asks for.
-FIRST_SHARE, CARRIED_SHARE, AMPLE_SHARE = 0.02, 0.5, 1.5
-# Its first value without a W, its range, and its moves, as in Wächter and Biegler's algorithm IC.
-FIRST_SHIFT = 1e-4
+# A shift δ of W's own size always makes W + δM convex, so the next three are shares of that size.
+FIRST_SHARE = 0.02  # This is the first δ.
+CARRIED_SHARE = 0.5  # No more than this is carried over from the last step.
+AMPLE_SHARE = 1.5  # Curvature never asks for more than this.
+FIRST_SHIFT = 1e-4  # This is the first δ without a W, as in Wächter and Biegler's algorithm IC.
 SHIFT_RANGE = 1e-20, 1e80
-SHIFT_FALL, SHIFT_RISE, FIRST_SHIFT_RISE = 1 / 3, 8.0, 100.0
-TRY_UNSHIFTED_EVERY = 3  # steps, while they need a shift; each try costs a factorisation
-# A step that the line search cuts below the first share shows how far the model can be trusted. δ then
-# has a floor, which halves with each longer step and is dropped at the last share of its peak.
-CUT, FLOOR_FALL, FORGOTTEN = 0.3, 0.5, 1e-2
-SHORTEST_CUT = 1 / 30  # a step that is cut further may only have met a pole
-LEAST_METRIC = 1e-4  # the share of δ that a variable without curvature gets
-SINGULAR_STEP = 1e8  # times x; a longer step shows a matrix that only rounding keeps regular
-# From this barrier on, a distance and its multiplier that both fall by the first share are aimed at
-# up to the second, if their product is among the largest and well above mu.
-ENDGAME, BOTH_FALL, DEEPEST = 1e-3, 0.2, 0.85
-LEADING, ABOVE_BARRIER = 0.3, 5.0
-STIFF = 1e-6  # the share of a restoration's elasticity that the row of a long sum gets
-LEAST_SQUARES_RIDGE = 1e-6  # picks the small multipliers where rows are nearly dependent
-# A step's linear system is solved to this share of the inner tolerance, or of the error if less;
-# that of a correction to the second share of the error.
-FORCING, CORRECTION_FORCING = 1e-4, 1e-3
-# However large the rest of its right side, it must leave no more than this share of g - s.
-MISMATCH_LEFT, NEGLIGIBLE_MISMATCH = 0.1, 1e-9
+SHIFT_FALL = 1 / 3  # A step first tries this share of the last δ.
+SHIFT_RISE = 8.0  # δ rises by this factor until it serves.
+FIRST_SHIFT_RISE = 100.0  # It rises by this one if no step has needed a δ yet.
+TRY_UNSHIFTED_EVERY = 3  # While steps need a shift, only every so many try without one.
+CUT = 0.3  # A step that is cut below this share gives δ a floor, as in a trust region.
+FLOOR_FALL = 0.5  # The floor falls to this share with each longer step.
+FORGOTTEN = 1e-2  # It is dropped at this share of its peak.
+SHORTEST_CUT = 1 / 30  # A step that is cut further may only have met a pole.
+LEAST_METRIC = 1e-4  # A variable without curvature gets this share of δ.
+SINGULAR_STEP = 1e8  # A step of so many times x shows a matrix that only rounding keeps regular.
+ENDGAME = 1e-3  # Degenerate bounds are sped up once mu is below this.
+BOTH_FALL = (
+    0.2  # A bound is degenerate if a step cuts both its slack and its multiplier by this share.
+)
+DEEPEST = 0.85  # That step is extrapolated up to a cut of this share.
+LEADING = 0.3  # It only pays if such a product is at least this share of the largest.
+ABOVE_BARRIER = 5.0  # The product must also be so many times mu.
+STIFF = 1e-6  # The row of a long sum gets this share of a restoration's elasticity.
+LEAST_SQUARES_RIDGE = 1e-6  # It picks the small multipliers where rows are nearly dependent.
+FORCING = 1e-4  # A step's system is solved to this share of the inner tolerance, or of the error.
+CORRECTION_FORCING = 1e-3  # That of a correction is solved to this share of the error.
+MISMATCH_LEFT = 0.1  # However large its right side is, a solve may leave only this share of g - s.
+NEGLIGIBLE_MISMATCH = 1e-9  # It may always leave this much.
 
 
 @dataclass
@@ -139,7 +142,7 @@ class NewtonSystem:
         self.direction = self.solve(self.mismatch)
 
     def solve(self, mismatch: Vector) -> Direction:
-        """The direction that removes this residual of g = s."""
+        """Return the direction that removes this residual of g = s."""
         n, bounds, compliance = self.form.n, self.form.bounds, self.matrix.compliance
         right = np.concatenate([self._top, self._off_slope * compliance - mismatch])
         on_rows = max(MISMATCH_LEFT * largest(mismatch), NEGLIGIBLE_MISMATCH)
@@ -150,7 +153,7 @@ class NewtonSystem:
         return Direction(dx, (self._off_slope + dy) * compliance, dy, dd, dz)
 
     def shift_for(self, share: float) -> float:
-        """The δ that would have given this share of the direction, as in a trust region."""
+        """Return the δ that would have given this share of the direction, as in a trust region."""
         matrix, dx, (left, right) = self.matrix, self.direction.x, self.form.layout.hessian
         bend = (matrix.hessian * dx[left] * dx[right]) @ np.where(left == right, 1.0, 2.0)
         bend += matrix.diagonal(self.shift) @ dx**2
@@ -179,7 +182,7 @@ class NewtonSystem:
         self.direction = self.solve(self.mismatch)
 
     def correction(self, it: Iterate) -> Direction:
-        """The chord step from `it` towards (2) itself, where no barrier is left."""
+        """Return the chord step from `it` towards (2) itself, where no barrier is left."""
         if self._corrected is None or self._corrected[0] is not it:
             self._corrected = it, self._correction(it)
         return self._corrected[1]

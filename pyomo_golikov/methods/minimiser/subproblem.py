@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest, total
-
+from ...linalg.vectors import Vector, largest, total
 from ..paper.phi import Penalty
 from .form import Form, Point
 
@@ -91,7 +90,7 @@ class Subproblem:
     def adopt(
         self, old: Iterate, s: Vector, y: Vector | None = None, z: Vector | None = None
     ) -> Iterate:
-        """An iterate of another subproblem, with a new s. y defaults to φ_g(s, p)."""
+        """Return an iterate of another subproblem, with a new s. y defaults to φ_g(s, p)."""
         it = self.iterate(old.point, s, old.d)
         it.y, it.z = it.slope.copy() if y is None else y, old.z if z is None else z
         return it
@@ -118,7 +117,7 @@ class Residuals:
         self.overall = max(self.stationarity, self.violation, self.complementarity / self.scale)
 
     def centring(self, subproblem: Subproblem, it: Iterate) -> float:
-        """The error of z = mu/d and of y = φ_g(s, p), both as products with a distance."""
+        """Return the error of z = mu/d and of y = φ_g(s, p), both as products with a distance."""
         form, error = subproblem.form, 0.0
         if form.bounds.count:
             error = largest(self.products - subproblem.mu)

@@ -11,9 +11,9 @@ from __future__ import annotations
 from .linesearch import Step
 from .subproblem import Iterate
 
-# A relaxed step follows so many steps below this share of the longest that the bounds allow.
-SHORT_STEPS, SHORT = 2, 0.1
-STEPS_TO_PAY = 10  # in which the cost must fall below where the relaxed step began
+SHORT = 0.1  # A step is short below this share of the longest that the bounds allow.
+SHORT_STEPS = 2  # A relaxed step follows so many short ones.
+STEPS_TO_PAY = 10  # Within so many steps, the cost must fall below where the relaxed step began.
 
 
 class Watchdog:
@@ -30,7 +30,7 @@ class Watchdog:
         return self._anchor is not None
 
     def follow(self, before: Iterate, it: Iterate | None, step: Step) -> Iterate | None:
-        """Returns the point to go back to, if a relaxed step has led to a dead end."""
+        """Return the point to go back to, if a relaxed step has led to a dead end."""
         if step.relaxed:
             self._anchor, self._short, self._since = before, 0, 0
         self._short = self._short + 1 if step.length < SHORT * step.longest else 0

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import largest_at
-from pyomo_golikov.nlp.feasibility import CANCELLED, ROUNDING_DOUBT
-
+from ...linalg.vectors import largest_at
+from ...nlp.feasibility import CANCELLED, ROUNDING_DOUBT
 from ..minimiser.form import Form
 from ..minimiser.subproblem import Iterate
 

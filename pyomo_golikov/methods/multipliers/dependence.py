@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Mask, Vector, accumulate, largest, scatter
-
+from ...linalg.vectors import Indices, Mask, Vector, accumulate, largest, scatter
 from ..minimiser.form import Form
 from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import Iterate
@@ -13,10 +12,9 @@ from ..minimiser.subproblem import Iterate
 DEPENDENT = 1e-8  # A combination v of rows shows dependence if |g_x v| is this share of its terms.
 PASSES = 8  # Each pass of inverse iteration lowers that share by the rate of (6), or better.
 LEAST_FALL = 0.3  # A pass that leaves more than this of the share has found no such combination.
-INVOLVED = 1e-3  # a row's share of that combination
-# A multiplier diverges if it is so many times the objective's slope, and Newton's correction would
-# raise it by this share although the point is a solution.
-HUGE, RISING = 1e3, 0.05
+INVOLVED = 1e-3  # A row takes part in the combination from this share on.
+HUGE = 1e3  # A multiplier may diverge if it is so many times the objective's slope.
+RISING = 0.05  # It does if Newton's correction would raise it by this share, even at a solution.
 
 
 def rows_without_multipliers(system: NewtonSystem, it: Iterate) -> Indices:
@@ -47,7 +45,7 @@ def _of_problem(form: Form, rows: Indices | Mask) -> Indices:
 
 
 def null_combination(form: Form, jacobian: Vector, compliance: Vector, movable: Mask) -> Indices:
-    """The active rows in a combination v with g_x v = 0 on the movable variables, if there is one.
+    """Return the active rows in a combination v with g_x v = 0 on the movable variables, if there is one.
 
     `compliance` is the 1/φ_gg of the factored system, but 0 on the rows that are not active. Such a v
     is the one error of p that (6) leaves as it is, so a few passes of (6) single it out.

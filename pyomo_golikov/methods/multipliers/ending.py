@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.feasibility import holds
-from pyomo_golikov.nlp.result import Optimum, Result, Status, Unfinished
-
+from ...linalg.vectors import Vector
+from ...nlp.feasibility import holds
+from ...nlp.result import Optimum, Result, Status, Unfinished
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
 from .dependence import dependent_rows, rows_without_multipliers

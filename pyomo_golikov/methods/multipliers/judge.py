@@ -7,10 +7,9 @@ import math
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, largest
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.result import Accuracy, Status
-
+from ...linalg.vectors import NOISE, largest
+from ...nlp.options import Options
+from ...nlp.result import Accuracy, Status
 from ..minimiser.form import Form
 from ..minimiser.linesearch import BLURRED
 from ..minimiser.newton import NewtonSystem
@@ -18,14 +17,19 @@ from ..minimiser.subproblem import Iterate, Residuals
 from .optimality import kuhn_tucker_errors
 from .polish import Polished, polish, rank, value_errors
 
-MASKING = 1e-4  # share of the objective from which the barrier's curvature could hide a saddle
-PROGRESS = 0.1  # steps do not count for `acceptable_iter` while the error falls to this share
-# An examination that does not halve the least error is a miss. After so many, a point is settled
-# for if its objective is right to `tol` and its other errors are below this.
-PATIENCE, RESOLVED = 2, 1e-3
-GROWTH = 2.0  # nor is one at which the multipliers grow so, while the error of the objective halves
-BOUGHT = 10.0  # times its multiplier, that a violation may have bought
-DECADES_PER_STEP = 1.5  # of the error, at best, where complementarity is not strict
+MASKING = 1e-4  # A barrier above this share of the objective could hide a saddle.
+PROGRESS = 0.1  # Steps do not count for `acceptable_iter` while the error falls to this share.
+PATIENCE = (
+    2  # After so many examinations that do not halve the error, a run may settle for a point.
+)
+RESOLVED = (
+    1e-3  # The point's objective must then be right to `tol`, and its other errors below this.
+)
+GROWTH = (
+    2.0  # Multipliers that grow by this factor while the objective's error halves are progress.
+)
+BOUGHT = 10.0  # A violation may have bought so many times what its multiplier says.
+DECADES_PER_STEP = 1.5  # Without strict complementarity, a step gains at most so many decades.
 
 
 class Judge:
@@ -41,7 +45,7 @@ class Judge:
         self._last_f = first.point.f
 
     def is_due(self, it: Iterate, residuals: Residuals, predicted: float) -> bool:
-        """Whether the cheap, scaled errors say that `it` is worth an examination."""
+        """Return whether the cheap, scaled errors say that `it` is worth an examination."""
         error = residuals.overall if self._form.has_objective else residuals.violation
         if abs(predicted) < BLURRED * abs(it.point.f):  # no step can gain any more
             error = max(residuals.violation, residuals.complementarity / residuals.scale)
@@ -59,13 +63,13 @@ class Judge:
         return Polished(it, kuhn_tucker_errors(self._form, it))
 
     def is_masked(self, found: Polished, mu: float) -> bool:
-        """Whether the barrier is still too strong for the inertia to mean anything."""
+        """Return whether the barrier is still too strong for the inertia to mean anything."""
         form = self._form
         strong = mu > MASKING * max(1.0, found.errors.sizes.whole)
         return bool(form.barriers and form.has_objective and self._polishes and strong)
 
     def qualifies(self, found: Polished) -> bool:
-        """Whether it is optimal or acceptable, if it is no saddle."""
+        """Return whether it is optimal or acceptable, if it is no saddle."""
         options, errors, f = self._options, found.errors, found.it.point.f
         # An examination costs more than a step, so none is made while the goal is steps away.
         self._skips = 0
@@ -85,7 +89,7 @@ class Judge:
                 self.refute()
 
     def refute(self) -> None:
-        """What seemed a solution is none."""
+        """Forget the best point, which has turned out to be no solution."""
         self.best, self._acceptable_steps, self.misses = None, 0, 0
 
     def verdict(self, found: Polished, qualified: bool) -> Status | None:
@@ -123,7 +127,7 @@ class Judge:
         self.misses += 1
 
     def _is_beside_best(self, found: Polished) -> bool:
-        """Whether only noise keeps it from being acceptable too."""
+        """Return whether only noise keeps it from being acceptable too."""
         if not self.best:
             return False
         change = abs(found.it.point.f - self.best.it.point.f)

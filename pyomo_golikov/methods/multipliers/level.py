@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.context import Context
-from pyomo_golikov.nlp.problem import Multipliers
-from pyomo_golikov.nlp.result import Result, Status, Stop
-
+from ...linalg.vectors import Vector
+from ...nlp.context import Context
+from ...nlp.problem import Multipliers
+from ...nlp.result import Result, Status, Stop
 from ..minimiser.form import Form, Point
 from ..minimiser.layout import Layout
 from ..minimiser.subproblem import Subproblem

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import largest
-from pyomo_golikov.nlp.context import Context
-from pyomo_golikov.nlp.feasibility import violations
-from pyomo_golikov.nlp.result import Result, Status
-
+from ...linalg.vectors import largest
+from ...nlp.context import Context
+from ...nlp.feasibility import violations
+from ...nlp.result import Result, Status
 from ..task import Plan, Start, Task
 from . import opening
 from .run import Run

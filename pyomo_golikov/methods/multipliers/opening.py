@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, accumulate, largest
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers
-
+from ...linalg.vectors import Vector, accumulate, largest
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers
 from ..minimiser.form import Form, Point
 from ..minimiser.subproblem import Iterate, Residuals, Subproblem
 from ..paper.phi import Choice

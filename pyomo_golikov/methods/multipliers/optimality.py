@@ -19,10 +19,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import LAST_DIGITS, NOISE, TINY, Vector, largest, largest_at
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers
-
+from ...linalg.vectors import LAST_DIGITS, NOISE, TINY, Vector, largest, largest_at
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers
 from ..minimiser.form import Form, Point
 from ..minimiser.subproblem import Iterate
 from .own_sizes import OwnSizes

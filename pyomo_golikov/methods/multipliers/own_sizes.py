@@ -8,15 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, TINY, Mask, Vector, accumulate, largest, largest_at
-
+from ...linalg.vectors import NOISE, TINY, Mask, Vector, accumulate, largest, largest_at
 from ..minimiser.form import Form
 from ..minimiser.subproblem import Iterate
 
-# A value may be on its way to 0 if it is SMALL and Newton's correction is an UNSETTLED share of it,
-# or if it is as good as ZERO already.
-SMALL, UNSETTLED, ZERO = 1e-3, 0.01, 1e-8
-CARRIED = 0.1  # share of a lasting row, from which a value is on no such way
+SMALL = 1e-3  # A value below this share of its guessed size may be on its way to 0.
+UNSETTLED = 0.01  # It is, if Newton's correction is at least this share of it.
+ZERO = 1e-8  # A smaller value is as good as 0 already.
+CARRIED = 0.1  # A value that makes up this share of a lasting row is not on its way to 0.
 
 
 class OwnSizes:
@@ -51,7 +50,12 @@ class OwnSizes:
         return largest(self.gradient * self.variables)
 
     def settle(self, correction: tuple[Vector, Vector] | None, objective_error: float) -> None:
-        """Give sizes to what tends to 0, going by Newton's correction, and then to the variables."""
+        """Give a size to each quantity that tends to 0, and then to the variables.
+
+        A row such as x² = 0 is never small beside its own terms. Newton's correction shows which
+        values are on their way to 0, and the model is evaluated with those at 0. A row or a gradient
+        whose terms then vanish is measured against the size that was guessed at the start.
+        """
         form, it, x = self._form, self._it, self.x
         rows, columns = form.layout.jacobian
         y = np.abs(it.y)
@@ -97,7 +101,7 @@ class OwnSizes:
         self.variables = np.minimum(1 / felt, np.maximum(np.maximum(x, 1.0), guess))
 
     def _unneeded(self, small: Mask, fading_x: Mask) -> Mask:
-        """Of these rows. x >= 0 is not small where x*y = -1 rests on x = -1e-9."""
+        """Return those `small` rows on which no other rests, as x*y = -1 rests on x = -1e-9."""
         if not small.any():
             return small
         (rows, columns), needed = self._form.layout.jacobian, np.zeros(self._form.n, bool)
@@ -109,7 +113,7 @@ class OwnSizes:
     def _terms_at(
         self, limit: Vector, fading_x: Mask, fading_y: Mask
     ) -> tuple[float, Vector, Vector, Mask]:
-        """The terms of f, of the rows and of the gradient that are left once the fading values are 0.
+        """Return the terms of f, of the rows and of the gradient that are left once the fading values are 0.
 
         This tells x² = 0 from x² = 1e-14, which look alike until x is near 1e-7. The mask is of the
         variables that are then still pressed against a bound and so belong there, as in min √x.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     EPS,
     NOISE,
     TINY,
@@ -23,21 +23,25 @@ from pyomo_golikov.linalg.vectors import (
     largest,
     scatter,
 )
-from pyomo_golikov.nlp.options import Options
-
+from ...nlp.options import Options
 from ..minimiser.form import Form
 from ..minimiser.linesearch import CORRECTIONS
 from ..minimiser.newton import Direction, NewtonSystem
 from ..minimiser.subproblem import Iterate
 from .optimality import Errors, kuhn_tucker_errors
 
-CONTRACTION = 0.25  # a correction is worth repeating if it leaves this share of the error
-HELPFUL = 1e-4  # a polished point with a larger error may be worse than the plain one
-# A trial move is passed through the matrix so many times. It shows a flat direction unless it falls
-# below the second of these, or by the third in the last pass, or its curvature does not cancel.
-PROBES, FORGOTTEN, SURVIVING, CANCELLED = 3, 1e-4, 0.5, 0.01
-SLOWEST = 0.97  # contraction that is believed; the corrections still to come are a geometric series
-KEPT = 1e-6  # of the distance to a bound, where the model may be undefined
+CONTRACTION = 0.25  # A correction is worth repeating if it leaves this share of the error.
+HELPFUL = 1e-4  # A polished point with a larger error may be worse than the plain one.
+PROBES = 3  # A trial move is passed through the matrix so often, to find a flat direction.
+FORGOTTEN = 1e-4  # There is none if the move falls below this share of the variables' sizes.
+SURVIVING = 0.5  # There is none if the last pass leaves less than this share of it.
+CANCELLED = 0.01  # There is none if its curvature exceeds this share of the terms.
+SLOWEST = (
+    0.97  # The corrections still to come are summed as a geometric series of at most this ratio.
+)
+KEPT = (
+    1e-6  # This share of the distance to a bound is kept, since the model may be undefined there.
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Polished:
 
 
 def polish(system: NewtonSystem, it: Iterate, options: Options) -> Polished:
-    """The best of the corrected iterates, or `it` itself if no correction helps."""
+    """Return the best of the corrected iterates, or `it` itself if no correction helps."""
     form, first = system.form, system.correction(it)
     best = _best_of(_corrections(system, it, first), form, options)
     if best and (best.errors.optimal(options) or best.errors.lenient < HELPFUL):
@@ -138,7 +142,7 @@ def _corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | 
 
 
 def value_errors(system: NewtonSystem, found: Polished) -> tuple[Vector, float]:
-    """By variable, the estimated error relative to its own size; and what the objective may hide.
+    """Return by variable the estimated error relative to its own size; and what the objective may hide.
 
     Newton's correction is blind to a direction in which the model is flat. Only the barrier, the
     shift or rounding hold x there, so it is the one direction that survives when a move of x is

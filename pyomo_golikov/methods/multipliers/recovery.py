@@ -8,9 +8,8 @@ from collections import Counter
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import largest
-from pyomo_golikov.nlp.result import Status
-
+from ...linalg.vectors import largest
+from ...nlp.result import Status
 from ..minimiser.curvature import Saddle
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import LARGEST_ESTIMATE, Minimiser

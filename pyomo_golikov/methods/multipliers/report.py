@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo_golikov.linalg.vectors import largest
-from pyomo_golikov.nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
-from pyomo_golikov.nlp.problem import Multipliers
-
+from ...linalg.vectors import largest
+from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
+from ...nlp.problem import Multipliers
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
 from .schedule import Schedule

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import largest, largest_at
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.scaling import OBJECTIVE_SLOPE, Scales, power_of_two
-
+from ...linalg.vectors import largest, largest_at
+from ...nlp.options import Options
+from ...nlp.scaling import OBJECTIVE_SLOPE, Scales, power_of_two
 from ..minimiser.form import Form
 from ..minimiser.subproblem import Iterate
 from ..paper.phi import Choice

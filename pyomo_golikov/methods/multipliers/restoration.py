@@ -11,9 +11,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import largest
-from pyomo_golikov.nlp.result import Status
-
+from ...linalg.vectors import largest
+from ...nlp.result import Status
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Subproblem
 from .certificate import is_certificate

@@ -33,10 +33,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.nlp.context import Context
-from pyomo_golikov.nlp.result import Result, Status, Stop
-
+from ...linalg.vectors import Vector, largest
+from ...nlp.context import Context
+from ...nlp.result import Result, Status, Stop
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from ..paper import updates

@@ -13,9 +13,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.nlp.options import POSITIVE, Options, read_value
-
+from ...linalg.vectors import Vector, largest
+from ...nlp.options import POSITIVE, Options, read_value
 from ..minimiser.form import Form
 from ..minimiser.minimiser import BARRIER_RISE, Minimiser
 from ..minimiser.newton import NewtonSystem

@@ -18,8 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-
+from ...linalg.vectors import Vector, largest
 from ..minimiser.form import Form
 from ..minimiser.newton import NewtonSystem
 from ..minimiser.subproblem import Subproblem

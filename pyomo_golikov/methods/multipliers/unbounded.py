@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, Vector, accumulate, clipped, largest
-from pyomo_golikov.nlp.feasibility import holds
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.result import Status
-from pyomo_golikov.nlp.verdict.ranking import INFINITE
-
+from ...linalg.vectors import NOISE, Vector, accumulate, clipped, largest
+from ...nlp.feasibility import holds
+from ...nlp.problem import Problem
+from ...nlp.result import Status
+from ...nlp.verdict.ranking import INFINITE
 from ..minimiser.form import Form, Point
 from .own_sizes import ZERO
 
@@ -99,7 +98,7 @@ def _hidden_gain(form: Form, point: Point) -> float:
 
 
 def is_at_a_pole(problem: Problem, x: Vector, tol: float) -> bool:
-    """Whether f falls by no less over each further decade towards a bound or 0, as log x does."""
+    """Return whether f falls by no less over each further decade towards a bound or 0, as log x does."""
     ends = np.where(x - problem.lower < problem.upper - x, problem.lower, problem.upper)
     ends = np.where(
         np.abs(x - ends) <= np.abs(x), ends, clipped(0 * x, problem.lower, problem.upper)
@@ -130,7 +129,7 @@ def is_at_a_pole(problem: Problem, x: Vector, tol: float) -> bool:
 
 
 def _centred(problem: Problem, x: Vector, ends: Vector) -> Vector:
-    """After a Newton step on each variable alone: (x - 2)²/σ hides the pole unless x is exactly 2."""
+    """Take a Newton step on each variable alone, since (x - 2)²/σ hides its pole unless x is 2."""
     functions, at_x, n = problem.functions, problem.functions.at(x), len(x)
     own, diagonal = (
         functions.jacobian_rows == 0,

@@ -6,10 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.context import Differentiated
-from pyomo_golikov.nlp.options import Options
-
+from ...linalg.vectors import Vector
+from ...nlp.context import Differentiated
+from ...nlp.options import Options
 from .conditions import check_curve, check_equality, check_inequality
 from .phi import CURVES, EXP_LIMIT, Choice, Curve, Phi, Phi1, Phi2, Phi3, Phi4, Phi5, Triple
 

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Mask, Vector
-from pyomo_golikov.nlp.errors import OptionError
-
+from ...linalg.vectors import Mask, Vector
+from ...nlp.errors import OptionError
 from .phi import Curve, Phi
 
 SIZES = np.array([0.01, 0.1, 0.5, 1.0, 2.0, 3.0])  # the grid: 0 and these, with either sign

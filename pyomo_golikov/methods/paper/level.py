@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from pyomo_golikov.linalg.vectors import Vector
-
+from ...linalg.vectors import Vector
 from .phi import Curve, Triple
 
 

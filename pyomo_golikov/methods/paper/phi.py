@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Vector
+from ...linalg.vectors import Indices, Vector
 
 Triple = tuple[Any, Any, Any]  # a function's value, first and second derivative
 Curve = Callable[[Vector], Triple]  # ψ and γ
@@ -152,7 +152,7 @@ class Penalty:
         self.p, self.tau, self.inverse_tau = p, tau, 1.0 / tau
 
     def __call__(self, g: Vector) -> tuple[float, Vector, Vector]:
-        """The sum, and by row φ_g and φ_gg."""
+        """Return the sum, and by row φ_g and φ_gg."""
         total, slope, curvature = 0.0, np.empty(len(g)), np.empty(len(g))
         if not self.parts:
             return total, slope, curvature

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from pyomo_golikov.linalg.vectors import Vector, largest
+from ...linalg.vectors import Vector, largest
 
 
 def a4(independent: bool, positive_on_tangents: bool) -> bool:
-    """The active columns of g_x are independent, and x'Lx > 0 wherever x'g_x = 0."""
+    """Return the active columns of g_x are independent, and x'Lx > 0 wherever x'g_x = 0."""
     return independent and positive_on_tangents
 
 
@@ -17,5 +17,5 @@ def tau_bar(roots: Vector) -> float:
 
 
 def rate(roots: Vector, tau: float, inactive_phi_gp: Vector) -> float:
-    """The largest |λ| of (9). An active row gives λ = 1/(1 + τμ), and an inactive one its φ_gp."""
+    """Return the largest |λ| of (9). An active row gives λ = 1/(1 + τμ), and an inactive one its φ_gp."""
     return max(largest(1 / (1 + tau * roots)), largest(inactive_phi_gp))

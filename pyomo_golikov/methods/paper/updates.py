@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Mask, Vector
+from ...linalg.vectors import Indices, Mask, Vector
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ BY_NAME: dict[str, Update] = {"simple": simple, "newton": newton, "corrected": c
 
 
 def seidel(x: Minimum, rows: Indices) -> Vector:
-    """The Seidel process applies (6) to one block of rows at a time, with a new x(p) after each."""
+    """Return the Seidel process applies (6) to one block of rows at a time, with a new x(p) after each."""
     p = x.p.copy()
     p[rows] = x.phi_g[rows]
     return p

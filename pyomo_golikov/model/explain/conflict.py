@@ -7,12 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Vector, is_finite, largest, largest_at
-from pyomo_golikov.nlp.errors import EvaluationError
-from pyomo_golikov.nlp.feasibility import violations
-from pyomo_golikov.nlp.problem import Evaluation, Multipliers, Problem
-from pyomo_golikov.nlp.result import Result, Status
-
+from ...linalg.vectors import Indices, Vector, is_finite, largest, largest_at
+from ...nlp.errors import EvaluationError
+from ...nlp.feasibility import violations
+from ...nlp.problem import Evaluation, Multipliers, Problem
+from ...nlp.result import Result, Status
 from ..compiled import CompiledModel
 from .intervals import conflict_by_intervals
 
@@ -25,7 +24,7 @@ MOST_ROWS_TO_REFUTE = 40
 
 
 def _pulls(problem: Problem, at_x: Evaluation, weights: Vector, excess: Vector) -> Vector:
-    """By row, its weight times its steepest slope: a measure free of the row's scale."""
+    """Return by row its weight times its steepest slope: a measure free of the row's scale."""
     slopes = np.nan_to_num(at_x.jacobian())
     steepest = largest_at(problem.functions.jacobian_rows, slopes, len(weights))
     # At a least violation, the gradient of a row such as x*x = -1 vanishes.

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.nlp.errors import ModelError
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.sizes import sizes_of
-from pyomo_golikov.nlp.structure import Matching, independent_parts
-from pyomo_golikov.nlp.verdict.convex import rows_in_doubt
-from pyomo_golikov.nlp.words import MOST_NAMED, count, listing
-
+from ...nlp.errors import ModelError
+from ...nlp.problem import Problem
+from ...nlp.sizes import sizes_of
+from ...nlp.structure import Matching, independent_parts
+from ...nlp.verdict.convex import rows_in_doubt
+from ...nlp.words import MOST_NAMED, count, listing
 from ..compiled import CompiledModel
 from ..components import find_components
 from ..domain import errors_at

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
-from pyomo_golikov.nlp.feasibility import holds, violations
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.result import UNDETERMINED, Proof, Result, Status
-from pyomo_golikov.nlp.structure import Matching
-from pyomo_golikov.nlp.words import MOST_NAMED, count, listing
-
+from ...linalg.vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
+from ...nlp.feasibility import holds, violations
+from ...nlp.problem import Problem
+from ...nlp.result import UNDETERMINED, Proof, Result, Status
+from ...nlp.structure import Matching
+from ...nlp.words import MOST_NAMED, count, listing
 from ..compiled import CompiledModel
 from ..lifting import owner_of
 from .conflict import involved, thinned
@@ -89,7 +88,7 @@ def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list
 
 
 def _violations(problem: Problem, solution: Result) -> np.ndarray:
-    """By row, with 0 for one that holds."""
+    """Return by row with 0 for one that holds."""
     at_x = problem.functions.at(solution.x)
     return np.where(holds(problem, at_x, VIOLATED), 0.0, violations(problem, at_x.values))
 

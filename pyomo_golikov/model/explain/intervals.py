@@ -9,7 +9,7 @@ from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.fbbt.fbbt import FBBTException, fbbt
 from pyomo.core import ConcreteModel, ConstraintList, VarList
 
-from pyomo_golikov.expressions.terms.nodes import (
+from ...expressions.terms.nodes import (
     DIVISION,
     FUNCTION,
     NAMED,
@@ -20,7 +20,6 @@ from pyomo_golikov.expressions.terms.nodes import (
     VARIABLE,
     kind_of,
 )
-
 from ..data import is_constant, number
 from ..rows import expressions_of, sides_of
 

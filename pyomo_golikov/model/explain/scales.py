@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest_at
-from pyomo_golikov.nlp.problem import Problem
+from ...linalg.vectors import Vector, largest_at
+from ...nlp.problem import Problem
 
 EXTREME = 1e6  # a steepest slope beyond this, or below its inverse
 

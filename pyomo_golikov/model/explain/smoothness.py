@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.external import PythonCallbackFunction
 
-from pyomo_golikov.expressions.terms.external import ExternalCall
-from pyomo_golikov.expressions.terms.nodes import FUNCTION, POWER, SPECIAL, kind_of
-from pyomo_golikov.expressions.terms.rules import NONSMOOTH
-from pyomo_golikov.linalg.vectors import NOISE, Mask, Vector, largest
-from pyomo_golikov.nlp.problem import Problem
-
+from ...expressions.terms.external import ExternalCall
+from ...expressions.terms.nodes import FUNCTION, POWER, SPECIAL, kind_of
+from ...expressions.terms.rules import NONSMOOTH
+from ...linalg.vectors import NOISE, Mask, Vector, largest
+from ...nlp.problem import Problem
 from ..compiled import CompiledModel
 from ..domain import Inspection, as_text
 from ..trees import children

@@ -15,8 +15,7 @@ from pyomo.core.expr.relational_expr import (
     RangedExpression,
 )
 
-from pyomo_golikov.nlp.errors import ModelError
-
+from ...nlp.errors import ModelError
 from ..data import number
 from ..lifting import Lifting, Pair
 

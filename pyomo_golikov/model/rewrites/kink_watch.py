@@ -6,10 +6,9 @@ import functools
 
 import numpy as np
 
-from pyomo_golikov.expressions.derivatives.program import Terms
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.nlp.problem import Problem
-
+from ...expressions.derivatives.program import Terms
+from ...linalg.vectors import Vector
+from ...nlp.problem import Problem
 from ..compiled import CompiledModel
 from ..lifting import Lifting
 from .kinks import lift
@@ -59,7 +58,7 @@ class KinkWatch:
         return found
 
     def is_foregone(self) -> bool:
-        """Whether more Vars lack bounds and curvature than the rows can hold. Then kinks must."""
+        """Return whether more Vars lack bounds and curvature than the rows can hold. Then kinks must."""
         problem, functions = self._problem, self._compiled.functions
         flat, rows = np.isinf(problem.lower) & np.isinf(problem.upper), len(problem.row_lower) - 1
         if not self._switches or np.count_nonzero(flat) <= rows:
@@ -71,7 +70,7 @@ class KinkWatch:
         return bool(np.count_nonzero(flat) > rows and self.lifting.rows) and not self.lifting.pairs
 
     def is_on_a_ridge(self, x: Vector) -> bool:
-        """Whether x lies on a kink that may open downwards, where a slope of 0 proves nothing."""
+        """Return whether x lies on a kink that may open downwards, where a slope of 0 proves nothing."""
         if not (self._switches and self._problem.sense):
             return False
         functions = self._compiled.functions

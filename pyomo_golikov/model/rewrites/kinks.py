@@ -19,7 +19,7 @@ from pyomo.core.expr.relational_expr import InequalityExpression
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.repn import generate_standard_repn
 
-from pyomo_golikov.expressions.terms.nodes import (
+from ...expressions.terms.nodes import (
     DATA,
     DIVISION,
     FUNCTION,
@@ -33,7 +33,6 @@ from pyomo_golikov.expressions.terms.nodes import (
     VARIABLE,
     kind_of,
 )
-
 from ..compiled import CompiledModel
 from ..data import is_constant, number
 from ..lifting import HelperRow, HelperVar, Lifting, Pair

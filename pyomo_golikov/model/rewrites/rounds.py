@@ -11,14 +11,13 @@ import dataclasses
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_golikov.linalg.vectors import NOISE, Vector, accumulate, largest
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem
-from pyomo_golikov.nlp.result import Result, Status, WarmStart
-from pyomo_golikov.nlp.verdict.check import is_feasible, limits_of
-from pyomo_golikov.nlp.verdict.proof import is_proof
-from pyomo_golikov.nlp.words import listing
-
+from ...linalg.vectors import NOISE, Vector, accumulate, largest
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers, Problem
+from ...nlp.result import Result, Status, WarmStart
+from ...nlp.verdict.check import is_feasible, limits_of
+from ...nlp.verdict.proof import is_proof
+from ...nlp.words import listing
 from ..compiled import CompiledModel
 from ..lifting import HelperVar, owners
 

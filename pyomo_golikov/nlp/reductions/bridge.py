@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import TINY, Mask, Vector, clipped, largest, scatter
-
+from ...linalg.vectors import TINY, Mask, Vector, clipped, largest, scatter
 from ..feasibility import violations
 from ..problem import Evaluation, Problem
 from ..result import Result, Status
 
 SPAN = 2e-4  # relative to x. The noise in the slopes is then about 1e-8, and the error is less
-PLACES, WEIGHTS = (-2, -1, 1, 2), (-1 / 6, 2 / 3, 2 / 3, -1 / 6)
+PLACES = -2, -1, 1, 2  # The rows are evaluated at these multiples of the span.
+WEIGHTS = -1 / 6, 2 / 3, 2 / 3, -1 / 6  # These interpolate a cubic from there to the middle.
 STRAIGHT = 0.1  # share of its change across the span, by which a smooth row may bend
 NEARLY_ZERO = 1e-6  # such a variable has no size of its own
 # A result steps off the gap by one of these shares of x. Near √eps, rounding and distance cost alike.

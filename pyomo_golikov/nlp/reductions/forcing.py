@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     LAST_DIGITS,
     Indices,
     Mask,
@@ -20,7 +20,6 @@ from pyomo_golikov.linalg.vectors import (
     largest,
     largest_at,
 )
-
 from ..problem import NO_MULTIPLIER, Multipliers, Problem
 from ..result import Result, Status
 from ..scaling import inside_bounds
@@ -67,7 +66,7 @@ class Forcing:
         self._problem = dataclasses.replace(forced, row_lower=row_lower, row_upper=row_upper)
 
     def _pinned(self, plain: Mask) -> tuple[Vector, Vector, Vector]:
-        """The new bounds, and by row the miss that counts as none."""
+        """Return the new bounds, and by row the miss that counts as none."""
         given, functions, m = self._problem, self._problem.functions, len(plain)
         lower, upper = given.lower.copy(), given.upper.copy()
         at_x = functions.at(x := clipped(np.zeros(len(lower)), lower, upper))

@@ -10,8 +10,7 @@ import functools
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Mask, Vector
-
+from ...linalg.vectors import Mask, Vector
 from ..problem import ConvexRows, Evaluation, Functions, Multipliers, Problem, Squares
 from ..result import OuterStep, Result, Status
 

@@ -6,8 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, accumulate, clipped
-
+from ...linalg.vectors import Vector, accumulate, clipped
 from ..problem import Evaluation, Multipliers, Problem
 from ..result import Result
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     LAST_DIGITS,
     NOISE,
     Mask,
@@ -27,7 +27,6 @@ from pyomo_golikov.linalg.vectors import (
     largest,
     scatter,
 )
-
 from ..feasibility import holds, violations
 from ..options import Options
 from ..problem import NO_MULTIPLIER, Evaluation, Multipliers, Problem
@@ -68,7 +67,7 @@ class Verdict(NamedTuple):
 
 
 def limits_of(options: Options) -> list[Limits]:
-    """The limits of each status that counts as solved, the stricter first."""
+    """Return the limits of each status that counts as solved, the stricter first."""
     strict = options.constr_viol_tol, options.dual_inf_tol, options.compl_inf_tol
     found = [Limits(Status.OPTIMAL, options.tol, *strict)]
     if options.acceptable_iter:
@@ -101,7 +100,7 @@ def check(
 
 
 def is_feasible(problem: Problem, x: Vector, limits: Limits) -> bool:
-    """Whether x passes the part of the check that needs no multipliers."""
+    """Return whether x passes the part of the check that needs no multipliers."""
     conditions = _Conditions(problem, x)
     return conditions.is_defined() and conditions.rows_hold(limits)
 
@@ -125,7 +124,7 @@ class _Conditions:
         self._probes: dict[tuple[float, int], _Nearby] = {}
 
     def fault(self, multipliers: Multipliers, limits: Limits) -> str:
-        """The first condition that fails, or an empty string."""
+        """Return the first condition that fails, or an empty string."""
         if not self.is_defined():
             return UNDEFINED
         if not self.rows_hold(limits):
@@ -159,7 +158,7 @@ class _Conditions:
         return not excess.any() or any((excess <= room).all() for room in self._leeways(limits))
 
     def _is_complementary(self, multipliers: Multipliers, limits: Limits) -> bool:
-        """Each multiplier times its slack is what the objective could gain, to first order."""
+        """Return whether the multipliers times their slacks leave the objective nothing to gain."""
         problem, x, y = self._problem, self._x, multipliers.rows
         products, bought = [], 0.0
         if len(held := y.nonzero()[0]):
@@ -183,7 +182,7 @@ class _Conditions:
         )
 
     def _is_stationary(self, at_x: Evaluation, multipliers: Multipliers, limits: Limits) -> bool:
-        """Whether the gradient of the Lagrangian vanishes in every variable."""
+        """Return whether the gradient of the Lagrangian vanishes in every variable."""
         problem, x, n, tol = self._problem, self._x, len(self._x), limits.tol
         weights = np.concatenate([[problem.sense], multipliers.rows[1:]])
         pulls = weights[self._rows]
@@ -220,7 +219,7 @@ class _Conditions:
         return self._is_negligible(largest(rest * np.fmin(sizes, rest / diagonal)), limits)
 
     def _is_held_at_any_price(self, slope: Vector, weights: Vector) -> Mask:
-        """By variable, whether it cannot move in the direction in which the Lagrangian falls."""
+        """Return by variable whether it cannot move in the direction in which the Lagrangian falls."""
         problem, x = self._problem, self._x
         is_forcing = ~problem.functions.nonlinear & (np.abs(weights) == NO_MULTIPLIER)
         pulls = np.where(is_forcing[self._rows], weights[self._rows] * self._at_x.jacobian(), 0.0)
@@ -230,7 +229,7 @@ class _Conditions:
         return pressed | (problem.lower == problem.upper)
 
     def _is_negligible(self, gain: float, limits: Limits) -> bool:
-        """Whether a gain in the objective is within its leeway."""
+        """Return whether a gain in the objective is within its leeway."""
         return gain <= limits.tol * self._terms[0] or any(
             gain <= room[0] for room in self._leeways(limits)
         )
@@ -255,7 +254,7 @@ class _Conditions:
             yield own + np.where(vanishes, nearby.leeway, 0.0) + noise
 
     def _sizes(self, kind: int) -> Vector:
-        """The variables' magnitudes (kind 0), raised to their units (1) or to their scales (2)."""
+        """Return the variables' magnitudes (kind 0), raised to their units (1) or scales (2)."""
         problem, sizes = self._problem, np.abs(self._x)
         if kind:
             units = np.maximum(problem.units, 1.0 if kind == 1 else self._scales)
@@ -267,7 +266,7 @@ class _Conditions:
         return np.maximum(sizes_of(self._problem), np.abs(self._problem.start))
 
     def _nearby(self, tol: float, kind: int) -> _Nearby:
-        """A slope only excuses an error as far as it lasts. Beside a pole it does not last at all."""
+        """Evaluate the model a little way off, since a slope only excuses an error while it lasts."""
         if (tol, kind) not in self._probes:
             problem, x, sizes = self._problem, self._x, self._sizes(kind)
             moves = math.sqrt(tol) * sizes * (1 + scatter(len(x)) / 2)
@@ -281,13 +280,13 @@ class _Conditions:
         return self._probes[tol, kind]
 
     def _moved(self, slopes: Vector, moves: Vector) -> Vector:
-        """By row, the sum of its finite slopes times these moves."""
+        """Return by row the sum of its finite slopes times these moves."""
         parts = np.abs(slopes) * moves[self._columns]
         parts = parts if is_finite(parts) else np.where(parts < np.inf, parts, 0.0)
         return accumulate(self._rows, parts, len(self._terms))
 
     @staticmethod
     def _steady_hessian(at_x: Evaluation, weights: Vector, nearby: _Nearby) -> Vector:
-        """The magnitudes of the Lagrangian's second derivatives, as far as they last."""
+        """Return the magnitudes of the Lagrangian's second derivatives, as far as they last."""
         bends = np.fmin(np.abs(at_x.hessian(weights)), np.abs(nearby.at_x.hessian(weights)))
         return np.where(bends < np.inf, bends, 0.0)

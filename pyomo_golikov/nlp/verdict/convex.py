@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Mask
-
+from ...linalg.vectors import Indices, Mask
 from ..problem import Problem
 from ..reductions.objective_variable import Substitution
 

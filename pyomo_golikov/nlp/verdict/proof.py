@@ -10,9 +10,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_golikov.linalg.lu import lu
-from pyomo_golikov.linalg.vectors import Mask, Vector, accumulate, clipped, is_finite, largest_at
-
+from ...linalg.lu import lu
+from ...linalg.vectors import Mask, Vector, accumulate, clipped, is_finite, largest_at
 from ..feasibility import CANCELLED, ROUNDING_DOUBT
 from ..problem import Problem
 
@@ -22,7 +21,7 @@ RIDGE = 1e-14  # keeps the system of such a correction regular
 
 
 def is_proof(problem: Problem, x: Vector, weights: Vector, margin: float = 0.0) -> bool:
-    """Whether the convex rows, with nearly these weights, add up to one that fails by the `margin`.
+    """Return whether the convex rows, with nearly these weights, add up to one that fails by the `margin`.
 
     Rows that keep a slope from cancelling are left out, since their weights may be mere noise.
     """
@@ -78,27 +77,27 @@ class _WeightedSum:
         return ~(np.abs(self._net) <= share * self._sizes)
 
     def open_slopes(self, share: float) -> Mask:
-        """By variable, whether its slope exceeds this share of its terms and meets no bound."""
+        """Return by variable whether its slope exceeds this share of its terms and meets no bound."""
         return self._is_felt(share) & np.isinf(self._falls)
 
     def costly_slopes(self) -> Mask:
-        """By variable, whether its slope nearly cancels, and yet would take much from the failure."""
+        """Return by variable whether its slope nearly cancels, and yet would take much from the failure."""
         return ~self._is_felt(CANCELLED) & (self._falls > self._excess / (2 * len(self._x)))
 
     def fails(self, margin: float, share: float) -> bool:
-        """Whether no point meets the sum, if slopes below this share of their terms count as 0."""
+        """Return whether no point meets the sum, if slopes below this share of their terms count as 0."""
         failure = self._excess - self._falls[self._is_felt(share)].sum()
         return bool(failure > margin + ROUNDING_DOUBT * self._doubt)
 
     def without_the_strongest(self, variables: Mask) -> _WeightedSum:
-        """The sum without the row that pulls hardest on each of these variables."""
+        """Return the sum without the row that pulls hardest on each of these variables."""
         strongest = largest_at(self._columns, self._pulls, len(self._x))[self._columns]
         weights = self._weights.copy()
         weights[self._rows[variables[self._columns] & (np.abs(self._pulls) == strongest)]] = 0.0
         return _WeightedSum(self._problem, self._x, weights)
 
     def sharpened(self, variables: Mask) -> _WeightedSum | None:
-        """The sum after the least change of the weights and of x that cancels these slopes."""
+        """Return the sum after the least change of the weights and of x that cancels these slopes."""
         problem, x, functions = self._problem, self._x, self._problem.functions
         n, m = len(x), len(self._weights)
         if not (variables := variables & (self._sizes > 0)).any():

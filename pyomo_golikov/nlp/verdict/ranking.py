@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import largest
-
+from ...linalg.vectors import largest
 from ..feasibility import holds, violations
 from ..options import Options
 from ..problem import Problem

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import (
+from ...linalg.vectors import (
     EPS,
     NOISE,
     Mask,
@@ -14,7 +14,6 @@ from pyomo_golikov.linalg.vectors import (
     largest,
     scatter,
 )
-
 from ..problem import Evaluation, Problem
 
 STEEP = 1e3  # times its terms: the change of a row if x were to double, from which it is suspect
@@ -36,13 +35,13 @@ def is_steep(problem: Problem, x: Vector, at_x: Evaluation) -> bool:
 
 
 def is_unresolved(problem: Problem, x: Vector, at_x: Evaluation, tol: float) -> bool:
-    """Whether the last digit of x moves the objective by more than `tol`."""
+    """Return whether the last digit of x moves the objective by more than `tol`."""
     moved = EPS * _moving(problem, at_x.jacobian(), x)[0]
     return bool(problem.sense and moved > tol * max(at_x.terms()[0], 1.0))
 
 
 def noisy_rows(problem: Problem, x: Vector, at_x: Evaluation) -> Mask:
-    """Those whose slopes change with the last digits of x, as they do beside 0/0."""
+    """Return the rows whose slopes change with the last digits of x, as beside 0/0."""
     slopes, noisy = at_x.jacobian(), np.zeros(len(at_x.values), bool)
     sizes = at_x.terms() + _moving(problem, slopes, x)
     for side in (LAST_DIGITS, -LAST_DIGITS):
@@ -53,7 +52,9 @@ def noisy_rows(problem: Problem, x: Vector, at_x: Evaluation) -> Mask:
 
 
 def has_run_away(problem: Problem, x: Vector, at_x: Evaluation, limit: float) -> bool:
-    """Whether rounding could hide a violation of `limit`, at sizes that nothing in the model asks for."""
+    """Return whether rounding could hide a violation of `limit`, at sizes that nothing in
+    the model asks for.
+    """
     if not largest(x) > FAR**0.5:
         return False
     terms, values = np.fmax(at_x.terms(), _moving(problem, at_x.jacobian(), x)), at_x.values

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, clipped, largest
-
+from ...linalg.vectors import Vector, clipped, largest
 from ..feasibility import holds, violations
 from ..options import Options
 from ..problem import Problem
@@ -16,7 +15,7 @@ BOUGHT = 10.0
 
 
 def better_start(problem: Problem, found: Result, options: Options) -> Vector | None:
-    """The start, if it is feasible and the result is either infeasible or clearly worse."""
+    """Return the start, if it is feasible and the result is either infeasible or clearly worse."""
     x = problem.start
     if not (x == clipped(x, problem.lower, problem.upper)).all():
         return None

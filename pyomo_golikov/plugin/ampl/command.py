@@ -8,12 +8,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from pyomo_golikov._version import __version__
-from pyomo_golikov.model.collector import no_garbage_collection
-from pyomo_golikov.nlp.errors import ModelError, OptionError
-from pyomo_golikov.nlp.options import COUNT, DECLARED, read_value
-from pyomo_golikov.nlp.result import Status
-
+from ..._version import __version__
+from ...model.collector import no_garbage_collection
+from ...nlp.errors import ModelError, OptionError
+from ...nlp.options import COUNT, DECLARED, read_value
+from ...nlp.result import Status
 from ..core import Core
 from ..ipopt_options import parse_options
 from ..nl.reader import NlFile, read_nl

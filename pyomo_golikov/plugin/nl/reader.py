@@ -17,11 +17,10 @@ import pyomo.kernel as kernel
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr import numeric_expr as numeric
 
-from pyomo_golikov.expressions.terms.exports import load
-from pyomo_golikov.expressions.terms.library import STAND_INS
-from pyomo_golikov.model.components import COMPLEMENTARITIES
-from pyomo_golikov.model.rewrites.complementarity import Complement
-
+from ...expressions.terms.exports import load
+from ...expressions.terms.library import STAND_INS
+from ...model.components import COMPLEMENTARITIES
+from ...model.rewrites.complementarity import Complement
 from ..text import decode
 from .operators import LISTED, OPERATORS, Build
 from .scanner import BinaryScanner, NlError, TextScanner

@@ -6,7 +6,7 @@ import math
 import struct
 from typing import NoReturn
 
-from pyomo_golikov.nlp.errors import ModelError
+from ...nlp.errors import ModelError
 
 
 class NlError(ModelError):

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from pyomo_golikov._version import __version__
-
+from ..._version import __version__
 from .reader import NlFile
 
 

@@ -11,10 +11,11 @@ from typing import Any
 
 from pyomo.core.base.constraint import ConstraintData
 
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import Components
+from ...model.compiled import CompiledModel
+from ...model.components import Components
 
-MOST_ROWS, FEWEST_ROWS = 20_000, 200  # kept in all; and what a small part counts as
+MOST_ROWS = 20_000  # So many rows are kept in all.
+FEWEST_ROWS = 200  # A smaller part counts as having so many.
 
 
 class Attachment:
@@ -47,7 +48,7 @@ class Cache(Attachment):
         return cache
 
     def take(self, components: Components) -> CompiledModel | None:
-        """What was compiled for these rows. Their expressions may have changed since."""
+        """Remove and return what was compiled for these rows. Their expressions may have changed."""
         found = self._parts.pop(_key(components), None) if self._parts else None
         self._rows -= _size(found) if found else 0
         return found

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.expressions.terms.external import CallbackFailure
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.domain import errors_at
-from pyomo_golikov.nlp.errors import EvaluationError
-from pyomo_golikov.nlp.problem import Evaluation, Functions, Problem
+from ...expressions.terms.external import CallbackFailure
+from ...linalg.vectors import Vector
+from ...model.compiled import CompiledModel
+from ...model.domain import errors_at
+from ...nlp.errors import EvaluationError
+from ...nlp.problem import Evaluation, Functions, Problem
 
 
 @contextlib.contextmanager

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.nlp.problem import Multipliers, Problem
-from pyomo_golikov.nlp.result import Result
-
+from ...model.compiled import CompiledModel
+from ...nlp.problem import Multipliers, Problem
+from ...nlp.result import Result
 from .cache import Attachment
 
 _ATTRIBUTE = "_golikov_session"
@@ -31,7 +30,7 @@ class Session(Attachment):
         vars(model)[_ATTRIBUTE] = self
 
     def handed_over(self) -> Session:
-        """For another solver object, whose answer must not depend on this one's."""
+        """Return it for another solver object, whose answer must not depend on this one."""
         return replace(self, compiled=self.written, warms=False)
 
     @staticmethod
@@ -39,7 +38,7 @@ class Session(Attachment):
         return getattr(model, "__dict__", {}).get(_ATTRIBUTE)
 
     def multipliers_for(self, compiled: CompiledModel, problem: Problem) -> Multipliers | None:
-        """The last multipliers, if the model still holds the solution that they belong to.
+        """Return the last multipliers, if the model still holds the solution that they belong to.
 
         A user who has set other values wants a start from those, as Ipopt would make it.
         """
@@ -58,7 +57,7 @@ class Session(Attachment):
 
 
 def _places(old: list[Any], new: list[Any]) -> np.ndarray:
-    """For each of `new` its place in `old`, or -1."""
+    """Return for each of `new` its place in `old`, or -1."""
     if old is new:
         return np.arange(len(new))
     place = {id(item): k for k, item in enumerate(old)}

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.domain import into_domain
-from pyomo_golikov.model.explain.conflict import is_refuted
-from pyomo_golikov.nlp.context import OUTER_STEPS, Context, Hooks
-from pyomo_golikov.nlp.errors import OptionError
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem
-from pyomo_golikov.nlp.result import WarmStart
-from pyomo_golikov.nlp.words import listing
-
+from ...linalg.vectors import Vector
+from ...model.compiled import CompiledModel
+from ...model.domain import into_domain
+from ...model.explain.conflict import is_refuted
+from ...nlp.context import OUTER_STEPS, Context, Hooks
+from ...nlp.errors import OptionError
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers, Problem
+from ...nlp.result import WarmStart
+from ...nlp.words import listing
 from .memory import Session
 
 

@@ -15,18 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import find_components
-from pyomo_golikov.model.curves import own_curves
-from pyomo_golikov.nlp.context import Context, Effort, Hooks
-from pyomo_golikov.nlp.errors import EvaluationError
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.problem import Multipliers, Problem
-from pyomo_golikov.nlp.result import Result, Status, Stop
-from pyomo_golikov.nlp.starts import spread_starts
-from pyomo_golikov.nlp.words import count
-
+from ...linalg.vectors import Vector, largest
+from ...model.compiled import CompiledModel
+from ...model.components import find_components
+from ...model.curves import own_curves
+from ...nlp.context import Context, Effort, Hooks
+from ...nlp.errors import EvaluationError
+from ...nlp.options import Options
+from ...nlp.problem import Multipliers, Problem
+from ...nlp.result import Result, Status, Stop
+from ...nlp.starts import spread_starts
+from ...nlp.words import count
 from .stages import Solved, Stages
 from .workers import Copier, pickled, unpickled
 

@@ -5,19 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from pyomo_golikov.model.collector import no_garbage_collection
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.rewrites.kink_watch import KinkWatch
-from pyomo_golikov.model.rewrites.rounds import Rounds
-from pyomo_golikov.nlp.context import Context, Effort
-from pyomo_golikov.nlp.errors import ModelError
-from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.result import OuterStep, Result, Status, Stop, WarmStart
-from pyomo_golikov.nlp.verdict.ranking import better, conclusion
-from pyomo_golikov.nlp.verdict.start import better_start
-from pyomo_golikov.nlp.words import count
-from pyomo_golikov.solver import door
-
+from ...model.collector import no_garbage_collection
+from ...model.compiled import CompiledModel
+from ...model.rewrites.kink_watch import KinkWatch
+from ...model.rewrites.rounds import Rounds
+from ...nlp.context import Context, Effort
+from ...nlp.errors import ModelError
+from ...nlp.problem import Problem
+from ...nlp.result import OuterStep, Result, Status, Stop, WarmStart
+from ...nlp.verdict.ranking import better, conclusion
+from ...nlp.verdict.start import better_start
+from ...nlp.words import count
+from ...solver import door
 from .evaluation_errors import Halting, naming_failures
 from .memory import Session
 from .request import hooks_for, read_p0, warm_start

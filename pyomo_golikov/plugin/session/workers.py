@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo.core.base import ComponentUID
 
-from pyomo_golikov.nlp.errors import ModelError
+from ...nlp.errors import ModelError
 
 
 class Copier:
@@ -39,5 +39,5 @@ def pickled(job: Any, remedy: str) -> bytes:
 
 
 def unpickled(sent: Any) -> Any:
-    """Of what `pickled` has written in this program. Threads get the job itself."""
+    """Return what `pickled` has written in this program. Threads get the job itself."""
     return pickle.loads(sent) if isinstance(sent, bytes) else sent

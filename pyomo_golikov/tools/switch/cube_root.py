@@ -10,14 +10,13 @@ import numpy as np
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.repn.plugins import nl_writer
 
-from pyomo_golikov.expressions.terms.library import (
+from ...expressions.terms.library import (
     STAND_INS,
     Derivatives,
     call_library,
     entry_of,
     has_stand_in,
 )
-
 from .patch import replaced
 
 

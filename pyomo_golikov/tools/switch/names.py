@@ -16,8 +16,7 @@ from typing import Any
 from pyomo.opt import SolverFactory
 from pyomo.opt.base.solvers import LegacySolverFactory
 
-from pyomo_golikov.plugin.interfaces import HAS_NEW_STYLE
-
+from ...plugin.interfaces import HAS_NEW_STYLE
 from .patch import replaced
 from .sensitivities import DotSens, IpoptSens, KAug
 from .solvers import CLASSIC, NEW_STYLE, CyIpopt
@@ -33,7 +32,7 @@ def _for_a_missing_one(name: str) -> type | None:
 
 
 def _wraps(entry: Any) -> bool:
-    """Whether a factory's entry is IDAES's wrapper, which adds its default options to a class."""
+    """Return whether a factory's entry is IDAES's wrapper, which adds its default options to a class."""
     return not isinstance(entry, type) and getattr(entry, "solver", None) is not None
 
 

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_golikov.linalg.vectors import Indices, Vector
-from pyomo_golikov.model.collector import no_garbage_collection
-from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import find_components
-from pyomo_golikov.nlp.problem import Evaluation
-from pyomo_golikov.plugin.nl.reader import read_nl
-from pyomo_golikov.plugin.nl.sol import answer, write_lines
-
+from ...linalg.vectors import Indices, Vector
+from ...model.collector import no_garbage_collection
+from ...model.compiled import CompiledModel
+from ...model.components import find_components
+from ...nlp.problem import Evaluation
+from ...plugin.nl.reader import read_nl
+from ...plugin.nl.sol import answer, write_lines
 from .patch import replaced
 
 

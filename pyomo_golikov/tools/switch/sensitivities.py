@@ -17,12 +17,11 @@ from pyomo.core.base import Constraint
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition, WriterFactory
 
-from pyomo_golikov.linalg.vectors import Vector, largest
-from pyomo_golikov.model.components import find_components
-from pyomo_golikov.nlp.errors import ModelError, OptionError, SensitivityError
-from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.plugin.core import Core
-
+from ...linalg.vectors import Vector, largest
+from ...model.components import find_components
+from ...nlp.errors import ModelError, OptionError, SensitivityError
+from ...nlp.options import Options
+from ...plugin.core import Core
 from ..solved import RIDGE, SolvedModel
 from .solvers import Ipopt
 

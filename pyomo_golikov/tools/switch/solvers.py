@@ -6,8 +6,8 @@ from typing import Any
 
 from pyomo.opt import SolverResults
 
-from pyomo_golikov.plugin.classic import GolikovSolver
-from pyomo_golikov.plugin.interfaces import HAS_NEW_STYLE
+from ...plugin.classic import GolikovSolver
+from ...plugin.interfaces import HAS_NEW_STYLE
 
 
 class Ipopt(GolikovSolver):
@@ -42,7 +42,7 @@ NEW_STYLE: dict[str, type] = {}
 if HAS_NEW_STYLE:
     from pyomo.contrib.solver.common.base import LegacySolverWrapper
 
-    from pyomo_golikov.plugin.new_style import Golikov
+    from ...plugin.new_style import Golikov
 
     class NewStyleIpopt(Golikov):
         _ipopt_log = True

@@ -9,8 +9,7 @@ from models import hs71, make, near, run, solve
 from pyomo_golikov.methods.minimiser.linesearch import Step
 from pyomo_golikov.methods.minimiser.minimiser import Minimiser
 from pyomo_golikov.methods.multipliers import recovery
-from pyomo_golikov.methods.multipliers.signs import MANY, Blocking, Stalling
-from pyomo_golikov.nlp.sizes import FEW
+from pyomo_golikov.methods.multipliers.signs import FEW, MANY, Blocking, Stalling
 from pyomo_golikov.solver import attempts
 
 
