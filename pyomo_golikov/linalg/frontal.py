@@ -10,16 +10,21 @@ C - B A⁻¹ B' in place.
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from threadpoolctl import ThreadpoolController
 
 from .factorisations import SINGULAR, Dense, positive_pivots
 from .tree import Front, Tree
 from .vectors import Vector
 
-_pools = functools.cache(ThreadpoolController)
+
+@functools.cache
+def _pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 class _Definite:

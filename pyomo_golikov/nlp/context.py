@@ -15,7 +15,8 @@ from ..linalg.vectors import Vector, largest
 from .feasibility import violations
 from .options import Options
 from .problem import Multipliers, Problem
-from .result import OuterStep, Status, Stop
+from .result import OuterStep
+from .status import Status, Stop
 
 # These are values of the option `print_level`.
 SUMMARY = 1

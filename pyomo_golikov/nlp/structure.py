@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import graphlib
 
-import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import (
@@ -57,17 +56,26 @@ class Matching:
         self._index()
 
     def leave_over(self, costs: Vector | None = None) -> None:
-        """Return the variables with the highest costs, or else those in the most nonlinear terms.
+        """Leave over the variables with the highest costs, or else those in the most nonlinear terms.
 
         All equalities must have been matched.
         """
         if costs is None:
             ends = np.concatenate([self._functions.hessian_rows, self._functions.hessian_columns])
             costs = 1.0 + accumulate(ends, np.ones(len(ends)), len(self._free))
-        rows = np.flatnonzero(self.equalities)
-        entries = costs[self._columns], (rows.searchsorted(self._rows), self._columns)
-        graph = sp.csr_matrix(entries, (len(rows), len(costs)))
-        self.column_of[rows] = min_weight_full_bipartite_matching(graph)[1]
+        # A row whose cheapest variable is in no other row can take that one. SciPy's matching needs
+        # quadratic time, and this leaves it nothing to do in a fit whose values are Vars.
+        prices, cheapest = costs[self._columns], np.full(len(self.equalities), np.inf)
+        np.minimum.at(cheapest, self._rows, prices)
+        is_own = (np.bincount(self._columns)[self._columns] == 1) & (prices == cheapest[self._rows])
+        self.column_of[self._rows[is_own]] = self._columns[is_own]
+        is_open = self.equalities.copy()
+        is_open[self._rows[is_own]] = False
+        if len(rows := np.flatnonzero(is_open)):
+            kept = is_open[self._rows]
+            entries = prices[kept], (rows.searchsorted(self._rows[kept]), self._columns[kept])
+            graph = sp.csr_matrix(entries, (len(rows), len(costs)))
+            self.column_of[rows] = min_weight_full_bipartite_matching(graph)[1]
         self._index()
 
     def _index(self) -> None:
@@ -112,6 +120,8 @@ class Matching:
 
 
 def _reachable(starts: Indices, tails: Indices, heads: Indices) -> list[int]:
+    import networkx as nx
+
     source = -1  # which the edges to unmatched partners also lead to, harmlessly
     graph = nx.DiGraph(zip(tails.tolist(), heads.tolist(), strict=True))
     graph.add_node(source)

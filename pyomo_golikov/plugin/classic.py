@@ -9,7 +9,7 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import IO, Any, ClassVar
+from typing import IO, TYPE_CHECKING, Any, ClassVar
 
 from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
@@ -26,15 +26,14 @@ from pyomo.opt import (
 from pyomo.opt.results.solution import Solution
 
 from .._version import VERSION
-from ..model.collector import no_garbage_collection
 from ..nlp.errors import OptionError
-from ..nlp.result import Status
-from .core import Core
+from ..nlp.status import Status
 from .ipopt_options import LINEAR_SOLVERS, parse_options
-from .log import open_log
-from .nl.reader import NlFile, read_nl
-from .outcome import VARIABLE_SUFFIXES, Outcome
-from .record import remember
+
+# The solver itself is imported where it is first needed, so that registering its name is quick.
+if TYPE_CHECKING:
+    from .nl.reader import NlFile
+    from .outcome import Outcome
 
 logger = logging.getLogger("pyomo_golikov")
 
@@ -85,6 +84,8 @@ class GolikovSolver(OptSolver):
     _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, options: Any = None, **keywords: Any) -> None:
+        from .core import Core
+
         super().__init__(type="golikov")
         self.options = Bunch()
         self.options.update({k: v for k, v in keywords.items() if k not in _WITHOUT_EFFECT})
@@ -136,6 +137,9 @@ class GolikovSolver(OptSolver):
         symbolic_solver_labels: bool = False,
         **keywords: Any,
     ) -> SolverResults:
+        from .log import open_log
+        from .record import remember
+
         for name in keywords.keys() - _WITHOUT_EFFECT:
             raise OptionError(
                 f"solve() has no keyword '{name}'. Solver options go in options={{...}}."
@@ -151,6 +155,9 @@ class GolikovSolver(OptSolver):
         )
         nl = None
         if isinstance(model, (str, os.PathLike)):
+            from ..model.collector import no_garbage_collection
+            from .nl.reader import read_nl
+
             with no_garbage_collection():
                 nl = read_nl(Path(model), settings.relax_integers)
             model = nl.model
@@ -177,6 +184,8 @@ class GolikovSolver(OptSolver):
 
 def _wanted(outcome: Outcome, patterns: Any) -> list[str]:
     """The suffixes that the model imports, or that match the keyword's regular expressions."""
+    from .outcome import VARIABLE_SUFFIXES
+
     patterns = [patterns] if isinstance(patterns, str) else patterns or ()
     return [
         name

@@ -16,7 +16,8 @@ from ..model.explain.explanation import Explanation, explain
 from ..nlp.context import Budget, Context, Effort, Hooks
 from ..nlp.options import Options
 from ..nlp.problem import Problem
-from ..nlp.result import Result, Status, Stop
+from ..nlp.result import Result
+from ..nlp.status import Status, Stop
 from ..nlp.verdict.convex import is_convex
 from ..nlp.words import listing
 from ..solver import door

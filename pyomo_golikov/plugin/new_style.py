@@ -6,7 +6,7 @@ import datetime
 import io
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigDict, ConfigValue
@@ -25,10 +25,11 @@ from pyomo.contrib.solver.common.util import (
 from pyomo.core.staleflag import StaleFlagManager
 
 from .._version import VERSION
-from ..nlp.result import Status
-from .core import Core
+from ..nlp.status import Status
 from .ipopt_options import LINEAR_SOLVERS
-from .outcome import Outcome
+
+if TYPE_CHECKING:
+    from .outcome import Outcome
 
 _TERMINATIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -112,6 +113,8 @@ class Golikov(SolverBase):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
+        from .core import Core  # It is not needed to register the name.
+
         self._core = Core(self._ipopt_log)
 
     def available(self) -> Availability:

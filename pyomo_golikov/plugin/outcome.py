@@ -17,7 +17,8 @@ from ..model.grey_box import GreyRow
 from ..model.variables import write_values
 from ..nlp.feasibility import holds
 from ..nlp.options import Options
-from ..nlp.result import OuterStep, Result, Status
+from ..nlp.result import OuterStep, Result
+from ..nlp.status import Status
 from .found import Found
 from .session.memory import Session
 

@@ -25,9 +25,10 @@ from ..methods.multipliers.signs import PATIENCE
 from ..methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
 from ..nlp.context import NO_BARRIER, Context, Effort
 from ..nlp.feasibility import violations
-from ..nlp.result import UNDETERMINED, Result, Status, WarmStart
+from ..nlp.result import UNDETERMINED, Result, WarmStart
 from ..nlp.scaling import inside_bounds
 from ..nlp.starts import spread_starts
+from ..nlp.status import Status
 from ..nlp.verdict.ranking import best_of
 
 WARM_STEPS = 40  # A warm run gets so many steps, since a cold one seldom needs more.

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyomo_golikov.nlp.reductions.reduction import Reduction
-
 from ..nlp.context import Context
 from ..nlp.feasibility import is_false
 from ..nlp.options import Options
@@ -13,8 +11,10 @@ from ..nlp.problem import Multipliers, Problem
 from ..nlp.reductions.forcing import Forcing
 from ..nlp.reductions.objective_variable import Substitution
 from ..nlp.reductions.presolve import Presolve
-from ..nlp.result import Proof, Result, Status, WarmStart
+from ..nlp.reductions.reduction import Reduction
+from ..nlp.result import Proof, Result, WarmStart
 from ..nlp.scaling import inside_bounds
+from ..nlp.status import Status
 
 
 class Chain:

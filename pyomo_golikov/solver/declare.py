@@ -6,7 +6,8 @@ from ..linalg.vectors import largest, typical
 from ..methods.task import Task
 from ..nlp.context import Context
 from ..nlp.feasibility import out_of_reach, violations
-from ..nlp.result import Proof, Result, Status
+from ..nlp.result import Proof, Result
+from ..nlp.status import Status
 from ..nlp.verdict.check import check
 from ..nlp.verdict.proof import is_proof
 from .attempts import Attempt

@@ -10,7 +10,8 @@ from ..methods.task import Task
 from ..nlp.context import Context, Effort
 from ..nlp.errors import EvaluationError
 from ..nlp.problem import Problem
-from ..nlp.result import Result, Status, Stop, WarmStart
+from ..nlp.result import Result, WarmStart
+from ..nlp.status import Status, Stop
 from ..nlp.verdict.ranking import conclusion
 from .attempts import attempts, with_steps_for_the_rest
 from .chain import Chain, at_start

@@ -17,7 +17,8 @@ from ..methods.task import Task
 from ..nlp.context import Context
 from ..nlp.feasibility import holds
 from ..nlp.reductions.bridge import AcrossAGap, Bridge
-from ..nlp.result import Result, Status
+from ..nlp.result import Result
+from ..nlp.status import Status
 from ..nlp.verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
 from ..nlp.verdict.start import better_start
 from .attempts import Attempt, from_one_start

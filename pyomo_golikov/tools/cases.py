@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +10,9 @@ from pyomo.core.base import Var
 
 from ..model.data import number
 from ..nlp.options import Options
-from ..nlp.result import Status
+from ..nlp.status import Status
 from ..plugin.classic import termination
 from ..plugin.core import Core
-from ..plugin.session.workers import unpickled
 from .names import find
 
 Case = tuple[int, Mapping[str, float]]  # its place among the cases, and its values by name
@@ -25,11 +23,13 @@ Row = dict[str, Any]
 class Job:
     """All that a worker needs, by name."""
 
-    key: str
     build: Callable[[], Any]  # gives a model that is ours to change
     inputs: Sequence[str]
     outputs: Sequence[str]
     options: Options
+
+    def solver(self) -> CaseSolver:
+        return CaseSolver(self, self.build())
 
     def failure(self, case: Case, status: str, message: str) -> Row:
         row = {"case": case[0], **case[1], **dict.fromkeys(self.outputs, float("nan"))}
@@ -76,13 +76,5 @@ class CaseSolver:
         return row
 
 
-_worker = threading.local()
-
-
-def run_in_worker(key: str, sent: Job | bytes, cases: Sequence[Case]) -> list[Row]:
-    """Each thread of a worker builds the model once, and keeps it until another sweep comes."""
-    solver = getattr(_worker, "solver", None)
-    if solver is None or solver.job.key != key:
-        job = unpickled(sent)
-        solver = _worker.solver = CaseSolver(job, job.build())
+def run_in_worker(solver: CaseSolver, cases: Sequence[Case]) -> list[Row]:
     return list(solver.rows(cases))

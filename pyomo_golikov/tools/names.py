@@ -46,4 +46,7 @@ def name_of(item: Any, root: Any) -> str:
     block = item.parent_block()
     while block is not None and block is not root:
         block = block.parent_block()
-    return str(item.getname(fully_qualified=True, relative_to=block))
+    # In Pyomo 6.8, `getname` of an Expression or an Objective does not take `relative_to`.
+    if block is None or block.parent_block() is None:
+        return str(item.name)
+    return str(item.name).removeprefix(f"{block.name}.")

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import contextlib
-import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..nlp.errors import ModelError
 from ..plugin.core import Core
-from ..plugin.session.workers import Copier, pickled
+from ..plugin.session.workers import Copier, Workers
 from .cases import Case, CaseSolver, Job, Row, run_in_worker
 from .names import find, members, name_of
 from .table import Table
@@ -54,7 +52,6 @@ def sweep(
     table: list[Case] = list(enumerate(Table(own, root).cases(cases)))
     inputs = list(dict.fromkeys(name for _, case in table for name in case))
     job = Job(
-        uuid.uuid4().hex,
         build,
         inputs,
         _read_outputs(outputs, own, root),
@@ -65,6 +62,8 @@ def sweep(
     solver = CaseSolver(job, own)
     ordered = [table[k] for k in _tour(table, inputs)]
     work = solver.rows(ordered) if executor is None else _on_executor(executor, solver, ordered)
+    from tqdm.auto import tqdm
+
     rows = []
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(work):  # type: ignore[type-var]
         for row in tqdm(work, total=len(table), disable=not progress, unit="case"):
@@ -108,29 +107,19 @@ def _tour(table: list[Case], inputs: list[str]) -> list[int]:
 def _on_executor(executor: Any, solver: CaseSolver, cases: list[Case]) -> Iterator[Row]:
     """Dask itself gives the tasks of a dead worker to another. A process pool just breaks."""
     job = solver.job
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
-    sent = (
-        job
-        if isinstance(executor, futures.ThreadPoolExecutor)
-        else pickled(job, "Pass a function that builds it.")
-    )
+    workers = Workers(executor, job.solver)
     waiting = list(_batches(cases))
     pending: dict[futures.Future[list[Row]], list[Case]] = {}
     try:
         while waiting or pending:
-            try:
-                while waiting:
-                    pending[executor.submit(run_in_worker, job.key, sent, waiting[0])] = waiting[0]
-                    del waiting[0]
-            except futures.BrokenExecutor:
-                yield from solver.rows(waiting.pop(0))
+            pending |= {workers.submit(run_in_worker, batch): batch for batch in waiting}
+            waiting = []
             for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
                 batch = pending.pop(future)
                 try:
                     yield from future.result()
                 except futures.BrokenExecutor:
-                    waiting.append(batch)
+                    yield from solver.rows(batch)
                 except Exception as error:  # such as a case that has killed worker after worker
                     if len(batch) > 1:
                         waiting += [[case] for case in batch]

@@ -9,7 +9,7 @@ from plain import form_of
 
 from pyomo_golikov.nlp.options import Options
 from pyomo_golikov.nlp.problem import Multipliers
-from pyomo_golikov.nlp.result import Status
+from pyomo_golikov.nlp.status import Status
 from pyomo_golikov.nlp.verdict import check as one
 from pyomo_golikov.nlp.verdict.proof import is_proof
 from pyomo_golikov.solver import door

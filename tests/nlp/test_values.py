@@ -12,7 +12,8 @@ from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.components import find_components
 from pyomo_golikov.nlp.context import Context, Hooks
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.result import Result, Status, Unfinished
+from pyomo_golikov.nlp.result import Result, Unfinished
+from pyomo_golikov.nlp.status import Status
 from pyomo_golikov.nlp.verdict.convex import is_convex
 from pyomo_golikov.nlp.verdict.ranking import better, conclusion
 from pyomo_golikov.solver import door

@@ -1,10 +1,12 @@
 import multiprocessing
+import os
 import pickle
 import subprocess
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pyomo.environ as pyo
+import pyomo.kernel as kernel
 import pytest
 from models import make, near, run, solve
 
@@ -44,6 +46,26 @@ def _counts(**options):
 def test_workers_find_what_one_process_finds(pool):
     with pool(2) as executor:
         assert _counts(executor=executor, seed=5) == _counts(seed=5)
+
+
+def test_a_pool_that_has_broken_loses_no_start():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        executor.submit(os._exit, 1).exception()
+        assert _counts(executor=executor, seed=5) == _counts(seed=5)
+
+
+@pytest.mark.parametrize("kind", ["kernel", "nl"])
+def test_workers_without_a_concrete_model(kind, tmp_path):
+    if kind == "kernel":
+        model = kernel.block()
+        x = model.x = kernel.variable(value=1.5)
+        model.f = kernel.objective(x**4 - 4 * x * x + x + 1)
+    else:
+        wells().write(model := str(tmp_path / "wells.nl"))
+    with ThreadPoolExecutor(1) as executor:
+        options = {"starts": 12, "executor": executor}
+        results = pyo.SolverFactory("golikov").solve(model, options=options)
+    assert results.golikov.solutions[0].objective == near(BEST**4 - 4 * BEST**2 + BEST + 1)
 
 
 def test_a_convex_model_needs_one_start():

@@ -10,7 +10,8 @@ import pyomo.core.expr as pyomo_expr
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.kernel.variable import variable
 
-from .nodes import FUNCTION, NUMBER, VARIABLE, kind_of
+from ...linalg.vectors import TINY
+from .nodes import FUNCTION, NUMBER, SUM, VARIABLE, kind_of
 from .tape import POWERS, SMOOTH, SUMS, arity
 
 # A float; an int, which stands for that operand; or a kind of node or a function, and its arguments.
@@ -41,6 +42,8 @@ def _rule(token: str) -> Rule:
         kind = kind_of(node)
         if kind is NUMBER or kind is VARIABLE:
             return float(node) if kind is NUMBER else place[id(node)]
+        if token == "**" and kind is FUNCTION:  # In the slope x**y log(x), 0 log(0) must be 0.
+            return node.getname(), (SUM, formula(node.args[0]), TINY)
         return node.getname() if kind is FUNCTION else kind, *map(formula, node.args)
 
     value = _BUILD[token](*operands)

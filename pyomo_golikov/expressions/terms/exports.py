@@ -13,8 +13,6 @@ from collections.abc import Iterator
 from ctypes import CFUNCTYPE, c_int, c_size_t, c_void_p
 from typing import Any, NamedTuple
 
-from pyomo.core.base.external import _AMPLEXPORTS
-
 ASL_DATE = 20160307  # of the header whose fields the table has
 # These are the C library's functions of the same names, in lower case.
 FROM_C = """
@@ -35,6 +33,8 @@ class Entry(NamedTuple):
 @functools.cache
 def load(path: str) -> dict[str, Entry]:
     """The functions of a library, by name. Raises OSError, or AttributeError if it is not AMPL's."""
+    from pyomo.core.base.external import _AMPLEXPORTS
+
     library, entries, exports = ctypes.CDLL(path), {}, _AMPLEXPORTS()
 
     def add(name: bytes, function: Any, _: int, __: int, funcinfo: int | None, ___: Any) -> None:

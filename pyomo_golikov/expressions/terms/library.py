@@ -10,8 +10,6 @@ import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pyomo.core.base.external import _ARGLIST
-
 from ...nlp.errors import ModelError
 from .exports import Entry, lent, load
 
@@ -52,6 +50,8 @@ def call_library(
     """The value, and up to `order` the gradient and the packed Hessian in the numeric arguments."""
     if has_stand_in(function):
         return STAND_INS[function._function](args, order)
+    from pyomo.core.base.external import _ARGLIST
+
     entry, call = entry_of(function), _ARGLIST(args, order, constant)
     with lent(entry, call):
         value, message = entry.function(ctypes.byref(call)), call.Errmsg

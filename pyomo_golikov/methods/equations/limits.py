@@ -10,7 +10,8 @@ from ...linalg.vectors import accumulate, clipped, is_finite, largest, typical
 from ...nlp.feasibility import violations
 from ...nlp.options import Options
 from ...nlp.problem import Multipliers, Problem
-from ...nlp.result import Result, Status
+from ...nlp.result import Result
+from ...nlp.status import Status
 from .blocks import NEAREST, Blocks, Progress
 from .linearisation import Linearisation
 from .newton import by_whole_steps, newton_step

@@ -11,8 +11,9 @@ from ...linalg.vectors import Mask, Vector, clipped, largest
 from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
 from ...nlp.feasibility import violations
 from ...nlp.options import Options
-from ...nlp.result import Result, Status, Stop
+from ...nlp.result import Result
 from ...nlp.scaling import inside_bounds
+from ...nlp.status import Status, Stop
 from ...nlp.verdict.check import is_feasible
 from ...nlp.verdict.rounding import is_steep
 from ..task import NO_PUSH, Start, Task, is_smooth

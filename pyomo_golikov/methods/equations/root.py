@@ -20,7 +20,8 @@ from ...linalg.vectors import (
 from ...nlp.feasibility import violations
 from ...nlp.options import Options
 from ...nlp.problem import Multipliers
-from ...nlp.result import Accuracy, Result, Status
+from ...nlp.result import Accuracy, Result
+from ...nlp.status import Status
 from ...nlp.verdict.check import Limits, limits_of
 from .blocks import ZERO, Blocks, Progress
 from .linearisation import Inverse, Linearisation

@@ -13,7 +13,8 @@ import numpy as np
 from ...linalg.vectors import NOISE, TINY, Vector, accumulate, is_finite, largest
 from ...nlp.options import Options
 from ...nlp.problem import Multipliers
-from ...nlp.result import Accuracy, Result, Status
+from ...nlp.result import Accuracy, Result
+from ...nlp.status import Status
 from ...nlp.verdict.check import limits_of
 from .marquardt import BLURRED, FitIterate
 from .quadratic import RANK

@@ -10,8 +10,9 @@ from ...linalg.vectors import Vector, largest
 from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
 from ...nlp.feasibility import violations
 from ...nlp.problem import Multipliers, Squares
-from ...nlp.result import Result, Status, Stop
+from ...nlp.result import Result
 from ...nlp.scaling import inside_bounds
+from ...nlp.status import Status, Stop
 from ..paper.phi import Penalty
 from ..task import Start, Task, is_smooth
 from .estimate import proposal, unsettled, violation

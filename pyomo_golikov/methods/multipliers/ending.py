@@ -6,7 +6,8 @@ import math
 
 from ...linalg.vectors import Vector
 from ...nlp.feasibility import holds
-from ...nlp.result import Optimum, Result, Status, Unfinished
+from ...nlp.result import Optimum, Result, Unfinished
+from ...nlp.status import Status
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
 from .dependence import dependent_rows, rows_without_multipliers

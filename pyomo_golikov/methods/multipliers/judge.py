@@ -9,7 +9,8 @@ import numpy as np
 
 from ...linalg.vectors import NOISE, largest
 from ...nlp.options import Options
-from ...nlp.result import Accuracy, Status
+from ...nlp.result import Accuracy
+from ...nlp.status import Status
 from ..minimiser.form import Form
 from ..minimiser.linesearch import BLURRED
 from ..minimiser.newton import NewtonSystem

@@ -16,7 +16,8 @@ import numpy as np
 from ...linalg.vectors import Vector
 from ...nlp.context import Context
 from ...nlp.problem import Multipliers
-from ...nlp.result import Result, Status, Stop
+from ...nlp.result import Result
+from ...nlp.status import Status, Stop
 from ..minimiser.form import Form, Point
 from ..minimiser.layout import Layout
 from ..minimiser.subproblem import Subproblem

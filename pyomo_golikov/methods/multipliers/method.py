@@ -9,7 +9,8 @@ import numpy as np
 from ...linalg.vectors import largest
 from ...nlp.context import Context
 from ...nlp.feasibility import violations
-from ...nlp.result import Result, Status
+from ...nlp.result import Result
+from ...nlp.status import Status
 from ..task import Plan, Start, Task
 from . import opening
 from .run import Run

@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 from ...linalg.vectors import largest
-from ...nlp.result import Status
+from ...nlp.status import Status
 from ..minimiser.curvature import Saddle
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import LARGEST_ESTIMATE, Minimiser

@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from ...linalg.vectors import largest
-from ...nlp.result import Status
+from ...nlp.status import Status
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Subproblem
 from .certificate import is_certificate

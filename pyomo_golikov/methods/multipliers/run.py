@@ -35,7 +35,8 @@ import numpy as np
 
 from ...linalg.vectors import Vector, largest
 from ...nlp.context import Context
-from ...nlp.result import Result, Status, Stop
+from ...nlp.result import Result
+from ...nlp.status import Status, Stop
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from ..paper import updates

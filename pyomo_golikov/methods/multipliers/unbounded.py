@@ -7,7 +7,7 @@ import numpy as np
 from ...linalg.vectors import NOISE, Vector, accumulate, clipped, largest
 from ...nlp.feasibility import holds
 from ...nlp.problem import Problem
-from ...nlp.result import Status
+from ...nlp.status import Status
 from ...nlp.verdict.ranking import INFINITE
 from ..minimiser.form import Form, Point
 from .own_sizes import ZERO

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ...linalg.vectors import Vector
 from .phi import Curve, Triple
@@ -64,4 +63,6 @@ def morrison(gamma: Curve, level: float, minimum: float) -> float:
         high *= 16
     if not excess(high) >= 0 < minimum:
         return level
+    from scipy.optimize import brentq
+
     return level + float(brentq(excess, 0.0, high, xtol=1e-300, rtol=1e-15, maxiter=2000))

@@ -11,7 +11,8 @@ from ...linalg.vectors import Indices, Vector, is_finite, largest, largest_at
 from ...nlp.errors import EvaluationError
 from ...nlp.feasibility import violations
 from ...nlp.problem import Evaluation, Multipliers, Problem
-from ...nlp.result import Result, Status
+from ...nlp.result import Result
+from ...nlp.status import Status
 from ..compiled import CompiledModel
 from .intervals import conflict_by_intervals
 

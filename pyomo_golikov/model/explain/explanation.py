@@ -11,7 +11,8 @@ import numpy as np
 from ...linalg.vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
 from ...nlp.feasibility import holds, violations
 from ...nlp.problem import Problem
-from ...nlp.result import UNDETERMINED, Proof, Result, Status
+from ...nlp.result import UNDETERMINED, Proof, Result
+from ...nlp.status import Status
 from ...nlp.structure import Matching
 from ...nlp.words import MOST_NAMED, count, listing
 from ..compiled import CompiledModel

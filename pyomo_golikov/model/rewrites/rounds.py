@@ -14,7 +14,8 @@ from pyomo.core.expr.visitor import identify_variables
 from ...linalg.vectors import NOISE, Vector, accumulate, largest
 from ...nlp.options import Options
 from ...nlp.problem import Multipliers, Problem
-from ...nlp.result import Result, Status, WarmStart
+from ...nlp.result import Result, WarmStart
+from ...nlp.status import Status
 from ...nlp.verdict.check import is_feasible, limits_of
 from ...nlp.verdict.proof import is_proof
 from ...nlp.words import listing

@@ -16,7 +16,8 @@ import numpy as np
 from ...linalg.vectors import TINY, Mask, Vector, clipped, largest, scatter
 from ..feasibility import violations
 from ..problem import Evaluation, Problem
-from ..result import Result, Status
+from ..result import Result
+from ..status import Status
 
 SPAN = 2e-4  # relative to x. The noise in the slopes is then about 1e-8, and the error is less
 PLACES = -2, -1, 1, 2  # The rows are evaluated at these multiples of the span.

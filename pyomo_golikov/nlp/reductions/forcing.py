@@ -21,8 +21,9 @@ from ...linalg.vectors import (
     largest_at,
 )
 from ..problem import NO_MULTIPLIER, Multipliers, Problem
-from ..result import Result, Status
+from ..result import Result
 from ..scaling import inside_bounds
+from ..status import Status
 
 PASSES = 20  # each can pin what the last has made tight
 PUSH = 1e-2  # off the bounds, as in a cold run

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...linalg.vectors import Mask, Vector
 from ..problem import ConvexRows, Evaluation, Functions, Multipliers, Problem, Squares
-from ..result import OuterStep, Result, Status
+from ..result import OuterStep, Result
+from ..status import Status
 
 
 class Merged:

@@ -31,8 +31,8 @@ from ..feasibility import holds, violations
 from ..options import Options
 from ..problem import NO_MULTIPLIER, Evaluation, Multipliers, Problem
 from ..reductions.bridge import Bridge
-from ..result import Status
 from ..sizes import sizes_of
+from ..status import Status
 from .rounding import noisy_rows
 
 # An absolute limit only applies to the part of an error that exceeds this share of its terms.

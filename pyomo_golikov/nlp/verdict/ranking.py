@@ -13,7 +13,8 @@ from ...linalg.vectors import largest
 from ..feasibility import holds, violations
 from ..options import Options
 from ..problem import Problem
-from ..result import Result, Status
+from ..result import Result
+from ..status import Status
 
 INFINITE = 1e20  # A value beyond this has run away, unless the model began with one.
 

@@ -12,7 +12,7 @@ from ..._version import __version__
 from ...model.collector import no_garbage_collection
 from ...nlp.errors import ModelError, OptionError
 from ...nlp.options import COUNT, DECLARED, read_value
-from ...nlp.result import Status
+from ...nlp.status import Status
 from ..core import Core
 from ..ipopt_options import parse_options
 from ..nl.reader import NlFile, read_nl

@@ -54,6 +54,9 @@ class Objective(_Labelled, kernel.objective):
     pass
 
 
+MOST_OPTIONS = 9  # AMPL's library reads no more from the first line.
+
+
 @dataclass
 class NlFile:
     model: Any
@@ -114,11 +117,14 @@ class _Reader:
 
     def _read_header(self) -> None:
         scan = self.scan
-        kind = scan.letter()
+        kind = scan.letter().lower()
         if kind not in ("g", "b"):
             scan.fail("this is not an NL file, which begins with 'g' or 'b'")
-        options = scan.count("options")
-        self.echo = [str(scan.integer()) for _ in range(options)]
+        # AMPL's library takes a missing count, and each missing option, for 0.
+        count, *options = scan.leading_integers() or [0]
+        if not 0 <= count <= max(MOST_OPTIONS, len(options)):
+            scan.fail(f"an NL file has at most {MOST_OPTIONS} options, not {count}")
+        self.echo = [str(option) for option in (options + [0] * count)[:count]]
         if self.echo[1:2] == ["3"]:  # announces a tolerance, which concerns only a basis
             self.echo[1] = "1"
         lines = []

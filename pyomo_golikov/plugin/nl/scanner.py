@@ -56,6 +56,13 @@ class TextScanner:
             self.fail(f"{what} is missing")
         return self._fields.pop()
 
+    def leading_integers(self) -> list[int]:
+        """Read the record's fields up to the first that is no whole number."""
+        found = []
+        while self._fields and self._fields[-1].removeprefix(b"-").isdigit():
+            found.append(self.integer())
+        return found
+
     def rest(self) -> list[int]:
         return [self.integer() for _ in range(len(self._fields))]
 

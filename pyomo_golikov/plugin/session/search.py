@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import collections
 import concurrent.futures as futures
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
-import threading
 import time
-import uuid
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -23,11 +24,12 @@ from ...nlp.context import Context, Effort, Hooks
 from ...nlp.errors import EvaluationError
 from ...nlp.options import Options
 from ...nlp.problem import Multipliers, Problem
-from ...nlp.result import Result, Status, Stop
+from ...nlp.result import Result
 from ...nlp.starts import spread_starts
+from ...nlp.status import Status, Stop
 from ...nlp.words import count
 from .stages import Solved, Stages
-from .workers import Copier, pickled, unpickled
+from .workers import Copier, Workers
 
 SAME_OBJECTIVE = (
     1e-6  # Two solutions are the same if their objectives differ by less than this share.
@@ -35,6 +37,7 @@ SAME_OBJECTIVE = (
 SAME_POINT = 1e-3  # Their values must then differ by less than this share.
 FEWEST_STEPS = 300  # A further start gets at least so many steps.
 STEPS_PER_FIRST = 3  # It gets this many times the steps of the first start, if that is more.
+WAITING_STARTS = 256  # An executor is given so many starts at a time.
 
 
 @dataclasses.dataclass
@@ -94,40 +97,42 @@ class Search:
         steps = min(options.max_iter, max(FEWEST_STEPS, STEPS_PER_FIRST * self._budget.steps))
         self._options = replace(options, max_iter=steps, executor=None, starts=1)
         if options.executor is not None:
-            yield from self._on_executor(options.executor, list(starts))
+            yield from self._on_executor(options.executor, starts)
             return
         for x in starts:
             if not (left := self._budget.left(self._options)):
                 return
             yield _solved_from(self._compiled, problem, x, left)
 
-    def _on_executor(self, executor: Any, starts: list[Vector]) -> Generator[Reached, None, None]:
+    def _on_executor(
+        self, executor: Any, starts: Iterator[Vector]
+    ) -> Generator[Reached, None, None]:
         """Yield the ends in the order of the starts, so that they do not depend on the workers."""
-        if hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)
         if not (options := self._budget.left(self._options)):
             return
-        job = Copier(self._model), replace(options, callback=None)
-        sent, key = (
-            job
-            if isinstance(executor, futures.ThreadPoolExecutor)
-            else pickled(job, "Install cloudpickle, or use threads."),
-            uuid.uuid4().hex,
-        )
-        deadline = time.time() + options.time_limit
-        pending = [executor.submit(_in_worker, key, sent, x, deadline) for x in starts]
+        prepare = functools.partial(_compile, Copier(self._model), replace(options, callback=None))
+        workers, deadline = Workers(executor, prepare), time.time() + options.time_limit
+        pending: collections.deque[tuple[Vector, futures.Future[Reached]]] = collections.deque()
         try:
-            for x, future in zip(starts, pending, strict=True):
-                wait = None if math.isinf(deadline) else max(0.0, deadline - time.time())
+            while True:
+                count = (WAITING_STARTS - len(pending)) * bool(self._budget.left(self._options))
+                for x in itertools.islice(starts, count):
+                    pending.append((x, workers.submit(_in_worker, x, deadline)))
+                if not pending:
+                    return
+                x, future = pending[0]
                 try:
-                    yield future.result(wait)
+                    yield future.result(
+                        None if deadline == math.inf else max(0.0, deadline - time.time())
+                    )
                 except futures.TimeoutError:
-                    continue
+                    future.cancel()
                 except futures.BrokenExecutor:
                     if left := self._budget.left(self._options):
                         yield _solved_from(self._compiled, self._problem, x, left)
+                pending.popleft()
         finally:
-            for future in pending:
+            for _, future in pending:
                 future.cancel()
 
     def _finished(self, best: Reached) -> Solved:
@@ -203,18 +208,14 @@ def _solved_from(compiled: CompiledModel, problem: Problem, x: Vector, options: 
     return Reached(_own_part(compiled, solved.result), context.budget.steps, x, solved)
 
 
-_worker = threading.local()
+def _compile(build: Copier, options: Options) -> tuple[Any, CompiledModel, Problem, Options]:
+    """Prepare a worker. The model is returned too, since its components hold it only weakly."""
+    compiled = CompiledModel(find_components(model := build()), split_sums=options.may_rewrite)
+    compiled.relax_integers = options.relax_integers
+    return model, compiled, compiled.problem(), options
 
 
-def _in_worker(key: str, sent: Any, x: Vector, deadline: float) -> Reached:
-    """Each thread of a worker compiles the model once, and keeps it until another search comes."""
-    with np.errstate(all="ignore"):
-        if getattr(_worker, "key", None) != key:
-            build, options = unpickled(sent)
-            model = build()
-            compiled = CompiledModel(find_components(model), split_sums=options.may_rewrite)
-            compiled.relax_integers = options.relax_integers
-            _worker.key, _worker.job = key, (model, compiled, compiled.problem(), options)
-        _, compiled, problem, options = _worker.job
-        options = replace(options, time_limit=max(0.0, deadline - time.time()))
-        return replace(_solved_from(compiled, problem, x, options), solved=None)
+def _in_worker(prepared: Any, x: Vector, deadline: float) -> Reached:
+    _, compiled, problem, options = prepared
+    options = replace(options, time_limit=max(0.0, deadline - time.time()))
+    return replace(_solved_from(compiled, problem, x, options), solved=None)

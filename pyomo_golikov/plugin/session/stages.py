@@ -12,7 +12,8 @@ from ...model.rewrites.rounds import Rounds
 from ...nlp.context import Context, Effort
 from ...nlp.errors import ModelError
 from ...nlp.problem import Problem
-from ...nlp.result import OuterStep, Result, Status, Stop, WarmStart
+from ...nlp.result import OuterStep, Result, WarmStart
+from ...nlp.status import Status, Stop
 from ...nlp.verdict.ranking import better, conclusion
 from ...nlp.verdict.start import better_start
 from ...nlp.words import count

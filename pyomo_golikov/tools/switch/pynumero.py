@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...expressions.terms.exports import load
 from ...linalg.vectors import Indices, Vector
 from ...model.collector import no_garbage_collection
 from ...model.compiled import CompiledModel
@@ -141,6 +144,21 @@ def _defined(values: Vector) -> Vector:
     return values
 
 
+def _lacks_a_function(filename: Any) -> bool:
+    """Return whether an NL file calls a function that no library has, at which the real one exits."""
+    try:
+        text = Path(f"{str(filename).removesuffix('.nl')}.nl").read_bytes()
+        names = {name.decode() for name in re.findall(rb"\nF\d+ \d+ -?\d+ (\w+)", text)}
+        for path in filter(None, os.environ.get("AMPLFUNC", "").split("\n") if names else ()):
+            names -= load(path).keys()
+    except (
+        OSError,
+        AttributeError,
+    ):  # Our own reader says what is wrong, and leaves Python running.
+        return True
+    return bool(names)
+
+
 @contextlib.contextmanager
 def with_our_asl() -> Iterator[None]:
     """The class is changed in place, since many modules have imported it by name."""
@@ -149,7 +167,7 @@ def with_our_asl() -> Iterator[None]:
     is_real, initialise = AmplInterface.available, AmplInterface.__init__
 
     def initialise_either(own: Any, filename: Any = None, nl_buffer: Any = None) -> None:
-        if is_real() or nl_buffer is not None:
+        if nl_buffer is not None or (is_real() and not _lacks_a_function(filename)):
             initialise(own, filename, nl_buffer)
         else:
             own.__class__ = Interface

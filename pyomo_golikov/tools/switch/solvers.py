@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.opt import SolverResults
-
 from ...plugin.classic import GolikovSolver
 from ...plugin.interfaces import HAS_NEW_STYLE
 
@@ -29,11 +27,19 @@ class CyIpopt(Ipopt):
 
     def __init__(self, options: Any = None, **keywords: Any) -> None:
         super().__init__(options, **keywords)
+        self.config.update({"load_solutions": True, "tee": False, "return_nlp": False})
         self.config.options = self.options
 
-    def solve(self, model: Any, **keywords: Any) -> SolverResults:
-        self.options = self.config.options  # which may have been assigned as a whole
-        return super().solve(model, **keywords)
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        self.options = self.config.options  # It may have been assigned as a whole.
+        keywords = {name: self.config[name] for name in ("load_solutions", "tee")} | keywords
+        wants_nlp = keywords.pop("return_nlp", self.config.return_nlp)
+        results = super().solve(model, **keywords)
+        if not wants_nlp:
+            return results
+        from pyomo.contrib.pynumero.interfaces.pyomo_nlp import PyomoNLP
+
+        return results, PyomoNLP(model)
 
 
 CLASSIC: dict[str, type] = {"ipopt": Ipopt, "ipopt_v2": Ipopt, "ipopt-watertap": IpoptWaterTAP}

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import threading
+from collections.abc import Iterator
 
-from .cube_root import with_cube_root
+from ...plugin.session.workers import SURROUNDINGS
 from .names import with_our_names
 from .pynumero import with_our_asl
+from .roots import with_our_roots
 
 
 class Switch(contextlib.ContextDecorator):
@@ -24,7 +26,7 @@ class Switch(contextlib.ContextDecorator):
         with Switch._lock:
             if not Switch._running:
                 with contextlib.ExitStack() as changes:
-                    for change in with_our_names, with_our_asl, with_cube_root:
+                    for change in with_our_names, with_our_asl, with_our_roots, _in_workers_too:
                         changes.enter_context(change())
                     Switch._changes = changes.pop_all()
             Switch._running += 1
@@ -47,11 +49,20 @@ class Switch(contextlib.ContextDecorator):
         self.stop()
 
 
+@contextlib.contextmanager
+def _in_workers_too() -> Iterator[None]:
+    SURROUNDINGS.append(Switch)
+    try:
+        yield
+    finally:
+        SURROUNDINGS.remove(Switch)
+
+
 def as_ipopt() -> Switch:
     """Lets this solver answer to `ipopt`, `ipopt_v2` and `ipopt-watertap`, in every thread.
 
     Where they are missing, it also stands in for PyNumero's compiled library, `k_aug`, `dot_sens`,
-    `ipopt_sens`, `cyipopt` and IDAES's `cbrt`.
+    `ipopt_sens`, `cyipopt`, and IDAES's `cbrt` and cubic roots.
 
     Use it in a `with` block, as a decorator, or as `as_ipopt().start()` until `stop()`. The solvers
     that it makes write their log in Ipopt's format. Solver objects made earlier stay what they are.

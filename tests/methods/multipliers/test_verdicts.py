@@ -12,7 +12,7 @@ from pyomo_golikov.methods.multipliers.optimality import kuhn_tucker_errors
 from pyomo_golikov.methods.multipliers.unbounded import runaway
 from pyomo_golikov.nlp.feasibility import out_of_reach
 from pyomo_golikov.nlp.options import Options
-from pyomo_golikov.nlp.result import Status
+from pyomo_golikov.nlp.status import Status
 from pyomo_golikov.nlp.verdict.proof import is_proof
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the driver silences them

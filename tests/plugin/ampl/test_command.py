@@ -139,3 +139,11 @@ def test_atan2(tmp_path_factory, y, x):
     path.write_text(text("o48 v0 v1", row="3", bounds=f"4 {y}\n4 {x}"))
     found = pyo.SolverFactory("golikov").solve(path).solution(0)
     assert found.objective["o0"]["Value"] == near(math.atan2(y, x))
+
+
+@pytest.mark.parametrize("first", ["g", "G3 1 1 0", "g3 1 1"])
+def test_first_lines_that_ampl_s_library_reads(first, tmp_path):
+    hs71().write(str(path := tmp_path / "model.nl"))
+    path.write_text(first + "\n" + path.read_text().split("\n", 1)[1])
+    assert main([str(path), "-AMPL"]) == 0
+    assert "Optimal" in path.with_suffix(".sol").read_text()

@@ -1,6 +1,8 @@
 """What the switch stands in for, where the compiled tools are missing."""
 
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,7 +17,7 @@ from pyomo.contrib.pynumero.interfaces.pyomo_nlp import PyomoNLP
 from pyomo.contrib.sensitivity_toolbox.sens import get_dfds_dcds, get_dsdp, sensitivity_calculation
 from pyomo.core.base.external import AMPLExternalFunction
 
-from pyomo_golikov import ModelError, as_ipopt
+from pyomo_golikov import ModelError, as_ipopt, sweep
 
 
 @pytest.fixture
@@ -113,6 +115,32 @@ def test_the_name_cyipopt():
     solver.config.options["tol"] = 1e-9
     pyo.assert_optimal_termination(solver.solve(m := split()))
     assert m.x[0].value == near(7 / 3)
+
+
+@pytest.mark.usefixtures("bare")
+def test_cyipopt_heeds_its_config_and_returns_the_nlp():
+    solver = pyo.SolverFactory("cyipopt")
+    solver.config.load_solutions = False
+    _, nlp = solver.solve(m := split(), return_nlp=True)
+    assert m.x[0].value == 1 and nlp.n_primals() == 2
+
+
+@pytest.mark.usefixtures("bare")
+def test_slopes_at_zero_are_those_of_the_compiled_libraries():
+    m = make([0.0, 2.0, 0.0], lambda x, y, _: x**y)
+    m.cbrt = pyo.ExternalFunction(library=None, function="cbrt")
+    m.f.expr += m.cbrt(m.x[2])
+    assert sorted(PyomoNLP(m).evaluate_grad_objective()) == [0, 0, 1e5]
+
+
+def test_the_cube_root_reaches_spawned_workers():
+    m = make([1.0])
+    m.p = pyo.Param(initialize=1.0, mutable=True)
+    m.cbrt = pyo.ExternalFunction(library=None, function="cbrt")
+    m.c.add(m.cbrt(m.x[0]) == m.p)
+    with as_ipopt(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        (row,) = sweep(m, {"p": [2]}, ["x[0]"], executor=pool, progress=False)
+    assert row["x[0]"] == near(8)
 
 
 def test_the_cube_root_lasts_as_long_as_the_switch():
