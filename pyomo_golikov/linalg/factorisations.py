@@ -20,9 +20,9 @@ from scipy.linalg import lapack
 from .vectors import Indices, Vector
 
 SINGULAR = -1
-# In a badly scaled matrix, pivots that are put off can pile up until one front takes minutes. So a front
-# with this share of them puts off no more, and raises its tiny pivots to the second number.
-DELAYED_SHARE, FORCED_PIVOT = 0.9, 1e-10
+# In a badly scaled matrix, pivots that are put off can pile up until one front takes minutes.
+DELAYED_SHARE = 0.9  # A front with this share of them puts off no more.
+FORCED_PIVOT = 1e-10  # It raises its tiny pivots to this.
 POOL_SIZE = "RAYON_NUM_THREADS"
 
 

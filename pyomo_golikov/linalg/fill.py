@@ -12,16 +12,17 @@ from .frontal import Frontal
 from .tree import Ordering, Tree
 
 DENSE_SPEEDUP = 12.0  # multiply-adds of LAPACK in the time of one of qdldl's
-# Multiply-adds for each column, from which fronts repay their overhead, and from which nested dissection
-# repays its slower analysis. The third is for the whole matrix, and repays the setting up.
-HEAVY_WORK, DISSECTED_WORK, LEAST_WORK = 1000.0, 5e4, 3e7
+HEAVY_WORK = 1000.0  # From so many multiply-adds for each column, fronts repay their overhead.
+DISSECTED_WORK = 5e4  # From so many, nested dissection repays its slower analysis.
+LEAST_WORK = 3e7  # So many for the whole matrix repay the setting up.
 DENSE_COLUMN = 10.0  # times the root of the size; an ordering puts such a column last, as AMD does
 # Ordering a whole matrix would add a tenth to the solve of a power grid, so a patch of it is ordered
 # first. The work for each column of a plane mesh grows with the root of its size.
-PATCH_SHARE, SMALLEST_PATCH = 1 / 32, 1000
-# The front of a breadth-first search is a cut. A graph with so wide a one fills in, though its patches
-# are trees.
-WIDE_CUT, WIDE_SHARE = 2000, 0.15
+PATCH_SHARE = 1 / 32  # The patch is this share of the columns.
+SMALLEST_PATCH = 1000  # It has at least so many.
+# The front of a breadth-first search is a cut. A wide one fills in, though its patches are trees.
+WIDE_CUT = 2000  # A wide cut has at least so many columns.
+WIDE_SHARE = 0.15  # It also has at least this share of them all.
 
 
 def is_heavy(multiply_adds: float, size: int) -> bool:

@@ -25,7 +25,8 @@ LARGE_MULTIPLIER = 100.0
 # kept above one of these times the row's |J|², for the rest of the run. Refinement leaves that floor in,
 # and unlike a shift of W it does not shorten the step in x.
 DUAL_FLOORS = 1e-14, 1e-12, 1e-10, 1e-8
-REFINEMENTS, SLOW_REFINEMENTS = 14, 4  # in all, and in a row without halving the residual
+REFINEMENTS = 14  # A solution is refined at most so often.
+SLOW_REFINEMENTS = 4  # So many refinements in a row may fail to halve the residual.
 GOOD_RESIDUAL = 1e-9  # relative to the right side: refinement ends here
 BAD_RESIDUAL = 1e-6  # beyond this the factorisation is not trusted
 # A larger diagonal entry takes up its own right side, which then counts for less in those two. Else one

@@ -13,9 +13,10 @@ import scipy.sparse as sp
 from .factorisations import for_feral, triangle
 from .vectors import Indices
 
-# What a front costs, in multiply-adds of LAPACK: the calls from Python, each entry that it keeps for the
-# solves, and each entry that it passes to its parent. Fronts are merged wherever that lowers the sum.
-PER_FRONT, PER_KEPT_ENTRY, PER_PASSED_ENTRY = 6e5, 60.0, 60.0
+# Fronts are merged wherever that lowers the sum of these costs, in multiply-adds of LAPACK.
+PER_FRONT = 6e5  # The calls from Python cost this much.
+PER_KEPT_ENTRY = 60.0  # This is for each entry that a front keeps for the solves.
+PER_PASSED_ENTRY = 60.0  # This is for each entry that it passes to its parent.
 SLAB = 96  # columns. So few stay in the cache, and take little of the upper triangle along.
 
 

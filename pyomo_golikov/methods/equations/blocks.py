@@ -13,8 +13,8 @@ from ..multipliers.own_sizes import UNSETTLED
 from .point import EquationPoint
 
 GOAL = 1e-9  # of each row's size. The last digits come from polishing the whole root
-# In a variable's unit: what counts as 0 on the way to 0, and what counts as 0 in any case.
-ZERO, NOTHING = 1e-14, 1e-30
+ZERO = 1e-14  # On its way to 0, a variable counts as 0 at this share of its unit.
+NOTHING = 1e-30  # At this share it counts as 0 in any case.
 PRESSED = 1e3  # a step so many times the way to a bound shows that the variable has arrived
 NEAREST = 1e-40  # to a bound that a variable is driven against, so that 1/x stays in range
 ON_THE_BOUND = 0.01  # a step that ends within this share of the way from a bound is aimed at it

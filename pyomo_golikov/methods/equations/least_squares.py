@@ -10,9 +10,12 @@ from .linearisation import Linearisation
 from .newton import by_newton
 from .point import EquationPoint
 
-STEPS, CORRECTIONS = 100, 4
+STEPS = 100  # The search ends after so many steps.
+CORRECTIONS = 4  # A step is corrected so often on the same matrix.
 NEAR = 1e-7  # the error at which Newton's method takes over
-FIRST_DAMPING, DAMPING_FACTOR, LARGEST_DAMPING = 100.0, 5.0, 1e8  # times the error
+FIRST_DAMPING = 100.0  # The damping starts at this multiple of the error.
+DAMPING_FACTOR = 5.0  # It falls by this after a gain, and rises by it after a loss.
+LARGEST_DAMPING = 1e8  # A block that needs so much is given up.
 STRAIGHT = 30.0  # a variable in which no row is curved may move so much further
 
 

@@ -16,17 +16,19 @@ from .blocks import GOAL, BlockEnd, Blocks, Progress
 from .linearisation import Inverse, Linearisation
 from .point import EquationPoint
 
-STEPS, HALVINGS = 40, 11
-# Where no step gains any more, this share of a row's size will do, and a value of this size is 0.
-NEARLY, NEARLY_ZERO = 1e-6, 1e-8
-# The contraction is the next step over this one. Whole steps must stay below the first figure, and
-# damped ones may exceed the second only so many times in a row.
-CONTRACTING, STAGNANT, PATIENCE = 0.9, 0.99, 8
+STEPS = 40  # Newton's method is given up after so many steps.
+HALVINGS = 11  # A step may be halved so often.
+NEARLY = 1e-6  # Where no step gains any more, this share of a row's size will do.
+NEARLY_ZERO = 1e-8  # A value of this size then counts as 0.
+CONTRACTING = 0.9  # After a whole step, the next must be shorter than this share of it.
+STAGNANT = 0.99  # A damped step stagnates if the next is longer than this share of it.
+PATIENCE = 8  # So many steps in a row may stagnate.
 AT_REST = 1e-13  # a move, relative to the variable
-SINGULAR, RIDGE = 1e4, 1e-6  # a matrix that magnifies by the first is damped by the second
-# On x^m and exp(x) a whole step contracts by 1/4 to 1/e, and one m times as long reaches the root.
-# The factor is just under 2, so that x² = c is not carried to the singular point 0.
-SHORT, LONGER, DOUBLINGS = (0.2, 0.4), 1.99, 6
+SINGULAR = 1e4  # A matrix whose inverse magnifies so much counts as singular.
+RIDGE = 1e-6  # It is then damped by this.
+SHORT = 0.2, 0.4  # On x^m and exp(x) a whole step contracts by 1/4 to 1/e, and falls short.
+LONGER = 1.99  # Such a step is lengthened by this. A factor of 2 would carry x² = c to 0.
+DOUBLINGS = 6  # It is lengthened at most so often.
 BACK = 0.1  # share of the next step, from which a variable that turns back has gone too far
 
 

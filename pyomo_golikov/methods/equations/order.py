@@ -22,7 +22,8 @@ from .starts import PUSH, by_tearing, like_peers, pushed
 SHORTEST = 1 / 32
 # An error in an early stage spoils the steps of later ones for a while. So stages that go together
 # may risk a step that does not contract for each doubling of their number, within these limits.
-FEW_STAGES, MOST_RISKS = 4, 4
+FEW_STAGES = 4  # The doublings are counted from so many stages.
+MOST_RISKS = 4  # No more steps than this are risked.
 LOST = 1e-6, 1e-12  # a value is lost if it falls to this share of its start, and below this
 
 

@@ -18,10 +18,14 @@ from .newton import by_newton
 from .point import EquationPoint
 
 STEPS = 60
-FIRST_LAG, LAST_LAG = 1.0, 1e-7  # over the time step
+FIRST_LAG = 1.0  # The lag is 1 over the time step, and starts at this.
+LAST_LAG = 1e-7  # At so small a lag a block has come to rest.
 # A step is judged by its error over its length, which the lag is to keep at 1.
-REJECTED, SLOWER, LAG_FACTORS = 10.0, 4.0, (0.3, 2.0)
-WEAKEST, COST_PER_DECADE = 1e-40, 20  # of a slope, in the matching
+REJECTED = 10.0  # A step with so large an error is not taken.
+SLOWER = 4.0  # The lag then rises by this factor.
+LAG_FACTORS = 0.3, 2.0  # After any other step it changes within these factors.
+WEAKEST = 1e-40  # In the matching, no slope counts as weaker than this.
+COST_PER_DECADE = 20  # A slope that is ten times weaker costs so much more there.
 
 
 def by_pseudo_time(blocks: Blocks, now: EquationPoint) -> BlockEnd:

@@ -18,9 +18,13 @@ from ..paper.phi import Penalty
 from .quadratic import ModelStep, Quadratic
 from .reduced import Sample
 
-ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75  # shares of the predicted gain
-SHRINK, GROW = 0.25, 2.0  # the radius, from the length of the last step
-CORRECTIONS, BEND = 3, 0.5  # a correction may be this share of its step
+ACCEPTED = 1e-4  # A step is taken if it has this share of the predicted gain.
+POOR = 0.25  # Below this share the radius shrinks.
+GOOD = 0.75  # Above this share it grows.
+SHRINK = 0.25  # A radius shrinks to this share of the last step's length.
+GROW = 2.0  # It grows to this multiple of that length.
+CORRECTIONS = 3  # A step is corrected for curvature at most so often.
+BEND = 0.5  # A correction may be this share of its step.
 KEPT = 0.01  # of the way to a bound, at most; the model may be undefined there
 INEXACT = 1e-3  # share of what p is still wrong by, to which (4) is solved
 ZOOMS = 6

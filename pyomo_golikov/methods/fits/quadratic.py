@@ -16,7 +16,8 @@ from ...linalg.vectors import EPS, Mask, Matrix, Vector
 
 RANK = 4 * EPS  # a singular value below this share of the largest is rounding
 DEFINITE = 1e-6  # share of Gauss and Newton's curvature that S must leave
-RADIUS_SLACK, SECULAR_STEPS = 1.05, 30
+RADIUS_SLACK = 1.05  # A step may be so much longer than the radius.
+SECULAR_STEPS = 30  # The search for the damping that gives that length takes at most so many.
 
 
 class ModelStep(NamedTuple):

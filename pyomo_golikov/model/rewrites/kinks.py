@@ -39,8 +39,8 @@ from ..lifting import HelperRow, HelperVar, Lifting, Pair
 from ..trees import children
 from .complementarity import Complement
 
-# Which way the model would have a node go, in every place where it is used.
-DOWN, UP, EITHER = 1, -1, 0
+# Which way the model would have a node go, in every place where it is used. Up is -DOWN.
+DOWN, EITHER = 1, 0
 SMOOTHED = 2  # an abs whose kink does not show, as in e |e|
 RISING = frozenset(["exp", "log", "log10", "sqrt", "atan", "sinh", "tanh", "asinh"])
 JUMP = 1e-9  # share of the branches' values, from which they do not meet
