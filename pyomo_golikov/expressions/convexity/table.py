@@ -41,10 +41,9 @@ def facts_of(program: Program, low: Vector, high: Vector, free: Indices) -> Matr
     table[:, LOW], table[:, HIGH], table[free, DEGREE] = low, high, 1.0
     table[:, CONVEX] = table[:, CONCAVE] = 1.0
     _complete(table, slice(None))
-    for number, level in enumerate(program.levels):
-        for terms in program.terms:
-            if terms.level == number:
-                table[terms.slot : terms.slot + len(terms.rows)] = _of_terms(terms, table)
+    for level in program.levels:
+        for terms in level.terms:
+            table[terms.slot : terms.slot + len(terms.rows)] = _of_terms(terms, table)
         kept = level.weights != 0
         _add_up(table, level.rows, level.targets[kept], level.sources[kept], level.weights[kept])
     return table

@@ -119,6 +119,7 @@ class _FloatBatch:
 @dataclass
 class _Level:
     rows: Indices
+    terms: list[Terms] = field(default_factory=list)
     batches: list[_ArrayBatch | _FloatBatch] = field(default_factory=list)
     # slots[targets] += weights * slots[sources]
     targets: Indices = field(init=False)
@@ -231,14 +232,13 @@ class Program:
 
     def _make_batches(self, first_slot: int) -> int:
         """Give each term a slot and a place in the buffer. Returns the number of terms."""
-        by_level: list[list[Terms]] = [[] for _ in self.levels]
         for terms in self.terms:
-            by_level[terms.level].append(terms)
+            self.levels[terms.level].terms.append(terms)
         linear = group_by(self.level_of[self.linear_rows], self.depth)
         slot = first_slot
-        for level, groups, entries in zip(self.levels, by_level, linear, strict=True):
+        for level, entries in zip(self.levels, linear, strict=True):
             start, few, many = slot, [], []
-            for terms in groups:
+            for terms in level.terms:
                 if terms.kernel.code and len(terms.rows) <= FEW_INSTANCES:
                     few.append(terms)
                 else:

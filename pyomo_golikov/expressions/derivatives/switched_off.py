@@ -27,10 +27,8 @@ def find_constants(program: Program, free_slots: Indices, pinned: Vector | float
     known = program.slots.copy()
     known[free_slots] = pinned
     kept, places = [], [np.zeros(0, np.intp)]
-    by_level = sorted(program.terms, key=lambda terms: -terms.level)
-    for number, level in enumerate(program.levels):
-        while by_level and by_level[-1].level == number:
-            terms = by_level.pop()
+    for level in program.levels:
+        for terms in level.terms:
             values = _times(terms.weights != 0, _values(terms.shape, known[terms.leaves]))
             known[terms.slot : terms.slot + len(values)] = values
             first = terms.offset + terms.by_instance * np.flatnonzero(values == 0)
