@@ -115,7 +115,7 @@ def from_multipliers(task: Task, context: Context, warm: WarmStart | None) -> It
 def _from_a_solution(task: Task) -> Attempt | None:
     """Return the attempt that keeps a start which nearly meets (2), if it does."""
     problem, layout = task.sized, task.layout
-    any_will_do = not (problem.sense and len(layout.gradient_entries))
+    any_will_do = not _has_an_objective(task)
     confined = layout.m > layout.equalities or np.isfinite([problem.lower, problem.upper]).any()
     if layout.n <= layout.equalities or not (problem.start.any() and (any_will_do or confined)):
         return None  # Another attempt does the same.
@@ -156,7 +156,7 @@ def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -
 
     # Unless a run has settled feasibility, the objective may have led it away from the answer.
     known = (r.status is Status.INFEASIBLE or _is_nearly_feasible(task, r.x) for r in results)
-    if problem.sense and layout.m and not any(known):
+    if _has_an_objective(task) and layout.m and not any(known):
         say("Starting again, without the objective.")
         plain = task.restated(replace(problem, sense=0.0))
         yield _cold(plain, share())._replace(invert=_as_a_start, probings=0)
@@ -248,6 +248,10 @@ def _is_nearly_feasible(task: Task, x: Vector) -> bool:
     at_x = task.at(x)
     allowed = PLAINLY_INFEASIBLE * np.maximum(1.0, at_x.terms())
     return bool((violations(task.problem, at_x.values) <= allowed).all())
+
+
+def _has_an_objective(task: Task) -> bool:
+    return bool(task.problem.sense and len(task.layout.gradient_entries))
 
 
 def _takes_shortcuts(task: Task) -> bool:
