@@ -105,6 +105,7 @@ class GreyBox:
                 return self.jacobian(at).T @ weights
 
             table = np.array([difference(gradient, x, k, FIRST_DIFFERENCE) for k in range(len(x))])
+            table = table.reshape(len(x), len(x))  # With one input, SciPy's product is a scalar.
             return sp.tril(sp.coo_array((table + table.T) / 2), format="coo")
         self.model.set_input_values(x.copy())
         found, done = [], 0

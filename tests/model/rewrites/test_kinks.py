@@ -168,4 +168,7 @@ def test_a_time_limit_during_the_rewrite_keeps_the_steps_taken(monkeypatch):
 )
 def test_a_root_that_the_modeller_has_smoothed_is_left_as_written(root, count):
     compiled = CompiledModel(find_components(make([2.0, 1.0], root)))
-    assert len(lift(compiled, [2.0, 1.0], roots=True).stand_ins) == count
+    assert (
+        len(lift(compiled, [var.value for var in compiled.variables], roots=True).stand_ins)
+        == count
+    )
