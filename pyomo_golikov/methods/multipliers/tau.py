@@ -28,9 +28,8 @@ FIRST_BARRIER = 0.1  # This is Wächter and Biegler's value.
 FIRST_TAU = 1e4  # On a well scaled model, (6) then gains several digits with each step.
 HELD_TAU = 10.0  # This is the default where τ is held.
 LARGEST_TAU = 1e20
-TAU_RISE = (
-    10.0  # This is the usual factor of a method of multipliers (Bertsekas, 1982, section 2.2).
-)
+# This is the usual factor of a method of multipliers (Bertsekas, 1982, section 2.2).
+TAU_RISE = 10.0
 SLOW_RATE = 0.1  # τ rises if the root of (9) exceeds this.
 WANTED_RATE = 1e-4  # It then rises until the root is this, since each rise costs a factorisation.
 HARMLESS = 0.01  # A violation below this share of mu is no reason to raise τ.

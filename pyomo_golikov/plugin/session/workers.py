@@ -77,8 +77,7 @@ def _in_worker(
         for surrounding in surroundings:
             stack.enter_context(surrounding())
         if getattr(_worker, "key", None) != key:
-            prepare = (
-                pickle.loads(sent) if isinstance(sent, bytes) else sent
-            )  # We wrote these bytes.
+            # These bytes are safe to load, since `_pickled` wrote them.
+            prepare = pickle.loads(sent) if isinstance(sent, bytes) else sent
             _worker.prepared, _worker.key = prepare(), key
         return task(_worker.prepared, *args)
