@@ -28,18 +28,16 @@ THETA_CEILING = 10.0  # θ may never exceed so many times its first value.
 THETA_SMALL = 1e-4  # Below this share of its first value, a step must lower the cost.
 CORRECTIONS = 4  # A step gets at most so many second-order corrections.
 CORRECTION_GAIN = 0.99  # They end once one leaves more than this share of θ.
-SHORTEST_SHARE = (
-    0.05  # The search ends at this share of the step that could still meet the margins.
-)
+# The search ends at this share of the step that could still meet the margins.
+SHORTEST_SHARE = 0.05
 BACKTRACKS = 40  # So many halvings take a step to 1e-12 of its length.
 RELAXED_BACKTRACKS = 10  # A relaxed step is halved only so often.
 LONGEST_RELAXED = 100.0  # It may move a variable by so many times its size.
 UNDERSHOOT = 0.57  # A step that gains more of its prediction falls short. A quadratic gains 0.5.
 UNDERSHOOTS = 3  # After so many such steps in a row, they are doubled.
 DOUBLINGS = 6
-HELD_BACK = (
-    0.8  # A shifted step that gains this share was ended by the shift, and is doubled at once.
-)
+# A shifted step that gains this share was ended by the shift, and is doubled at once.
+HELD_BACK = 0.8
 LARGEST_RISE = 1e5  # One step may raise the cost by no more than this factor.
 HIDDEN = 1e-6  # Rounding never hides more than this share of f.
 BLURRED = 1e3 * EPS  # It may hide this share of the terms of f.

@@ -27,9 +27,8 @@ SHORTEST_CUT = 1 / 30  # A step that is cut further may only have met a pole.
 LEAST_METRIC = 1e-4  # A variable without curvature gets this share of δ.
 SINGULAR_STEP = 1e8  # A step of so many times x shows a matrix that only rounding keeps regular.
 ENDGAME = 1e-3  # Degenerate bounds are sped up once mu is below this.
-BOTH_FALL = (
-    0.2  # A bound is degenerate if a step cuts both its slack and its multiplier by this share.
-)
+# A bound is degenerate if a step cuts both its slack and its multiplier by this share.
+BOTH_FALL = 0.2
 DEEPEST = 0.85  # That step is extrapolated up to a cut of this share.
 LEADING = 0.3  # It only pays if such a product is at least this share of the largest.
 ABOVE_BARRIER = 5.0  # The product must also be so many times mu.

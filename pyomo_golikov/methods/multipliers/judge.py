@@ -20,15 +20,12 @@ from .polish import Polished, polish, rank, value_errors
 
 MASKING = 1e-4  # A barrier above this share of the objective could hide a saddle.
 PROGRESS = 0.1  # Steps do not count for `acceptable_iter` while the error falls to this share.
-PATIENCE = (
-    2  # After so many examinations that do not halve the error, a run may settle for a point.
-)
-RESOLVED = (
-    1e-3  # The point's objective must then be right to `tol`, and its other errors below this.
-)
-GROWTH = (
-    2.0  # Multipliers that grow by this factor while the objective's error halves are progress.
-)
+# After so many examinations that do not halve the error, a run may settle for a point.
+PATIENCE = 2
+# The point's objective must then be right to `tol`, and its other errors below this.
+RESOLVED = 1e-3
+# Multipliers that grow by this factor while the objective's error halves are progress.
+GROWTH = 2.0
 BOUGHT = 10.0  # A violation may have bought so many times what its multiplier says.
 DECADES_PER_STEP = 1.5  # Without strict complementarity, a step gains at most so many decades.
 

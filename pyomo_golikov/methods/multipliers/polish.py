@@ -36,12 +36,10 @@ PROBES = 3  # A trial move is passed through the matrix so often, to find a flat
 FORGOTTEN = 1e-4  # There is none if the move falls below this share of the variables' sizes.
 SURVIVING = 0.5  # There is none if the last pass leaves less than this share of it.
 CANCELLED = 0.01  # There is none if its curvature exceeds this share of the terms.
-SLOWEST = (
-    0.97  # The corrections still to come are summed as a geometric series of at most this ratio.
-)
-KEPT = (
-    1e-6  # This share of the distance to a bound is kept, since the model may be undefined there.
-)
+# The corrections still to come are summed as a geometric series of at most this ratio.
+SLOWEST = 0.97
+# This share of the distance to a bound is kept, since the model may be undefined there.
+KEPT = 1e-6
 
 
 @dataclass(frozen=True)

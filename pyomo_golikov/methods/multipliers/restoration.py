@@ -21,9 +21,8 @@ from .tau import TAU_RISE
 
 FIRST_PULL = 100.0  # The first τ makes the multipliers τg about this large.
 ROUND_STEPS = 30  # A longer round at one τ would only refine a point that the next will leave.
-BARRIER_REACH = (
-    10.0  # The barrier pushes no variable beyond so many times its distance to its bound.
-)
+# The barrier pushes no variable beyond so many times its distance to its bound.
+BARRIER_REACH = 10.0
 ROUND_DONE = 1e-2  # A round ends when a step predicts less than this share of the violation's cost.
 STATIONARY = 1e-7  # The same share must be this small before a certificate is sought.
 STUCK = 0.95  # A round that leaves more than this share of the violation has gained nothing.

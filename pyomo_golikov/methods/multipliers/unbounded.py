@@ -18,9 +18,8 @@ FAR = 1e20  # It is also due once either of them alone has passed this.
 RAY = 1e8  # A ray is tested at a point so many times as far off as the way gone.
 RUNNING = 1e-6  # A variable is part of the ray if it has gone this share of the longest way.
 STILL_IMPROVING = 1e-3  # If f falls by less of itself along the ray, x has only met a plateau.
-VIOLATION = (
-    1e-8  # A nonlinear row must hold to this share of its terms, and a linear one to rounding.
-)
+# A nonlinear row must hold to this share of its terms, and a linear one to rounding.
+VIOLATION = 1e-8
 VISIBLE = 1e-3  # Without what the rounding of x could add, a row must hold to this share.
 POLE_SHARES = (
     1.0,

@@ -31,9 +31,8 @@ from ...nlp.words import count
 from .stages import Solved, Stages
 from .workers import Copier, Workers
 
-SAME_OBJECTIVE = (
-    1e-6  # Two solutions are the same if their objectives differ by less than this share.
-)
+# Two solutions are the same if their objectives differ by less than this share.
+SAME_OBJECTIVE = 1e-6
 SAME_POINT = 1e-3  # Their values must then differ by less than this share.
 FEWEST_STEPS = 300  # A further start gets at least so many steps.
 STEPS_PER_FIRST = 3  # It gets this many times the steps of the first start, if that is more.
