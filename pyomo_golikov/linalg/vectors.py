@@ -6,6 +6,7 @@ ten times BLAS's.
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -69,9 +70,12 @@ def largest_at(where: Indices, values: Vector, size: int) -> Vector:
     return result
 
 
+@functools.lru_cache(maxsize=8)
 def scatter(size: int) -> Vector:
     """Numbers between -1 and 1 that follow no pattern of a model, and are the same in every run."""
-    return np.cos(np.arange(1, size + 1) ** 2.0)
+    numbers = np.cos(np.arange(1, size + 1) ** 2.0)
+    numbers.flags.writeable = False
+    return numbers
 
 
 def distinct(keys: Indices) -> tuple[Indices, Indices]:

@@ -172,12 +172,12 @@ class CompiledModel:
         return own + self.lifting.penalty(self.sense)
 
     @no_garbage_collection()
-    def squares(self, row: int) -> Squares | None:
-        """Few models need them, so they are looked for on demand."""
+    def squares(self, row: int, fewest: int) -> Squares | None:
+        """Return a row as a sum of at least `fewest` squares. Few models are ever asked for that."""
         if row not in self._squares:
             self._squares[row] = SumOfSquares.find(self._parts(row))
         found = self._squares[row]
-        return found.squares(self.variables) if found else None
+        return found.squares(self.variables) if found and len(found.residuals) >= fewest else None
 
     def _index(self, fixed: Mask) -> None:
         program = self.program

@@ -78,7 +78,8 @@ class Problem:
     may_jump: bool = False  # Some function, such as floor, may not be continuous.
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
-    squares: Callable[[int], Squares | None] | None = None  # It gives a row as a sum of squares.
+    # It gives a row as a sum of squares, if that has at least a given number of them.
+    squares: Callable[[int, int], Squares | None] | None = None
     convexity: Callable[[Vector, Vector], ConvexRows] | None = None  # It is given the bounds.
 
     def with_bounds(self, lower: Vector, upper: Vector) -> Problem:
@@ -115,10 +116,10 @@ class Problem:
     def row_units(self) -> Vector:
         return _units(self.row_factors, len(self.row_lower))
 
-    def minimised_squares(self) -> Squares | None:
+    def minimised_squares(self, fewest: int = 1) -> Squares | None:
         """Return the squares whose sum is minimised, if the objective is that plus a constant."""
         is_curved = self.sense and self.functions.nonlinear[0]
-        found = self.squares(0) if self.squares and is_curved else None
+        found = self.squares(0, fewest) if self.squares and is_curved else None
         if not found or (self.lower < self.upper)[found.linear].any():
             return None
         weights = self.sense * found.weights

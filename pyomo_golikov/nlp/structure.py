@@ -7,6 +7,7 @@ import graphlib
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import (
+    breadth_first_order,
     connected_components,
     maximum_bipartite_matching,
     min_weight_full_bipartite_matching,
@@ -49,7 +50,6 @@ class Matching:
         self.equalities = problem.row_lower == problem.row_upper
         self._rows, self._columns = _incidence(problem, self.equalities)
         shape = len(self.equalities), len(problem.start)
-        # SciPy's matching, because that of networkx recurses as deep as its longest path.
         pattern = sp.csr_matrix((np.ones(len(self._rows)), (self._rows, self._columns)), shape)
         self.column_of = maximum_bipartite_matching(pattern, perm_type="column")
         self._free, self._functions = problem.lower < problem.upper, problem.functions
@@ -120,13 +120,12 @@ class Matching:
 
 
 def _reachable(starts: Indices, tails: Indices, heads: Indices) -> list[int]:
-    import networkx as nx
-
-    source = -1  # which the edges to unmatched partners also lead to, harmlessly
-    graph = nx.DiGraph(zip(tails.tolist(), heads.tolist(), strict=True))
-    graph.add_node(source)
-    graph.add_edges_from((source, k) for k in starts.tolist())
-    return sorted(nx.descendants(graph, source))
+    """Return the nodes that the edges lead to from the `starts`. An edge to -1 leads nowhere."""
+    tails = np.concatenate([np.zeros_like(starts), tails + 1])  # Node 0 leads to every start.
+    heads = np.concatenate([starts, heads]) + 1
+    count = 1 + max(tails.max(initial=0), heads.max(initial=0))
+    graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (count, count))
+    return sorted((breadth_first_order(graph, 0, return_predecessors=False)[1:] - 1).tolist())
 
 
 def torn(

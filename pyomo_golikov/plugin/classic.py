@@ -196,7 +196,7 @@ def _wanted(outcome: Outcome, patterns: Any) -> list[str]:
 
 def _results(model: Any, outcome: Outcome) -> SolverResults:
     results, details = SolverResults(), outcome.details
-    solver, problem = results.solver, results.problem
+    solver, problem = results.solver.add(), results.problem.add()
     solver.name = "golikov"
     solver.status = SolverStatus.ok if outcome.status.solved else SolverStatus.warning
     solver.termination_condition = termination(outcome.status)

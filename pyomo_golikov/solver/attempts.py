@@ -44,7 +44,9 @@ SMALL_PROBLEM = 1000  # Up to so many rows and columns, a further run costs unde
 FEW_FREEDOMS = 20  # A model with so many is nearly square, if they are under a tenth of its Vars.
 NEARLY_SQUARE = 0.02  # So is one whose degrees of freedom are this share of its Vars.
 FEWEST_STEPS = 30  # A cold run needs so many steps to become feasible.
-SEARCH_WORK = 1e6  # So many steps times rows and columns take about two seconds.
+# A step costs about as much as this many entries of the Jacobian, on top of its own entries.
+STEP_OVERHEAD = 1000
+SEARCH_WORK = 5e5  # So many steps times entries take about half a second.
 PROBINGS = 4  # A plateau with more terraces than this is reported as flat.
 
 
@@ -154,6 +156,22 @@ def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -
         """A run that crawls must leave steps to the next, so each gets a third of what is left."""
         return (task.options.max_iter - context.budget.steps) / 3
 
+    def from_point(x: Vector, name: str) -> Iterator[Attempt]:
+        x = inside_bounds(problem, x, task.options.bound_push)
+        if is_smooth(problem.functions.at(x)):
+            say(f"Starting again, from {name}.")
+            other = task.restated(replace(problem, start=x))
+            yield from by_structure(other, context)
+            yield _cold(other, share())
+
+    def in_own_units() -> Iterator[Attempt]:
+        if task.sized is not problem:
+            say("Starting again, in the model's own units.")
+            yield _cold(task.in_own_units(), share())
+
+    # Units that the modeller has chosen by scaling factors are the likeliest remedy.
+    if is_scaled := problem.row_factors is not None or problem.column_factors is not None:
+        yield from in_own_units()
     # Unless a run has settled feasibility, the objective may have led it away from the answer.
     known = (r.status is Status.INFEASIBLE or _is_nearly_feasible(task, r.x) for r in results)
     if _has_an_objective(task) and layout.m and not any(known):
@@ -162,37 +180,38 @@ def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -
         yield _cold(plain, share())._replace(invert=_as_a_start, probings=0)
     if layout.n > layout.equalities and _is_nearly_square(layout):
         yield from _from_blocks(task, context)
-    if task.sized is not problem:
-        say("Starting again, in the model's own units.")
-        yield _cold(task.in_own_units(), share())
-    for name, x in _other_starts(task, results):
-        x = inside_bounds(problem, x, task.options.bound_push)
-        if is_smooth(problem.functions.at(x)):
-            say(f"Starting again, from {name}.")
-            other = task.restated(replace(problem, start=x))
-            yield from by_structure(other, context)
-            yield _cold(other, share())
+    nearest = min(results, key=lambda found: largest(violations(problem, found.values)))
+    if not np.array_equal(nearest.x, problem.start):
+        yield from from_point(nearest.x, "the least violated point")
+    if not is_scaled:
+        yield from in_own_units()
+    # This start owes nothing to what the last solve has left in the model.
+    yield from from_point(np.ones(len(problem.start)), "1 for every variable")
+    for x in spread_starts(problem, OTHER_STARTS * _is_small(layout), task.options.seed):
+        yield from from_point(x, "another point")
 
 
 def with_steps_for_the_rest(task: Task, context: Context, results: Sequence[Result]) -> Context:
     """Limit the steps that may follow a finding of local infeasibility, if it is the best so far.
 
-    On a small model other starts are cheap, and often find a feasible point.
+    They get twice the work that led to it. A model with cheap steps gets more, up to a fixed amount
+    of work, since other starts often find a feasible point.
     """
-    last, steps, size = results[-1], context.budget.steps, task.layout.n + task.layout.m
+    last, steps = results[-1], context.budget.steps
     if last.status is not Status.INFEASIBLE or last.settles:
         return context
     if best_of(task.problem, task.options, results) is not last:
         return context
-    more = max(FEWEST_STEPS, 2 * steps, int(SEARCH_WORK / size))
+    step_cost = STEP_OVERHEAD + len(task.problem.functions.jacobian_rows)
+    more = max(FEWEST_STEPS, 2 * steps, int(SEARCH_WORK / step_cost))
     return replace(context, last_step=min(context.last_step, steps + more))
 
 
 def _cold(task: Task, steps: float = math.inf) -> Attempt:
     layout, patience = task.layout, math.inf
     if task.effort > Effort.ONE_RUN and _is_nearly_square(layout):
-        is_impatient = task.effort is Effort.ONE_START or layout.n <= layout.equalities
-        patience = PATIENCE if is_impatient else PATIENCE_WITH_FREEDOM
+        is_pulled = layout.n > layout.equalities and _has_an_objective(task)
+        patience = PATIENCE_WITH_FREEDOM if is_pulled and task.effort is Effort.ALL else PATIENCE
     return Attempt(multipliers.solve, task, Start(plan=Plan(steps, patience)))
 
 
@@ -207,17 +226,6 @@ def _from_blocks(task: Task, context: Context) -> Iterator[Attempt]:
 
     context.observer.say("Solving the equalities block by block.")
     yield Attempt(equations.solve_the_equalities, task, then=from_the_root, probings=0)
-
-
-def _other_starts(task: Task, results: Sequence[Result]) -> Iterator[tuple[str, Vector]]:
-    problem = task.problem
-    nearest = min(results, key=lambda found: largest(violations(problem, found.values)))
-    if not np.array_equal(nearest.x, problem.start):
-        yield "the least violated point", nearest.x
-    # This start owes nothing to what the last solve has left in the model.
-    yield "1 for every variable", np.ones(len(problem.start))
-    for x in spread_starts(problem, OTHER_STARTS * _is_small(task.layout), task.options.seed):
-        yield "another point", x
 
 
 def _as_a_start(found: Result) -> Result:

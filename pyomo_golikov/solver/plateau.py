@@ -87,7 +87,14 @@ class _Probe:
         ends = np.concatenate([left, right])
         foreseen = sizes * accumulate(functions.jacobian_columns, np.abs(self._pulls), n)
         limit = BLIND * max(1.0, self._size)
-        blind = (foreseen <= limit) & (np.bincount(ends, minlength=n) > 0)
+        is_curved = np.bincount(ends, minlength=n) > 0
+        # Among many variables, each has a small share of the objective.
+        least_slope = limit / max(1, np.count_nonzero(is_curved))
+        blind = (foreseen <= least_slope) & is_curved
+        if blind.any() and (pattern_of := getattr(functions, "hessian_pattern_of", None)):
+            # The Lagrangian is linear in a variable that is only curved in loose rows.
+            used = pattern_of(self._weights != 0)
+            blind &= np.bincount(np.concatenate([left[used], right[used]]), minlength=n) > 0
         if blind.any():
             bends = self._at_x.hessian(self._weights) * sizes[left] * sizes[right]
             is_flat = accumulate(ends, np.abs(np.concatenate([bends, bends])), n) <= limit

@@ -18,7 +18,7 @@ from ..nlp.context import Context
 from ..nlp.feasibility import holds
 from ..nlp.reductions.bridge import AcrossAGap, Bridge
 from ..nlp.result import Result
-from ..nlp.status import Status
+from ..nlp.status import Status, Stop
 from ..nlp.verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
 from ..nlp.verdict.start import better_start
 from .attempts import Attempt, from_one_start
@@ -28,7 +28,7 @@ from .plateau import least_gain, lower_point
 
 # An estimated gain beyond this many times `acceptable_tol` is no rounding of the estimate.
 UNCHECKED = 2.0
-TRIAL_STEPS = 8  # Within so many steps, a fit must show that it can do better.
+TRIAL_STEPS = 8  # Within so many steps, a fit or a lower point must show that it is better.
 
 FLAT = (
     "Likely cause: the objective is flat here, and lower further off. Give other starting values."
@@ -117,7 +117,14 @@ def _beyond_a_plateau(task: Task, context: Context, solved: Result) -> Vector | 
     if (x := lower_point(problem, solved, share)) is None:
         return None
     if task.layout.equalities:
-        x = with_equalities_solved(task.restated(replace(problem, start=x)), context, False)
+        last_step = min(context.last_step, context.budget.steps + TRIAL_STEPS)
+        trial = task.restated(replace(problem, start=x)), replace(context, last_step=last_step)
+        try:
+            x = with_equalities_solved(*trial, persistent=False)
+        except Stop as stop:
+            if stop.status is not Status.STEP_LIMIT:
+                raise
+            return None
     wanted = least_gain(task.at(solved.x).terms()[0], share)
     return x if problem.sense * (solved.values[0] - task.at(x).values[0]) > wanted else None
 

@@ -202,3 +202,11 @@ def test_a_limit_that_is_rounding_noise_for_0(limit, is_solved):
     results = run(m)
     assert results.solver.termination_condition == ("optimal" if is_solved else "infeasible")
     assert not is_solved or (values(m) == near([0, 0, 0]) and results.solver.iterations < 60)
+
+
+def test_a_var_that_only_bends_a_loose_row_is_not_probed(monkeypatch):
+    m = make([1.0, 1.0], lambda x, y: (x - 2) ** 2 + 1)
+    m.loose = pyo.Constraint(expr=m.x[1] ** 2 <= 9)
+    monkeypatch.setattr("pyomo_golikov.solver.plateau._Probe.along", pytest.fail)
+    solve(m)
+    assert m.x[0].value == pytest.approx(2) and abs(m.x[1].value) < 3

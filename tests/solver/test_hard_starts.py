@@ -123,3 +123,19 @@ def test_rows_that_only_hold_at_infinity_are_not_solved(far):
     m = make([1.08, -0.285, far], None, lambda x, y, z: [x * y == -1, x >= 0, y >= 0, z <= 1])
     run(m)
     assert abs(m.x[0].value) < 1e20 and abs(m.x[1].value) < 1e20
+
+
+def test_a_run_stops_once_its_squares_have_vanished():
+    """The product makes the multipliers grow without bound, but with f = 0 none are needed."""
+    m = make([300.0, 1.0, 1.0], lambda t, a, b: (t - 510) ** 2, bounds=[(0, None)] * 3)
+    m.split = pyo.Constraint(expr=m.x[1] - m.x[2] == m.x[0] - 400)
+    m.apart = pyo.Constraint(expr=m.x[1] * m.x[2] == 1e-8)
+    solve(m)
+    assert values(m) == near([510, 110, 0]) and list(m.dual.values()) == near([0, 0])
+
+
+def test_other_starts_have_one_turn_however_many_forms_are_tried(capsys):
+    m = make([1.0, 2.0], None, lambda x, y: [abs(x) + pyo.sin(x + y) * pyo.cos(x + y) == -0.6])
+    assert not pyo.check_optimal_termination(pyo.SolverFactory("golikov").solve(m, tee=True))
+    log = capsys.readouterr().out
+    assert "Rewritten: 1 kink" in log and log.count("from 1 for every variable") <= 1

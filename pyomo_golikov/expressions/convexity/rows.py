@@ -7,7 +7,9 @@ import functools
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.linalg import lapack
 
+from ...linalg.saddle import DENSE_SIZE
 from ...linalg.vectors import (
     Indices,
     Mask,
@@ -53,9 +55,9 @@ class Convexity:
         if known.all():
             return known
         # A re-solve seldom changes a sign, and what the signs alone have shown stays true.
-        given = np.concatenate([self._slots[program.data_slots], self._lower, self._upper])
-        fixed = np.setdiff1d(program.variable_slots, functions.free_slots, assume_unique=True)
-        key = np.sign(np.concatenate([given, self._slots[fixed]])).tobytes()
+        fixed = program.variable_slots[~functions.varying[program.variable_slots]]
+        given = self._slots[program.data_slots], self._lower, self._upper, self._slots[fixed]
+        key = np.sign(np.concatenate(given)).tobytes()
         if functions.by_signs and functions.by_signs[0] == key:
             if functions.by_signs[1] is None:
                 functions.by_signs = key, self._facts(only_signs=True)[: program.outputs]
@@ -120,6 +122,10 @@ def is_semidefinite(rows: Indices, columns: Indices, entries: Vector) -> bool:
         return True
     roots = np.sqrt(diagonal)
     scaled = entries / roots[rows] / roots[columns] + SEMIDEFINITE * (rows == columns)
+    if n <= DENSE_SIZE:
+        table = np.zeros((n, n))
+        table[rows, columns] = scaled
+        return not lapack.dpotrf(table, lower=1)[1]
     try:
         upper = sp.csc_matrix((scaled, (columns, rows)), (n, n))
         return bool((qdldl.Solver(upper, upper=True).factors()[1] > 0).all())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...linalg.vectors import Indices, Mask, Vector, is_finite
+from ...linalg.vectors import Indices, Mask, Vector, is_finite, scatter
 from .chain import ChainRule
 from .program import Program
 from .switched_off import Constants, find_constants
@@ -61,6 +61,14 @@ class TapeFunctions:
 
     def at(self, x: Vector) -> TapeEvaluation:
         return TapeEvaluation(self, x)
+
+    def hessian_pattern_of(self, rows: Mask) -> Mask:
+        """Return which entries of the Hessian these rows can fill, at any point."""
+        # Arbitrary numbers stand in for the derivatives, so that nothing vanishes by accident.
+        buffer = 2 + scatter(self.program.buffer_size)
+        gradients = self.gradients.evaluate(buffer, strict=False)
+        weights = (rows * (2 + scatter(len(rows))))[: self.program.outputs]
+        return self.hessian.evaluate(buffer, gradients, weights) != 0
 
     def is_constant(self, row: int, movable: Mask) -> bool:
         """Return whether the row depends on none of the `movable` columns, for the present data."""

@@ -30,13 +30,15 @@ MOST_OUTER_STEPS = 10
 STUCK = 0.95  # An outer step that leaves more than this share of the error has gained nothing.
 
 
-def squares_of(task: Task, most_parameters: int = MOST_PARAMETERS) -> Squares | None:
+def squares_of(
+    task: Task, most_parameters: int = MOST_PARAMETERS, fewest: int = 1
+) -> Squares | None:
     """Return the squares whose sum is the objective, if it is one and has few parameters."""
     layout = task.layout
     parameters = layout.n - layout.equalities
     if task.options.method != "simple" or not 0 < parameters <= most_parameters:
         return None
-    squares = task.problem.minimised_squares()
+    squares = task.problem.minimised_squares(fewest)
     rows = layout.n + layout.m + (len(squares.weights) if squares else 0)
     return squares if rows * parameters <= LARGEST_MATRIX else None
 
@@ -45,8 +47,8 @@ def solve(task: Task, start: Start, context: Context) -> Result | None:
     problem, layout, push = task.problem, task.layout, task.options.bound_push
     if not task.options.rewrite or (layout.m and start.warm):
         return None
-    squares = squares_of(task, MOST_WITH_ROWS if layout.m else MOST_PARAMETERS)
-    if not squares or len(squares.weights) <= DATA_PER_PARAMETER * (layout.n - layout.equalities):
+    fewest = DATA_PER_PARAMETER * (layout.n - layout.equalities) + 1
+    if not (squares := squares_of(task, MOST_WITH_ROWS if layout.m else MOST_PARAMETERS, fewest)):
         return None
     inside = (problem.lower < problem.start) & (problem.start < problem.upper)
     x = np.where(inside, problem.start, inside_bounds(problem, problem.start, push))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 
 import numpy as np
@@ -47,18 +48,36 @@ class Judge:
         error = residuals.overall if self._form.has_objective else residuals.violation
         if abs(predicted) < BLURRED * abs(it.point.f):  # no step can gain any more
             error = max(residuals.violation, residuals.complementarity / residuals.scale)
+        if self._is_perfect(it):
+            error = residuals.violation
         if error <= max(self._options.tol, self._options.acceptable_tol) or self._acceptable_steps:
             self._skips -= 1
             return self._skips < 0
         return False
 
     def examine(self, it: Iterate, system: NewtonSystem | None) -> Polished:
-        if not self._form.has_objective:  # then a feasible point with zero multipliers meets (2)
-            it = copy.copy(it)
-            it.y, it.z = np.zeros(len(it.y)), np.zeros(len(it.z))
+        form = self._form
+        if not form.has_objective or self._is_perfect(it):
+            # Nothing is left to gain, so a feasible point with zero multipliers meets (2).
+            unforced = copy.copy(it)
+            unforced.y, unforced.z = np.zeros(len(it.y)), np.zeros(len(it.z))
+            if not form.has_objective:
+                it = unforced
+            elif (errors := kuhn_tucker_errors(form, unforced)).optimal(self._options):
+                return Polished(unforced, errors)
         if self._polishes and system:
             return polish(system, it, self._options)
-        return Polished(it, kuhn_tucker_errors(self._form, it))
+        return Polished(it, kuhn_tucker_errors(form, it))
+
+    def _is_perfect(self, it: Iterate) -> bool:
+        """Return whether the objective is a sum of squares that has vanished, in a run with limits."""
+        form = self._form
+        has_vanished = abs(it.point.f) <= self._options.tol**2 * form.objective_floor
+        return bool(has_vanished and self._polishes and form.barriers and self._is_sum_of_squares)
+
+    @functools.cached_property
+    def _is_sum_of_squares(self) -> bool:
+        return self._form.problem.minimised_squares() is not None
 
     def is_masked(self, found: Polished, mu: float) -> bool:
         """Return whether the barrier is still too strong for the inertia to mean anything."""

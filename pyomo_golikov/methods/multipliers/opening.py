@@ -18,8 +18,8 @@ from .schedule import Schedule, schedule_for
 from .tau import FIRST_BARRIER
 
 FIRST_SLACK = 0.01  # An inequality starts with at least this slack, as in Ipopt.
-WARM_BARRIER = 1e-4  # A warm start's barrier is this times the square of its error.
-WARM_BARRIER_RANGE = 1e-9, 1e-3  # It is kept within this range.
+WARM_BARRIER = 1e-6  # A warm start's barrier is this times the square of its error.
+WARM_BARRIER_RANGE = 1e-11, 1e-3  # It is kept within this range.
 AT_SOLUTION = 1e-5  # A start with smaller errors in (2) is taken for a solution.
 NEARLY_STATIONARY = 1e-3  # A start with a larger gradient is not worth that test.
 RIDGE = 1e-10  # This weight stands for 0, and its inverse for infinity.

@@ -114,13 +114,14 @@ def kuhn_tucker_errors(
         np.minimum(y * steepest / unit, gap / plain)[first:],
         np.minimum(it.z / strongest[bounds.column], it.d / reach),
     )
-    unbalanced = rest * (pulls > forces / ALLOWANCE) / np.maximum(pulls, unit * form.unit)
+    unbalanced = rest * (pulls > own.forces / ALLOWANCE) / np.maximum(pulls, unit * form.unit)
     duals = largest(np.concatenate([*undecided, unbalanced]))
-    as_written = largest(np.append(violation / plain, duals * duals))
+    as_written = largest(violation / plain)
 
-    strict = excess / own.rows, gradient / sizes, [of_objective, as_written / ALLOWANCE, pressed]
+    whole = [of_objective, duals * duals]
+    strict = excess / own.rows, gradient / sizes, [*whole, as_written / ALLOWANCE, pressed]
     meant = np.maximum(excess - _noise_in_limits(form), 0.0)
-    lenient = meant / own.measurable, gradient / np.fmax(sizes, unfelt), [of_objective, as_written]
+    lenient = meant / own.measurable, gradient / np.fmax(sizes, unfelt), [*whole, as_written]
     return Errors(
         largest(np.concatenate(strict)),  # unlike max, it keeps a NaN
         largest(np.concatenate(lenient)),

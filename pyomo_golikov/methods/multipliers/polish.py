@@ -73,7 +73,7 @@ def _best_of(trials: Iterator[_Trial], form: Form, options: Options) -> Polished
     if not taken:
         return None
     best = _judged(form, taken.pop())
-    if not best.errors.optimal(options):
+    if not (best.errors.optimal(options) or best.errors.lenient <= options.tol):
         earlier = [_judged(form, trial) for trial in taken]
         best = min([*earlier, best], key=lambda found: rank(found.errors, options))
     while not (best.errors.optimal(options) and best.errors.values <= options.tol):

@@ -39,8 +39,8 @@ from ..lifting import HelperRow, HelperVar, Lifting, Pair
 from ..trees import children
 from .complementarity import Complement
 
-# Which way the model would have a node go, in every place where it is used.
-DOWN, UP, EITHER = 1, -1, 0
+# Which way the model would have a node go, in every place where it is used. Up is -DOWN.
+DOWN, EITHER = 1, 0
 SMOOTHED = 2  # an abs whose kink does not show, as in e |e|
 RISING = frozenset(["exp", "log", "log10", "sqrt", "atan", "sinh", "tanh", "asinh"])
 JUMP = 1e-9  # share of the branches' values, from which they do not meet
@@ -227,14 +227,32 @@ def _outer_sums(node: Any) -> list[Any]:
     while stack:
         kind = kind_of(node := stack.pop())
         if kind is SUM and not is_constant(node):
-            found.append(node)
+            if not _is_smoothed(node):
+                found.append(node)
         elif kind in (PRODUCT, DIVISION, NAMED, NEGATION):
             stack += children(node)[: 1 if kind is DIVISION else 2]
     return found
 
 
-def _is_sum_of_squares(node: Any) -> bool:
-    """With weights that are not negative, and no constant that keeps it from 0."""
+def _is_smoothed(total: Any) -> bool:
+    """Return whether a sum is e² + ε², or has its root as a term, as a smooth maximum has.
+
+    The modeller has then kept it from 0 on purpose, and it is solved as it is written.
+    """
+
+    def is_padded(node: Any) -> bool:
+        return _is_sum_of_squares(node, may_be_padded=True) and not _is_sum_of_squares(node)
+
+    def is_root(node: Any) -> bool:
+        if kind_of(node) is POWER:
+            return bool(_constant(node.args[1]) == 0.5)
+        return kind_of(node) is FUNCTION and node.getname() == "sqrt"
+
+    return is_padded(total) or any(is_root(t) and is_padded(t.args[0]) for t in children(total))
+
+
+def _is_sum_of_squares(node: Any, may_be_padded: bool = False) -> bool:
+    """Return whether it is one, with no negative weight. Padding is a positive constant term."""
     stack = [node]
     if is_constant(node):
         return False
@@ -242,7 +260,7 @@ def _is_sum_of_squares(node: Any) -> bool:
         node = stack.pop()
         kind = kind_of(node)
         if not np.isnan(value := _constant(node)):
-            if value:
+            if value < 0 or (value and not may_be_padded):
                 return False
         elif kind is SUM or kind is NAMED:
             stack += children(node)

@@ -102,8 +102,8 @@ class Substitution:
         given, row, column, weight = self.given, self.row, self.column, self.merged.weight
         at, free = np.arange(len(given.start)) == column, np.arange(len(given.row_lower)) == row
 
-        def squares(_: int) -> Squares | None:
-            own = given.squares and given.squares(row)
+        def squares(_: int, fewest: int) -> Squares | None:
+            own = given.squares and given.squares(row, fewest)
             return dataclasses.replace(own, weights=weight * own.weights) if own else None
 
         def convex_rows(within: Problem, sides: Vector) -> Mask:

@@ -201,7 +201,8 @@ class _Conditions:
         # Terms that cancel within a square are hidden from `forces`, but the curvature shows them.
         left, right = problem.functions.hessian_rows, problem.functions.hessian_columns
         is_diagonal = left == right
-        bends = self._steady_hessian(at_x, weights, self._nearby(tol, 0))
+        here = np.abs(at_x.hessian(weights))
+        bends = self._steady_hessian(here, weights, self._nearby(tol, 0))
         diagonal = accumulate(left, bends * is_diagonal, n)
         forces += accumulate(left, bends * np.abs(x)[right], n)
         forces += accumulate(right, bends * ~is_diagonal * np.abs(x)[left], n)
@@ -214,7 +215,7 @@ class _Conditions:
         # What is left must be too little for the objective to feel, over the move that it calls for.
         sizes = self._sizes(1)
         if (is_far := rest > VANISHED * diagonal * np.abs(x)).any():
-            further = self._steady_hessian(at_x, weights, self._nearby(tol, 1))
+            further = self._steady_hessian(here, weights, self._nearby(tol, 1))
             diagonal = np.where(is_far, accumulate(left, further * is_diagonal, n), diagonal)
         return self._is_negligible(largest(rest * np.fmin(sizes, rest / diagonal)), limits)
 
@@ -286,7 +287,7 @@ class _Conditions:
         return accumulate(self._rows, parts, len(self._terms))
 
     @staticmethod
-    def _steady_hessian(at_x: Evaluation, weights: Vector, nearby: _Nearby) -> Vector:
+    def _steady_hessian(here: Vector, weights: Vector, nearby: _Nearby) -> Vector:
         """Return the magnitudes of the Lagrangian's second derivatives, as far as they last."""
-        bends = np.fmin(np.abs(at_x.hessian(weights)), np.abs(nearby.at_x.hessian(weights)))
+        bends = np.fmin(here, np.abs(nearby.at_x.hessian(weights)))
         return np.where(bends < np.inf, bends, 0.0)

@@ -71,15 +71,16 @@ class Stages:
         while stage:
             compiled, form, _ = stage
             context, p0 = self._context_of(stage), read_p0(compiled, self._options)
-            own_effort, was_warm = effort, form.warm is not None
+            was_warm = form.warm is not None
             with naming_failures(compiled):
                 while True:
                     problem = self._prepared(compiled, form.apply())
-                    result = door.solve(problem, context, form.warm, p0, own_effort)
+                    result = door.solve(problem, context, form.warm, p0, effort)
+                    is_cut_short = stage.watch is not None and stage.watch.has_seen_enough
+                    if not (result.status.solved or is_cut_short):
+                        effort = min(effort, Effort.ONE_START)  # Other starts have had their turn.
                     if not form.goes_on(result):
                         break
-                    if not result.status.solved:  # The other starts have had their turn.
-                        own_effort = min(effort, Effort.ONE_START)
                 self._tried.append(
                     Solved(compiled, problem, form.invert(result), context, was_warm)
                 )

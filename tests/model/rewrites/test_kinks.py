@@ -10,6 +10,9 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from scipy.optimize import linprog
 
 from pyomo_golikov import sensitivity
+from pyomo_golikov.model.compiled import CompiledModel
+from pyomo_golikov.model.components import find_components
+from pyomo_golikov.model.rewrites.kinks import lift
 from pyomo_golikov.nlp.status import Status, Stop
 from pyomo_golikov.plugin.session.stages import Stages
 
@@ -151,3 +154,21 @@ def test_a_time_limit_during_the_rewrite_keeps_the_steps_taken(monkeypatch):
     results = run(m := model())
     assert results.solver.termination_condition == "maxTimeLimit"
     assert results.solver.iterations > 0 and m.f() < 1e-3 * model().f()
+
+
+@pytest.mark.parametrize(
+    "root, count",
+    [
+        (lambda x, y: pyo.sqrt(x - y), 1),
+        (lambda x, y: pyo.sqrt((x - y) ** 2 - 1e-8), 1),
+        (lambda x, y: pyo.sqrt((x - y) ** 2 + 1e-8), 0),
+        (lambda x, y: pyo.sqrt(0.5 * (x + y + ((x - y) ** 2 + 1e-8) ** 0.5)), 0),
+    ],
+    ids=["difference", "negative padding", "smooth abs", "smooth max"],
+)
+def test_a_root_that_the_modeller_has_smoothed_is_left_as_written(root, count):
+    compiled = CompiledModel(find_components(make([2.0, 1.0], root)))
+    assert (
+        len(lift(compiled, [var.value for var in compiled.variables], roots=True).stand_ins)
+        == count
+    )
