@@ -45,8 +45,8 @@ FEW_FREEDOMS = 20  # A model with so many is nearly square, if they are under a 
 NEARLY_SQUARE = 0.02  # So is one whose degrees of freedom are this share of its Vars.
 FEWEST_STEPS = 30  # A cold run needs so many steps to become feasible.
 # A step costs about as much as this many entries of the Jacobian, on top of its own entries.
-STEP_OVERHEAD = 1000
-SEARCH_WORK = 5e5  # So many steps times entries take about half a second.
+STEP_OVERHEAD = 2000
+SEARCH_WORK = 1e6  # So many steps times entries take about half a second.
 PROBINGS = 4  # A plateau with more terraces than this is reported as flat.
 
 
@@ -161,7 +161,9 @@ def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -
         if is_smooth(problem.functions.at(x)):
             say(f"Starting again, from {name}.")
             other = task.restated(replace(problem, start=x))
-            yield from by_structure(other, context)
+            # The root finder is costly where it fails, and it fails on an infeasible model.
+            if not any(found.status is Status.INFEASIBLE for found in results):
+                yield from by_structure(other, context)
             yield _cold(other, share())
 
     def in_own_units() -> Iterator[Attempt]:

@@ -89,7 +89,7 @@ class _Probe:
         limit = BLIND * max(1.0, self._size)
         is_curved = np.bincount(ends, minlength=n) > 0
         # Among many variables, each has a small share of the objective.
-        least_slope = limit / max(1, np.count_nonzero(is_curved))
+        least_slope = limit / max(1, int(np.count_nonzero(is_curved)))
         blind = (foreseen <= least_slope) & is_curved
         if blind.any() and (pattern_of := getattr(functions, "hessian_pattern_of", None)):
             # The Lagrangian is linear in a variable that is only curved in loose rows.
