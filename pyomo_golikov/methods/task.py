@@ -12,8 +12,9 @@ import numpy as np
 
 from ..linalg.vectors import Vector, is_finite
 from ..nlp.context import Context, Effort
+from ..nlp.functions import Evaluation
 from ..nlp.options import Options
-from ..nlp.problem import Evaluation, Problem
+from ..nlp.problem import Problem
 from ..nlp.result import Result, WarmStart
 from ..nlp.scaling import by_gradients, inside_bounds, unscaled
 from ..nlp.sizes import with_sizes

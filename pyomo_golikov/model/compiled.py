@@ -16,6 +16,7 @@ from ..expressions.convexity.rows import Convexity
 from ..expressions.derivatives.chain import LARGEST_BLOCK, TooDense
 from ..expressions.derivatives.functions import TapeFunctions
 from ..expressions.derivatives.shared import program_of
+from ..expressions.terms.nodes import VARIABLE, kind_of
 from ..expressions.terms.rules import JUMPING
 from ..expressions.terms.tape import LIMITED
 from ..expressions.walk.walk import Walk
@@ -23,8 +24,10 @@ from ..expressions.walk.writer import Weighted
 from ..linalg.vectors import Mask, Vector
 from ..nlp.context import Workspace
 from ..nlp.errors import EvaluationError, ModelError
-from ..nlp.problem import ConvexRows, Functions, Problem, Squares
+from ..nlp.functions import ConvexRows, Functions
+from ..nlp.problem import Problem, Squares
 from .collector import no_garbage_collection
+from .complementarity import Complement
 from .components import Components
 from .data import number, undefined_data
 from .grey_box import WithGreyBoxes
@@ -32,6 +35,7 @@ from .lifting import HelperRow, HelperVar, Lifting, owner_of
 from .norms import WithNorms
 from .rows import RowBounds, Sides, expressions_of, sides_of
 from .squares import SumOfSquares
+from .trees import nodes_below
 from .variables import read_variables
 
 
@@ -50,7 +54,6 @@ class CompiledModel:
     ) -> None:
         self.components, self.split_sums = components, split_sums
         self.lifting = lifting or Lifting()
-        self.relax_integers = False
         self.rows: list[Any] = [components.objective, *components.constraints]
         self.own_rows = len(self.rows)
         self._expressions = self._current_expressions()
@@ -58,6 +61,10 @@ class CompiledModel:
         lower, outputs, upper = zip(*self.sides(), strict=True)
         self._row_bounds = RowBounds(lower, upper)
         outputs[0].extend((1.0, box.mention) for box in components.grey_boxes)
+        if not self.lifting:  # A Var that is only in a complementarity is a column all the same.
+            conditions = Complement.all_of(components.complementarities)
+            nodes = nodes_below([side for one in conditions for side in (one.body, one.other)])
+            outputs[0].extend((0.0, node) for node in nodes if kind_of(node) is VARIABLE)
         self._walk = Walk(outputs, self.label, tick, stand_ins=self.lifting.stand_ins)
         tick()
         self.program = program_of(self._walk.tape)
@@ -74,7 +81,6 @@ class CompiledModel:
     def lifted(self, lifting: Lifting, tick: Callable[[], None]) -> CompiledModel:
         """Its first columns are those of this one."""
         other = CompiledModel(self.components, tick, self.split_sums, lifting)
-        other.relax_integers = self.relax_integers
         place = {id(var): k for k, var in enumerate(self.all_variables)}
         keys = [place.get(id(v), len(place) + (type(v) is HelperVar)) for v in other.all_variables]
         order = np.argsort(keys, kind="stable")
@@ -89,7 +95,7 @@ class CompiledModel:
 
     def label(self, row: int) -> str:
         owner = owner_of(self.rows[row])
-        return f"{'objective' if owner is self.rows[0] else 'constraint'} '{owner.name}'"
+        return f"{'objective' if owner is owner_of(self.rows[0]) else 'constraint'} '{owner.name}'"
 
     def row_of_slot(self, slot: int) -> int:
         """A row of the problem that uses this slot of the tape."""
@@ -113,8 +119,8 @@ class CompiledModel:
 
         Params without a usable value raise an error, or are put on `faults` if that is given.
         """
-        data = read_variables(self.all_variables, self.relax_integers)
-        self.relaxed = data.relaxed
+        data = read_variables(self.all_variables)
+        self.discrete = data.discrete
         values = np.array([number(item) for item in self._walk.data])
         self.program = copy.copy(self.program)  # An earlier problem keeps its own data.
         slots = self.program.slots = self.program.slots.copy()
@@ -161,9 +167,10 @@ class CompiledModel:
         plain = Convexity(functions, lower, upper)
         if not any("sqrt" in shape or "**" in shape for shape in self.shapes):
             return plain
-        return WithNorms(plain, self._parts, self.lifting.stand_ins, self.variables, lower, upper)
+        return WithNorms(plain, self.parts, self.lifting.stand_ins, self.variables, lower, upper)
 
-    def _parts(self, row: int) -> Weighted:
+    def parts(self, row: int) -> Weighted:
+        """Return the body of a row, as expressions with their weights."""
         if row >= self.own_rows:
             return self.rows[row].parts
         if row:
@@ -175,7 +182,7 @@ class CompiledModel:
     def squares(self, row: int, fewest: int) -> Squares | None:
         """Return a row as a sum of at least `fewest` squares. Few models are ever asked for that."""
         if row not in self._squares:
-            self._squares[row] = SumOfSquares.find(self._parts(row))
+            self._squares[row] = SumOfSquares.find(self.parts(row))
         found = self._squares[row]
         return found.squares(self.variables) if found and len(found.residuals) >= fewest else None
 
@@ -233,7 +240,7 @@ class CompiledModel:
 
     def sides(self) -> list[Sides]:
         return [
-            (None, self._parts(0), None),
+            (None, self.parts(0), None),
             *map(sides_of, self.rows[1 : self.own_rows], self._expressions[1:]),
             *((row.lower, row.parts, row.upper) for row in self.rows[self.own_rows :]),
         ]

@@ -1,13 +1,13 @@
-"""Finds the active objective and constraints of a model, and refuses what is not an NLP."""
+"""Finds the active objective and constraints of a model, and refuses what cannot be solved."""
 
 from __future__ import annotations
 
 import weakref
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core.base import Block, Constraint, Objective, Suffix
+from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.block import IBlock
@@ -21,14 +21,13 @@ from .grey_box import GreyBox, GreyObjective
 
 _GREY_BOX = "ExternalGreyBoxBlock"
 COMPLEMENTARITIES = "_golikov_complementarities"  # the attribute of the model of an NL file
-_GDP = "apply a transformation such as 'gdp.bigm', or solve it with GDPopt"
+TABLE = "PiecewiseLinearFunction"
+_CHOICE = "Ipopt is for continuous models, so use the solver 'golikov'"
 _DAE = "discretise it first, with 'dae.collocation' or 'dae.finite_difference'"
 # By the name of the ctype, so that pyomo.gdp, pyomo.dae and the others need not be imported.
+_CHOICES = "Disjunct", "Disjunction", "LogicalConstraint", "SOSConstraint", TABLE
 _REMEDIES = {
-    "Disjunct": _GDP,
-    "Disjunction": _GDP,
-    "LogicalConstraint": "logical constraints need a mixed-integer solver",
-    "SOSConstraint": "SOS constraints need a mixed-integer solver",
+    **dict.fromkeys(_CHOICES, _CHOICE),
     "Arc": "apply the transformation 'network.expand_arcs'",
     "DerivativeVar": _DAE,
     "Integral": _DAE,
@@ -43,6 +42,12 @@ class Components:
     block: weakref.ref[Any]  # what is solved; a cache must not keep it alive
     grey_boxes: list[GreyBox]  # their rows are the last of the constraints
     complementarities: list[Any]
+    # These are the disjunctions, logical constraints, tables and ordered sets that are yet to be
+    # restated. The name "sosno" stands for the sets in that suffix.
+    choices: list[Any] = field(default_factory=list)
+    is_restated: bool = False  # Some rows and Vars are ours, and not the user's.
+    booleans: list[tuple[Any, Any]] = field(default_factory=list)  # Each has its binary.
+    copy: Any = None  # Restated rows may call the external functions of this copy of the model.
 
     def is_outermost(self, suffix: Any) -> bool:
         block = self.block()
@@ -70,13 +75,19 @@ def _flag(flag: Any) -> bool:
     return bool(flag() if callable(flag) else flag)  # a property in pyomo.kernel, else a method
 
 
-def find_components(model: Any) -> Components:
+def is_ordered_set(choice: Any) -> bool:
+    return isinstance(choice, (str, ISOS)) or choice.ctype is SOSConstraint
+
+
+def find_components(model: Any, allows_choices: bool = False) -> Components:
     boxes: list[GreyBox] = []
+    choices: list[Any] = []
     conditions: list[Any] = list(getattr(model, "__dict__", {}).get(COMPLEMENTARITIES, ()))
     if isinstance(model, IBlock):
         objectives, constraints, suffixes = _from_kernel(model)
+        choices += model.components(ctype=ISOS, active=True)
     elif isinstance(model, (BlockData, Block)):
-        objectives, constraints, suffixes = _from_blocks(model, boxes, conditions)
+        objectives, constraints, suffixes = _from_blocks(model, boxes, conditions, choices)
     else:
         raise ModelError(f"Expected a Pyomo model or Block, not a {type(model).__name__}.")
     if len(objectives) > 1:
@@ -85,17 +96,22 @@ def find_components(model: Any) -> Components:
     constraints += [row for box in boxes for row in box.rows]
     objectives += [GreyObjective(box.block.name) for box in boxes if box.has_objective]
     objective = objectives[0] if objectives else None
-    found = Components(objective, constraints, suffixes, weakref.ref(model), boxes, conditions)
+    block = weakref.ref(model)
+    found = Components(objective, constraints, suffixes, block, boxes, conditions, choices)
+    for item in () if allows_choices else choices:
+        kind = "SOSConstraint" if is_ordered_set(item) else item.ctype.__name__
+        raise ModelError(f"{kind} '{item.name}' cannot be solved as it is: {_CHOICE}.")
     for var, number in found.exported("sosno"):  # the NL writer's own way to state such a set
+        if number and not allows_choices:
+            raise ModelError(f"The suffix 'sosno' is set on '{var.name}': {_CHOICE}.")
         if number:
-            raise ModelError(
-                f"The suffix 'sosno' is set on '{var.name}': {_REMEDIES['SOSConstraint']}."
-            )
+            choices.append("sosno")
+            break
     return found
 
 
 def _from_blocks(
-    model: Any, boxes: list[GreyBox], conditions: list[Any]
+    model: Any, boxes: list[GreyBox], conditions: list[Any], choices: list[Any]
 ) -> tuple[list[Any], list[Any], list[Any]]:
     if not model.parent_component().is_constructed():
         raise ModelError(
@@ -127,6 +143,8 @@ def _from_blocks(
                 conditions += [c for c in component.values() if c.active and hasattr(c, "_args")]
             elif ctype.__name__ == "Integral" and _is_discretised(component):
                 continue
+            elif ctype.__name__ in _CHOICES:
+                choices += [item for item in component.values() if item.active]
             elif isinstance(component, ActiveComponent) or ctype.__name__ in _REMEDIES:
                 _refuse(component)
     return list(found[Objective].values()), list(found[Constraint].values()), suffixes
@@ -155,8 +173,6 @@ def _refuse(component: Any) -> None:
 
 
 def _from_kernel(model: Any) -> tuple[list[Any], list[Any], list[Any]]:
-    for sos in model.components(ctype=ISOS, active=True):
-        raise ModelError(f"'{sos.name}' cannot be solved: {_REMEDIES['SOSConstraint']}.")
     objectives, constraints, suffixes = (
         list(model.components(ctype=ctype, active=True))
         for ctype in (IObjective, IConstraint, ISuffix)

@@ -27,7 +27,8 @@ from ..expressions.terms.nodes import (
 from ..expressions.walk.walk import Walk
 from ..linalg.vectors import Vector, accumulate
 from ..nlp.errors import EvaluationError
-from ..nlp.problem import Evaluation, Problem
+from ..nlp.functions import Evaluation
+from ..nlp.problem import Problem
 from .compiled import CompiledModel
 from .data import loaded_program
 from .trees import children, nodes_below

@@ -16,7 +16,7 @@ from ..expressions.derivatives.functions import TapeFunctions
 from ..expressions.terms.external import FIRST_DIFFERENCE, UNDEFINED, difference
 from ..linalg.vectors import Indices, Vector, accumulate
 from ..nlp.errors import EvaluationError, ModelError
-from ..nlp.problem import Evaluation
+from ..nlp.functions import Evaluation
 
 # Up to so many entries a matrix counts as full, since code that builds it from a dense array drops
 # the entries that happen to be 0. A larger one must keep the pattern that it has at the start.

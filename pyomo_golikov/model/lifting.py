@@ -1,4 +1,4 @@
-"""Further variables and rows that state a kink or a complementarity smoothly.
+"""Further variables and rows that state a kink or a complementarity smoothly, or a choice by integers.
 
 They belong to no Pyomo model, and go by the name of the user's component that they serve.
 """
@@ -28,6 +28,29 @@ class HelperVar(VarData):
     name = property(getname)
 
 
+class AddedVar(HelperVar):
+    """A Var that helps to restate a choice. Unlike a kink's, it counts as a part of the model."""
+
+    def __init__(self, owner: Any, domain: Any, bounds: tuple[Any, Any]) -> None:
+        super().__init__(owner)
+        self._domain, (self._lb, self._ub) = domain, bounds
+
+
+@dataclass(eq=False)
+class Restated:
+    """A constraint or an objective that stands for all or a part of the user's `owner`."""
+
+    owner: Any
+    lower: Any
+    body: Any
+    upper: Any
+
+    name = property(lambda self: str(self.owner.name))
+    expr = property(lambda self: self.body)
+    sense = property(lambda self: self.owner.sense)
+    equality = property(lambda self: self.lower is not None and self.lower is self.upper)
+
+
 @dataclass(eq=False, slots=True)
 class HelperRow:
     owner: Any
@@ -50,7 +73,7 @@ class Pair:
 
 
 def owner_of(item: Any) -> Any:
-    return item.owner if isinstance(item, (HelperRow, HelperVar)) else item
+    return owner_of(item.owner) if isinstance(item, (HelperRow, HelperVar, Restated)) else item
 
 
 def owners(items: Iterable[Any]) -> list[Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,10 +23,10 @@ class VariableData:
     values: Vector  # NaN where there is none
     lower: Vector  # of the free ones
     upper: Vector
-    relaxed: list[Any]  # the free ones that are not continuous
+    discrete: list[Any]  # the free ones that are not continuous
 
 
-def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableData:
+def read_variables(variables: Sequence[Any]) -> VariableData:
     # Pyomo's properties would be half the cost of a re-solve: `bounds` asks the domain anew each time.
     direct = all(issubclass(cls, VarData) for cls in set(map(type, variables)))
     if direct:
@@ -40,14 +40,7 @@ def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableDa
         raise ModelError(f"Var '{var.name}' is fixed, but {fault}.")
     free = list(itertools.compress(variables, (~fixed).tolist())) if any(flags) else variables
     lower, upper, continuous = _direct_bounds(free) if direct else _bounds(free)
-    relaxed = [] if continuous else [var for var in free if not var.is_continuous()]
-    if relaxed and not relax_integers:
-        var = relaxed[0]
-        kind = "binary" if var.is_binary() else "integer" if var.is_integer() else "discrete"
-        raise ModelError(
-            f"Var '{var.name}' is {kind} and not fixed, and this solver is for continuous "
-            "models. Fix it, or solve the relaxation with the option relax_integers=True."
-        )
+    discrete = [] if continuous else [var for var in free if not var.is_continuous()]
     lower = joined(lower, upper)
     lower[lower <= -INFINITE_BOUND], upper[upper >= INFINITE_BOUND] = -np.inf, np.inf
     for k in crossed(lower, upper):
@@ -55,13 +48,12 @@ def read_variables(variables: Sequence[Any], relax_integers: bool) -> VariableDa
             f"Var '{free[k].name}' has its lower bound {lower[k]:g} above its upper bound "
             f"{upper[k]:g}."
         )
-    return VariableData(fixed, values, lower, upper, relaxed)
+    return VariableData(fixed, values, lower, upper, discrete)
 
 
-def write_values(variables: Sequence[Any], values: Vector) -> None:
-    """Every other Var goes stale."""
+def write_values(variables: Sequence[Any], pairs: Iterable[tuple[Any, float]]) -> None:
+    """Give the variables their values in `pairs`. Every other Var goes stale."""
     StaleFlagManager.mark_all_as_stale()
-    pairs = zip(variables, values.tolist(), strict=True)
     classes: set[Any] = set(map(type, variables))
     if all(cls.set_value is VarData.set_value for cls in classes):
         fresh = StaleFlagManager.get_flag(0)

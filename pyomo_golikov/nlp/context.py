@@ -15,7 +15,7 @@ from ..linalg.vectors import Vector, largest
 from .feasibility import violations
 from .options import Options
 from .problem import Multipliers, Problem
-from .result import OuterStep
+from .result import OuterStep, Result, WarmStart
 from .status import Status, Stop
 
 # These are values of the option `print_level`.
@@ -66,6 +66,13 @@ class Budget:
         if limit < math.inf and time.thread_time() - self._began_cpu >= limit:
             raise Stop(Status.CPU_LIMIT)
 
+    def has_time(self) -> bool:
+        try:
+            self.check_time()
+        except Stop:
+            return False
+        return True
+
     def left(self, options: Options) -> Options | None:
         """Return these options with the time that is left, if there is any."""
         seconds = self._options.time_limit - self.seconds
@@ -92,6 +99,15 @@ class Line(NamedTuple):
     note: str = ""
 
 
+class NodeLine(NamedTuple):
+    """The state of a search over integers, for the log. The values are in the model's own sense."""
+
+    nodes: int
+    best: float | None
+    bound: float
+    source: str  # It names what has just found a better point, if anything has.
+
+
 class Observer:
     """Is told of every engine's progress. This one keeps the history, and its subclasses a log."""
 
@@ -107,6 +123,9 @@ class Observer:
 
     def show(self, line: Line) -> None:
         """Add an iterate to the log."""
+
+    def show_node(self, line: NodeLine) -> None:
+        """Add the state of a search over integers to the log, if that is due."""
 
     def record(self, step: OuterStep) -> bool:
         """Keep the step, and return whether the user's callback wants to stop."""
@@ -186,3 +205,7 @@ class Context:
             for inverse in self.inverses:
                 step = inverse(step)
         return self.observer.record(step)
+
+
+# It solves a continuous problem, warm if it is given multipliers.
+Solve = Callable[[Problem, Context, WarmStart | None, Effort], Result]

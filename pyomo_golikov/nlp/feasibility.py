@@ -13,8 +13,9 @@ from ..linalg.vectors import (
     largest_at,
     typical,
 )
+from .functions import Evaluation
 from .options import Options
-from .problem import Evaluation, Multipliers, Problem
+from .problem import Multipliers, Problem
 
 MARGIN = 1e-6  # relative; a linear row that misses by less is left to the iteration
 ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing

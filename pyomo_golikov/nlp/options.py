@@ -107,12 +107,13 @@ def _option(default: Any, kind: Kind, group: str, meaning: str) -> Any:
     )
 
 
-ENDING, METHOD, LETTER, LEVEL, SEARCH, START, OUTPUT = (
+ENDING, METHOD, LETTER, LEVEL, SEARCH, INTEGERS, START, OUTPUT = (
     "When to stop",
     "The method",
     "The paper to the letter",
     "The level method",
     "Search",
+    "Integers",
     "Start and scaling",
     "Output",
 )
@@ -183,6 +184,12 @@ class Options:
         "Solve from so many points, the model's own among them, and keep the best solution.")
     seed: int = _option(0, COUNT, SEARCH, "Of the random numbers that choose those points.")
     executor: Any = _option(None, EXECUTOR, SEARCH, "Solves from the further points side by side.")
+
+    rel_gap: float = _option(1e-4, LIMIT, INTEGERS,
+        "The search ends once no point can beat the best by more than this share of its objective.")
+    abs_gap: float = _option(0.0, LIMIT, INTEGERS, "The same, in the objective's own units.")
+    max_nodes: float = _option(math.inf, LIMIT, INTEGERS,
+        "Limit on the nodes of the search, those of HiGHS included.")
 
     scaling: str = _option("gradient", one_of("gradient", "none"), START,
         "Find sizes for the Vars, the rows and the objective, or take the model as it is.")

@@ -5,46 +5,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from ..linalg.vectors import Indices, Mask, Vector
+from .functions import ConvexityWithin, Functions
+from .terms import Terms
 
 NO_MULTIPLIER = 1e20  # This stands for a multiplier that would have to be infinite.
-
-# It is given a sign for each row, and says which rows are convex once they are multiplied by it.
-ConvexRows = Callable[[Vector], Mask]
-
-
-class Evaluation(Protocol):
-    """All rows at one point. Row 0 is the objective; an undefined row is NaN or infinite."""
-
-    values: Vector
-
-    def terms(self) -> Vector:
-        """Return by row the sum of the magnitudes of its terms, constants included."""
-
-    def jacobian(self) -> Vector:
-        """Return the entries at (`jacobian_rows`, `jacobian_columns`)."""
-
-    def strict_jacobian(self) -> Vector:
-        """Return the same entries, but NaN where `jacobian` takes a missing derivative as 0."""
-
-    def hessian(self, weights: Vector) -> Vector:
-        """Return the entries of the weighted sum of the rows' Hessians, lower triangle."""
-
-
-class Functions(Protocol):
-    """The objective and the constraint bodies, with fixed sparsity patterns."""
-
-    jacobian_rows: Indices
-    jacobian_columns: Indices
-    hessian_rows: Indices
-    hessian_columns: Indices
-    nonlinear: Mask  # by row
-
-    def at(self, x: Vector) -> Evaluation: ...
 
 
 @dataclass(frozen=True)
@@ -80,7 +48,12 @@ class Problem:
     long_sums: int = 0
     # It gives a row as a sum of squares, if that has at least a given number of them.
     squares: Callable[[int, int], Squares | None] | None = None
-    convexity: Callable[[Vector, Vector], ConvexRows] | None = None  # It is given the bounds.
+    convexity: ConvexityWithin | None = None
+    # These variables must be whole. Only the search heeds that, and any other solve relaxes them.
+    integers: Mask | None = None
+    never_relaxed: Mask | None = None  # The model has no value unless these integers are whole.
+    # It names the nonlinear terms, and their factors too if told to. Rows in the mask stay whole.
+    terms: Callable[[Mask, bool], Terms] | None = None
 
     def with_bounds(self, lower: Vector, upper: Vector) -> Problem:
         """Return this problem within other bounds, which costs no new analysis of its structure.
@@ -90,6 +63,12 @@ class Problem:
         within = getattr(self.functions, "within", None)
         functions = within(lower, upper) if within else self.functions
         return replace(self, functions=functions, lower=lower, upper=upper)
+
+    def sides(self) -> Vector:
+        """Return by row 1 if it is pressed down, -1 if it is pressed up, and 0 for both or neither."""
+        sides = 1.0 * np.isfinite(self.row_upper) - np.isfinite(self.row_lower)
+        sides[0] = self.sense
+        return sides
 
     def is_convex_on(self, sides: Vector) -> Mask:
         """Return by row whether it is convex where `sides` is 1, and concave where it is -1."""

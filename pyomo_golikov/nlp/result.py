@@ -9,7 +9,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..linalg.vectors import Indices, Vector
-from .problem import Evaluation, Multipliers
+from .functions import Evaluation
+from .problem import Multipliers
 from .status import Status
 
 UNDETERMINED = 1e-3  # From this relative error on, a value counts as barely determined.
@@ -154,3 +155,16 @@ class WarmStart(NamedTuple):
     multipliers: Multipliers
     tau: float = 0.0
     is_resumed: bool = True  # They are from the last solve of these rows, and not from the user.
+
+
+class Searched(NamedTuple):
+    """What a search over integers has come to."""
+
+    found: list[Result]  # These points hold with whole integers. The best comes first.
+    stop: Status | None  # This is what ended the search early, if anything did.
+    relaxation: Result | None  # It is that of the whole problem.
+    bound: float  # It is proved for the minimised objective, and infinite if no point exists.
+    is_proved: bool  # The gap has closed, so the best point is the optimum, or there is none.
+    is_convex: bool
+    nodes: int
+    history: list[OuterStep]  # It belongs to the solve that gave the best point.

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.vectors import Vector, clipped, largest_at
-from .problem import Evaluation, Problem
+from .functions import Evaluation
+from .problem import Problem
 
 STEEPEST = 100.0  # a row with a larger gradient at the start is scaled down to this
 FLATTEST = 0.01  # and a row with a smaller one, there and nearby, up to 1

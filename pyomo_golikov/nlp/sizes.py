@@ -15,7 +15,8 @@ import numpy as np
 
 from ..linalg.least_squares import SparseFit
 from ..linalg.vectors import Vector, accumulate, clipped, is_finite, largest, largest_at
-from .problem import Evaluation, Problem
+from .functions import Evaluation
+from .problem import Problem
 from .scaling import OBJECTIVE_SLOPE, inside_bounds, power_of_two
 
 PLAUSIBLE = 1e-2, 1e3  # sizes, in the modeller's unit, that do not contradict it

@@ -14,6 +14,7 @@ class Status(enum.Enum):
     UNBOUNDED = "Unbounded"
     STEP_LIMIT = "Stopped at the limit of Newton steps (max_iter)"
     OUTER_LIMIT = "Stopped at the limit of outer steps (max_outer_iter)"
+    NODE_LIMIT = "Stopped at the limit of nodes (max_nodes)"
     TIME_LIMIT = "Stopped at the time limit (time_limit)"
     CPU_LIMIT = "Stopped at the time limit (max_cpu_time)"
     STALLED = "Stalled: no step makes progress"

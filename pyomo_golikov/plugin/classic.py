@@ -46,6 +46,7 @@ _ENDINGS = {
     Status.UNBOUNDED: (TerminationCondition.unbounded, SolutionStatus.unbounded, 300),
     Status.STEP_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit, 400),
     Status.OUTER_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit, 400),
+    Status.NODE_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit, 400),
     Status.TIME_LIMIT: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit, 401),
     Status.CPU_LIMIT: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit, 401),
     Status.CALLBACK: (TerminationCondition.userInterrupt, SolutionStatus.stoppedByLimit, 402),
@@ -53,6 +54,7 @@ _ENDINGS = {
     Status.STALLED: (TerminationCondition.maxIterations, SolutionStatus.other, 403),
 }
 _CAPABILITIES = "linear", "quadratic_objective", "quadratic_constraint"
+_CHOICES = "integer", "sos1", "sos2"
 # Keywords of the file-based solvers and of IDAES, which mean nothing without a file.
 _WITHOUT_EFFECT = frozenset(
     """
@@ -80,7 +82,7 @@ class GolikovSolver(OptSolver):
     Options go to the constructor, into `options`, or to one call of `solve`.
     """
 
-    _ipopt_log = False
+    _is_ipopt = False
     _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, options: Any = None, **keywords: Any) -> None:
@@ -90,9 +92,11 @@ class GolikovSolver(OptSolver):
         self.options = Bunch()
         self.options.update({k: v for k, v in keywords.items() if k not in _WITHOUT_EFFECT})
         self.set_options(options or {})
-        self._capabilities.update(dict.fromkeys(_CAPABILITIES, True))
+        self._capabilities.update(
+            dict.fromkeys(_CAPABILITIES + _CHOICES * (not self._is_ipopt), True)
+        )
         self.config = Bunch(writer_config={})  # IDAES writes into this
-        self._core = Core(self._ipopt_log)
+        self._core = Core(self._is_ipopt)
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
@@ -118,7 +122,8 @@ class GolikovSolver(OptSolver):
         """Accepted as for Ipopt, without effect."""
 
     def warm_start_capable(self) -> bool:
-        return False  # this asks about the keyword `warmstart`, which is for integer solvers
+        """Return whether the model's integer values are tried first. They always are."""
+        return not self._is_ipopt
 
     def set_options(self, options: Any) -> None:
         self.options.update(parse_options(options) if isinstance(options, str) else dict(options))
@@ -159,7 +164,7 @@ class GolikovSolver(OptSolver):
             from .nl.reader import read_nl
 
             with no_garbage_collection():
-                nl = read_nl(Path(model), settings.relax_integers)
+                nl = read_nl(Path(model))
             model = nl.model
         with contextlib.ExitStack() as stack:
             streams: list[IO[str]] = [sys.stdout] if tee else []
@@ -205,15 +210,15 @@ def _results(model: Any, outcome: Outcome) -> SolverResults:
     solver.iterations, solver.outer_iterations = details.newton_steps, len(details.history)
     solver.time = solver.wallclock_time = outcome.seconds
     problem.name = model.name
-    problem.number_of_variables = len(details.variables)
-    problem.number_of_constraints = len(details.constraints)
+    problem.number_of_variables = len(outcome.variables)
+    problem.number_of_constraints = len(outcome.constraints)
     problem.number_of_objectives = int(outcome.objective is not None)
     problem.lower_bound, problem.upper_bound = -math.inf, math.inf
     if outcome.objective is not None:
         problem.sense = outcome.objective.sense
         # A local solution bounds the optimum from one side only.
         reached, beyond = ("upper_bound", "lower_bound")[:: int(problem.sense)]
-        if outcome.status.solved:
+        if outcome.status.solved or details.solutions:
             setattr(problem, reached, outcome.objective_value)
         if details.bound is not None:
             setattr(problem, beyond, details.bound)
@@ -226,11 +231,11 @@ def _attach_solution(
     results: SolverResults, model: Any, outcome: Outcome, suffixes: list[str], labels: bool
 ) -> None:
     """Put the solution into `results`, for `model.solutions.load_from` or `load_solution`."""
-    symbols, details = SymbolMap(), outcome.details
+    symbols = SymbolMap()
     objectives: list[Any] = [outcome.objective]
     for letter, items in (
-        ("v", details.variables),
-        ("c", details.constraints),
+        ("v", outcome.variables),
+        ("c", outcome.constraints),
         ("o", objectives),
     ):
         symbols.addSymbols(

@@ -8,20 +8,22 @@ from typing import IO, Any, ClassVar
 
 import numpy as np
 
+from ..model.choices import restated_components
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
 from ..model.components import Components, find_components
 from ..model.curves import own_curves
 from ..model.explain.explanation import Explanation, explain
+from ..model.lifting import owners
 from ..nlp.context import Budget, Context, Effort, Hooks
+from ..nlp.errors import ModelError
 from ..nlp.options import Options
 from ..nlp.problem import Problem
 from ..nlp.result import Result
 from ..nlp.status import Status, Stop
-from ..nlp.verdict.convex import is_convex
+from ..nlp.verdict.convex import bound_of, is_convex
 from ..nlp.words import listing
 from ..solver import door
-from .found import Found
 from .ipopt_log import IpoptLog
 from .ipopt_options import read_options
 from .log import Log, with_output_file
@@ -42,8 +44,10 @@ class Core:
 
     _noticed: ClassVar[set[str]] = set()  # for the process, since frameworks make many solvers
 
-    def __init__(self, ipopt_log: bool = False) -> None:
-        self._token, self._log = object(), IpoptLog if ipopt_log else Log
+    def __init__(self, as_ipopt: bool = False) -> None:
+        """What answers to the name of Ipopt writes its log, and refuses integers."""
+        self._token, self._log = object(), IpoptLog if as_ipopt else Log
+        self._takes_choices = not as_ipopt
 
     def options(self, *layers: Mapping[str, Any]) -> Options:
         options, ignored = read_options(*layers)
@@ -69,12 +73,15 @@ class Core:
                 last = last.handed_over()
             try:
                 with no_garbage_collection():
-                    compiled, reused = _compiled(find_components(model), last, context)
-                    compiled.relax_integers = options.relax_integers
+                    find = restated_components if self._takes_choices else find_components
+                    compiled, reused = _compiled(find(model), last, context)
                     problem = compiled.problem()
                 log.introduce(compiled, problem, bool(shown))
-                solved = Stages(compiled, problem, last, context).solve()
-                outcome = self._outcome(model, compiled, problem, solved, context, reused)
+                if compiled.discrete and not options.relax_integers:
+                    outcome = self._with_choices(model, compiled, problem, context, reused)
+                else:
+                    solved = Stages(compiled, problem, last, context).solve()
+                    outcome = self._continuous(model, compiled, problem, solved, context, reused)
             except Stop as stop:
                 message = f"{stop.status.value}, while reading the model. No values were loaded."
                 details = Details(Explanation("unknown", [message]))
@@ -82,7 +89,7 @@ class Core:
             log.summarise(outcome)
         return outcome
 
-    def _outcome(
+    def _continuous(
         self,
         model: Any,
         written: CompiledModel,
@@ -97,36 +104,63 @@ class Core:
         if context.options.starts > 1:
             solved = search.after(solved, convex)
         result, explanation = _explained(solved, context.budget, convex)
-        compiled, accuracy = solved.compiled, result.optimum.accuracy
+        if written.discrete:
+            named = listing(owners(written.discrete))
+            explanation.lines.append(
+                f"Note: this is the relaxation, in which {named} may be fractional."
+            )
+        bound = result.bound
+        if convex and result.status.solved and problem.sense and bound is None:
+            bound = problem.sense * bound_of(solved.problem, result, context.options)
+        details = Details(explanation, bound=bound, reused=reused, convex=convex)
+        outcome = self._outcome(model, written, solved._replace(result=result), details, context)
+        outcome.list_solutions((reached.result, reached.count) for reached in search.distinct)
+        return outcome
+
+    def _with_choices(
+        self, model: Any, compiled: CompiledModel, problem: Problem, context: Context, reused: bool
+    ) -> Outcome:
+        if not self._takes_choices:
+            var = compiled.discrete[0]
+            kind = "binary" if var.is_binary() else "integer" if var.is_integer() else "discrete"
+            raise ModelError(
+                f"Var '{var.name}' is {kind} and not fixed, and Ipopt is for continuous models. Fix "
+                "it, use the solver 'golikov', or solve the relaxation with relax_integers=True."
+            )
+        from .session.choices import Choices  # A continuous model never pays for this import.
+
+        choices = Choices(compiled, problem, context)
+        status, explanation = choices.explained(lambda one: _explained(one, context.budget, False))
+        searched, solved = choices.searched, choices.solved
+        details = Details(explanation, context.budget.steps, bound=choices.bound, reused=reused)
+        details.convex, details.nodes = searched.is_convex, searched.nodes
+        context.observer.history = searched.history
+        if not solved:
+            details.variables = compiled.variables[: compiled.own_columns]
+            details.constraints = compiled.components.constraints
+            return Outcome(status, details, context.budget.seconds, components=compiled.components)
+        outcome = self._outcome(model, compiled, solved, details, context)
+        outcome.status = status
+        outcome.list_solutions((found, 1) for found in searched.found)
+        return outcome
+
+    def _outcome(
+        self, model: Any, written: CompiledModel, solved: Solved, details: Details, context: Context
+    ) -> Outcome:
+        """Complete the details, and keep what the next solve of this model can use."""
+        compiled, problem, result = solved.compiled, solved.problem, solved.result
         session = Session(
-            self._token,
-            written,
-            compiled,
-            compiled.rows,
-            compiled.variables,
-            solved.problem,
-            result,
+            self._token, written, compiled, compiled.rows, compiled.variables, problem, result
         )
         if context.options.reuse:
             session.keep(model)
-        details = Details(
-            explanation,
-            context.budget.steps,
-            solved.context.observer.history,
-            compiled.variables[: compiled.own_columns],
-            compiled.components.constraints,
-            result.bound,
-            reused,
-            solved.was_warm,
-            accuracy.values if accuracy else None,
-            accuracy.objective if accuracy else None,
-            convex,
-        )
-        outcome = Outcome(result.status, details, context.budget.seconds, session)
-        for reached in search.distinct:
-            other, load = reached.result, outcome.with_result(reached.result).load
-            details.solutions.append(Found(float(other.values[0]), reached.count, other.x, load))
-        return outcome
+        details.newton_steps, details.warm = context.budget.steps, solved.was_warm
+        details.history = solved.context.observer.history
+        details.variables = compiled.variables[: compiled.own_columns]
+        details.constraints = compiled.components.constraints
+        if accuracy := result.optimum.accuracy:
+            details.value_error, details.objective_error = accuracy.values, accuracy.objective
+        return Outcome(result.status, details, context.budget.seconds, session)
 
 
 def _explained(solved: Solved, budget: Budget, convex: bool) -> tuple[Result, Explanation]:

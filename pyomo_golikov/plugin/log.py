@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 from .._version import __version__
 from ..model.compiled import CompiledModel
 from ..model.explain.diagnosis import sizes, structure_for_log
-from ..nlp.context import OUTER_STEPS, SUMMARY, Budget, Line, Observer
+from ..nlp.context import OUTER_STEPS, SUMMARY, Budget, Line, NodeLine, Observer
 from ..nlp.errors import OptionError
 from ..nlp.options import Options
 from ..nlp.problem import Problem
@@ -18,6 +19,7 @@ from .outcome import Outcome
 
 LARGEST_LOGGED_STRUCTURE = 100_000  # With more entries in the Jacobian, its graphs cost seconds.
 HEADING_EVERY = 30
+NODE_SECONDS = 2.0
 # Each column of the log has a heading, a width and a format.
 COLUMNS = (
     ("outer", 5, "d"),
@@ -55,6 +57,7 @@ class Log(Observer):
     def __init__(self, options: Options, budget: Budget, streams: Sequence[IO[str]]) -> None:
         super().__init__(options)
         self._budget, self._streams, self._lines = budget, streams, 0
+        self._due = 0.0  # From this second on, a search shows its state even without news.
         self.level = options.print_level if streams else 0
 
     def say(self, text: str, level: int = OUTER_STEPS) -> None:
@@ -76,6 +79,20 @@ class Log(Observer):
             for number, (_, width, form) in zip(numbers, COLUMNS, strict=False)
         ]
         self.say(" ".join([*cells, line.note or "restoring" * line.is_restoring]).rstrip())
+
+    def show_node(self, line: NodeLine) -> None:
+        seconds = self._budget.seconds
+        if self.level < OUTER_STEPS or not (line.source or seconds >= self._due):
+            return
+        if self._lines % HEADING_EVERY == 0:
+            self.say(f"{'nodes':>8} {'best':>16} {'bound':>16} {'gap':>9} {'seconds':>8}  found by")
+        self._lines, self._due = self._lines + 1, seconds + NODE_SECONDS
+        best = "" if line.best is None else f"{line.best:.8e}"
+        bound = f"{line.bound:.8e}" if math.isfinite(line.bound) else ""
+        gap = f"{abs(line.bound / line.best - 1):.2%}" if bound and line.best else ""
+        self.say(
+            f"{line.nodes:8} {best:>16} {bound:>16} {gap:>9} {seconds:8.1f}  {line.source}".rstrip()
+        )
 
     def introduce(self, compiled: CompiledModel, problem: Problem, is_shown: bool) -> None:
         """Write the first lines. The structure is left out of a log that nobody is shown."""

@@ -38,6 +38,7 @@ _TERMINATIONS = {
     Status.UNBOUNDED: TerminationCondition.unbounded,
     Status.STEP_LIMIT: TerminationCondition.iterationLimit,
     Status.OUTER_LIMIT: TerminationCondition.iterationLimit,
+    Status.NODE_LIMIT: TerminationCondition.iterationLimit,
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
     Status.CPU_LIMIT: TerminationCondition.maxTimeLimit,
     Status.CALLBACK: TerminationCondition.interrupted,
@@ -109,13 +110,13 @@ class Golikov(SolverBase):
     """Golikov and Evtushenko's method of multipliers."""
 
     CONFIG = GolikovConfig()
-    _ipopt_log = False
+    _is_ipopt = False
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
         from .core import Core  # It is not needed to register the name.
 
-        self._core = Core(self._ipopt_log)
+        self._core = Core(self._is_ipopt)
 
     def available(self) -> Availability:
         return Availability.FullLicense

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.kernel.constraint import IConstraint
 
-from ..linalg.vectors import Vector
+from ..linalg.vectors import Vector, accumulate
 from ..model.collector import no_garbage_collection
+from ..model.components import Components
 from ..model.explain.explanation import Explanation
 from ..model.grey_box import GreyRow
+from ..model.lifting import AddedVar, owner_of, owners
 from ..model.variables import write_values
 from ..nlp.feasibility import holds
 from ..nlp.options import Options
@@ -43,7 +47,8 @@ class Details:
     convex: bool = False  # the model is known to be, so that an optimum is global
     solutions: list[Found] = field(
         default_factory=list
-    )  # with `starts`: the distinct ones, best first
+    )  # with `starts` or integers: the distinct ones, best first
+    nodes: int = 0  # of the search over integers
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickled result names its components, and so does not drag the model along."""
@@ -65,7 +70,7 @@ class Details:
             self.value_error,
             self.objective_error,
         )
-        rest += self.convex, self.solutions
+        rest += self.convex, self.solutions, self.nodes
         return Details, (explanation, self.newton_steps, self.history, *lists, *rest)
 
 
@@ -73,22 +78,35 @@ class Outcome:
     """There is no `session`, and so no point, if the time ran out while the model was read."""
 
     def __init__(
-        self, status: Status, details: Details, seconds: float, session: Session | None = None
+        self,
+        status: Status,
+        details: Details,
+        seconds: float,
+        session: Session | None = None,
+        components: Components | None = None,
     ) -> None:
         self.status, self.details, self.session = status, details, session
         self.seconds = seconds
         self.problem = session.problem if session else None
         self.result = session.result if session else None
         # A later solve of the same rows gives the compiled model other components.
-        self._components = components = session.compiled.components if session else None
-        self.objective = components.objective if components else None
+        self._components = components = session.compiled.components if session else components
+        self.objective = owner_of(components.objective) if components else None
         self.suffixes = components.imported() if components else {}
         self.fixed_variables = session.compiled.fixed_variables if session else []
+        # These are the user's own, without those that only restate a choice.
+        self.variables, self.constraints = details.variables, details.constraints
+        if components and components.is_restated:
+            self.variables = [var for var in self.variables if not isinstance(var, AddedVar)]
+            self.fixed_variables = [v for v in self.fixed_variables if not isinstance(v, AddedVar)]
+            self.constraints = [row for row in owners(self.constraints) if _takes_a_dual(row)]
 
-    def with_result(self, solution: Result) -> Outcome:
-        other = copy.copy(self)
-        other.result = solution
-        return other
+    def list_solutions(self, solutions: Iterable[tuple[Result, int]]) -> None:
+        """Put these results into the details, each with the number of starts that reached it."""
+        for result, count in solutions:
+            other, x = copy.copy(self), result.x[: len(self.details.variables)]
+            other.result = result
+            self.details.solutions.append(Found(float(result.values[0]), count, x, other.load))
 
     @property
     def message(self) -> str:
@@ -115,37 +133,61 @@ class Outcome:
         """The values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""
         assert self.problem is not None and self.result is not None
         sense, multipliers = self.problem.sense or 1.0, self.result.multipliers
-        count = len(self.details.constraints if name == "dual" else self.details.variables)
-        return {
+        values = {
             "value": lambda x: x,
             "dual": lambda _: 0.0 - sense * multipliers.rows[1:],
             "rc": lambda _: sense * (multipliers.lower - multipliers.upper),
             "ipopt_zL_out": lambda _: sense * multipliers.lower,
             "ipopt_zU_out": lambda _: 0.0 - sense * multipliers.upper,
-        }[name](self.result.x)[:count]
+        }[name](self.result.x)
+        return self._of_the_user(values, name == "dual")
+
+    def _of_the_user(self, values: Vector, by_row: bool) -> Vector:
+        """Return the entries of the user's own components. A restated constraint gets its rows' sum."""
+        items = self.details.constraints if by_row else self.details.variables
+        own = self.constraints if by_row else self.variables
+        if own is items:
+            return values[: len(items)]
+        place = {id(item): k for k, item in enumerate(own)}
+        places = [place.get(id(owner_of(item) if by_row else item), len(own)) for item in items]
+        return accumulate(np.array(places, np.intp), values[: len(items)], len(own) + 1)[:-1]
 
     def pairs(self, name: str) -> Iterator[tuple[Any, float]]:
         """(component, number). As with Ipopt, a bound that does not exist has no entry."""
         assert self.problem is not None
-        items = self.details.constraints if name == "dual" else self.details.variables
-        pairs = zip(items, self.column(name).tolist(), strict=True)
+        values = self.column(name).tolist()
+        if name == "value" and self.problem.integers is not None:
+            are_whole = self._of_the_user(self.problem.integers.astype(float), False).tolist()
+            values = [
+                int(x) if is_whole else x for x, is_whole in zip(values, are_whole, strict=True)
+            ]
+        pairs = zip(self.constraints if name == "dual" else self.variables, values, strict=True)
         if name.startswith("ipopt_"):
             side = self.problem.lower if name == "ipopt_zL_out" else self.problem.upper
-            return itertools.compress(pairs, np.isfinite(side).tolist())
+            return itertools.compress(
+                pairs, self._of_the_user(np.isfinite(side) * 1.0, False).tolist()
+            )
         return pairs
 
     def load(self) -> None:
         """Write the values and the import suffixes. As with Ipopt, every other Var goes stale."""
-        if self.result is None:
+        if self.result is None or self._components is None:
             return
         with no_garbage_collection():
-            write_values(self.details.variables, self.column("value"))
+            write_values(self.variables, self.pairs("value"))
             self.load_suffixes()
+        if booleans := self._components.booleans:
+            values = dict(
+                zip(map(id, self.details.variables), self.result.x.tolist(), strict=False)
+            )
+            for boolean, binary in booleans:
+                if values.get(id(binary)) in (0, 1):
+                    boolean.set_value(bool(values[id(binary)]))
 
     def load_suffixes(self, late: bool = False) -> None:
         """Fill those that a solve has results for. If `late`, some may have been declared since."""
         components = self._components
-        if components is None:
+        if components is None or self.result is None:
             return
         for name, suffix in components.imported(late).items():
             if name != "dual" and name not in VARIABLE_SUFFIXES:
@@ -157,3 +199,7 @@ class Outcome:
                     suffix.setdefault(item.block, {})[item.name] = value
                 else:
                     suffix[item] = value
+
+
+def _takes_a_dual(row: Any) -> bool:
+    return isinstance(row, (ConstraintData, IConstraint, GreyRow))

@@ -19,8 +19,8 @@ class _Record(ModelSolution):
         self.__dict__.update(
             _metadata={"status": status, "message": outcome.message, "gap": None},
             _columns={name: outcome.column(name) for name in names},
-            _variables=outcome.details.variables,
-            _constraints=outcome.details.constraints,
+            _variables=outcome.variables,
+            _constraints=outcome.constraints,
             _fixed=[(var, var.value) for var in outcome.fixed_variables],
             _objectives=[outcome.objective] if hasattr(outcome.objective, "ctype") else [],
         )

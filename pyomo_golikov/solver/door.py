@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from ..linalg.vectors import Vector
 from ..methods.task import Task
-from ..nlp.context import Context, Effort
+from ..nlp.context import Context, Effort, Solve
 from ..nlp.errors import EvaluationError
 from ..nlp.problem import Problem
-from ..nlp.result import Result, WarmStart
+from ..nlp.result import Result, Searched, WarmStart
 from ..nlp.status import Status, Stop
 from ..nlp.verdict.ranking import conclusion
 from .attempts import attempts, with_steps_for_the_rest
@@ -68,3 +68,10 @@ def solve(
         found = solve(replace(task.problem, sense=0.0), plain, effort=effort)
         best = best if found.status.solved else found
     return chain.invert(best)
+
+
+def search(problem: Problem, context: Context, solve: Solve, may_be_convex: bool) -> Searched:
+    """Solve a problem with integers. Each subproblem goes to `solve`, and so comes back to this door."""
+    from .branch.search import Search  # A continuous model never pays for this import.
+
+    return Search(problem, context, solve, may_be_convex).run()

@@ -14,7 +14,8 @@ import numpy as np
 
 from ..linalg.vectors import NOISE, Mask, Vector, accumulate, clipped, scatter
 from ..nlp.feasibility import holds, violations
-from ..nlp.problem import Evaluation, Problem
+from ..nlp.functions import Evaluation
+from ..nlp.problem import Problem
 from ..nlp.result import Result
 
 BLIND = 1e-3  # The derivatives say nothing if they foresee less than this share of the objective.

@@ -137,7 +137,7 @@ def _refitted(chain: Chain, task: Task, context: Context, solved: Result) -> Res
     if optimum.is_fit or not (is_in_doubt and (squares := squares_of(task))):
         return solved
     terms, first = (task.at(x).terms()[0] for x in (solved.x, problem.start))
-    wanted = options.acceptable_tol * max(terms, np.fmin(1.0, first))
+    wanted = options.acceptable_tol * max(terms, np.fmin(1.0, first) or 1.0)
     if terms <= options.tol * wanted:  # The fit is perfect.
         return solved
     context.observer.say("Checking that as a sum of squares.")

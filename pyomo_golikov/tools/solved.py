@@ -11,11 +11,12 @@ from ..linalg.vectors import Indices, Vector, accumulate, largest, largest_at
 from ..methods.minimiser.form import Form
 from ..methods.minimiser.layout import Layout
 from ..methods.multipliers.dependence import null_combination
-from ..model.components import find_components
+from ..model.choices import restated_components
 from ..model.lifting import owners
 from ..nlp.errors import ModelError
 from ..nlp.options import Options
 from ..nlp.problem import Problem
+from ..nlp.propagation import Box
 from ..nlp.scaling import by_gradients, unscaled
 from ..nlp.verdict.check import check
 from ..plugin.core import Core
@@ -143,8 +144,14 @@ def _classify(multiplier: Vector, slack: Vector) -> tuple[Any, Any]:
 def current_session(model: Any) -> tuple[Session, Problem]:
     session = Session.of(model)
     conditions = list(map(id, session.compiled.components.complementarities)) if session else []
-    if session and session.written.adopt(components := find_components(model)):
+    if session and session.written.adopt(components := restated_components(model)):
         problem, solution = session.compiled.problem(), session.result
+        if (integers := session.problem.integers) is not None and len(integers) == len(
+            problem.start
+        ):
+            problem = problem.with_bounds(
+                *Box(problem.lower, problem.upper).fixing(integers, problem.start)
+            )
         patterns = problem.functions.jacobian_rows, session.problem.functions.jacobian_rows
         same = patterns[0] is patterns[1] and solution.status.solved  # The same Vars are free.
         same &= list(map(id, components.complementarities)) == conditions

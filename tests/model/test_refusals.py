@@ -4,7 +4,6 @@ import pyomo.environ as pyo
 import pytest
 from models import hs71, near, run, solve, values
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
-from pyomo.gdp import Disjunction
 
 from pyomo_golikov import ModelError
 
@@ -30,24 +29,14 @@ def _variable(m, **keywords):
     m.c.add(m.bad <= m.x[0])
 
 
-def _logical(m):
-    m.truth = pyo.BooleanVar()
-    m.bad = pyo.LogicalConstraint(expr=~m.truth)
-
-
 @pytest.mark.parametrize(
     "spoil, cause",
     [
-        (lambda m: _variable(m, domain=pyo.Binary), "binary"),
-        (lambda m: _variable(m, domain=pyo.Integers), "integer"),
         (lambda m: _variable(m, bounds=(2, 1)), "above its upper"),
         (lambda m: m.add_component("bad", pyo.Objective(expr=m.x[0])), "objective"),
-        (lambda m: m.add_component("bad", pyo.SOSConstraint(var=m.x, sos=1)), "SOS"),
-        (lambda m: m.add_component("bad", Disjunction(expr=[[m.x[0] >= 2], [m.x[1] >= 2]])), "gdp"),
         (_valueless, "no value"),
         (_derivative, "discretise"),
         (_integral, "discretise"),
-        (_logical, "logical"),
     ],
 )
 def test_bad_models_are_refused_by_name(spoil, cause):

@@ -139,3 +139,12 @@ def test_other_starts_have_one_turn_however_many_forms_are_tried(capsys):
     assert not pyo.check_optimal_termination(pyo.SolverFactory("golikov").solve(m, tee=True))
     log = capsys.readouterr().out
     assert "Rewritten: 1 kink" in log and log.count("from 1 for every variable") <= 1
+
+
+def test_squares_that_are_zero_at_an_infeasible_start_may_end_at_zero():
+    m = make([0.0] * 4, lambda x, y, a, b: x**2 + y**2, bounds=[(-2, 12)] * 2 + [(0, 1)] * 2)
+    x, y, a, b = m.x.values()
+    for row in a + b == 1, (x - 3) ** 2 + y**2 <= 1 + 99 * a, x**2 + (y - 4) ** 2 <= 1 + 99 * b:
+        m.c.add(row)
+    solve(m)
+    assert values(m)[:2] == near([0, 0])

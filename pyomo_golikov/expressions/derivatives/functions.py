@@ -44,11 +44,27 @@ class TapeFunctions:
         self.constants: Constants | None = None
         self.by_signs: tuple[bytes, Any] | None = None  # what `Convexity` keeps for a re-solve
         self.pinned: Vector | float = np.nan  # see `find_constants`
+        self.whole: tuple[Indices, Vector, Vector] | None = None  # see `keep_whole`
+        self.differenced = self.varying  # By slot, callbacks are differentiated in these.
+
+    def keep_whole(self, columns: Indices, lower: Vector, upper: Vector) -> None:
+        """Round these columns into their bounds at each point, and never take differences in them."""
+        self.whole = self.free_slots[columns], lower, upper
+        self.differenced = moves = self.varying.copy()
+        moves[self.whole[0]] = False
+        for level in self.program.levels:
+            moves[level.rows] = False
+            entries = np.isin(self.program.linear_rows, level.rows)
+            moves[self.program.linear_rows[entries & moves[self.program.linear_sources]]] = True
+            for terms in level.terms:
+                moves[terms.rows[moves[terms.leaves].any(axis=0)]] = True
 
     def on(self, program: Program, pinned: Vector) -> TapeFunctions:
         """Return these functions for a copy of their program that holds other data."""
         other = copy.copy(self)
         other.program, other.pinned, other.constants = program, pinned, None
+        if program is not self.program:
+            other.whole, other.differenced = None, self.varying
         return other
 
     def within(self, lower: Vector, upper: Vector) -> TapeFunctions:
@@ -99,7 +115,10 @@ class TapeEvaluation:
         self._off = functions.constants.off if functions.constants else None
         self.slots = program.slots.copy()
         self.slots[functions.free_slots] = self._x
-        self._running = program.run(self.slots, functions.varying, self._off)
+        if functions.whole:
+            slots, lower, upper = functions.whole
+            self.slots[slots] = np.clip(np.round(self.slots[slots]), lower, upper)
+        self._running = program.run(self.slots, functions.differenced, self._off)
         self.values = self._padded(self.slots[: program.outputs])
 
     def _padded(self, by_output: Vector) -> Vector:

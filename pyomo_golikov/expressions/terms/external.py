@@ -157,6 +157,8 @@ class ExternalCall:
 
 
 def _is_whole(arg: Any) -> bool:
+    if getattr(arg, "is_variable_type", bool)() and arg.is_integer():
+        return True
     return is_fixed(arg) and isinstance(value(arg, exception=False), Integral)
 
 

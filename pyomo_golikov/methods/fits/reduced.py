@@ -17,8 +17,9 @@ from ...linalg.vectors import (
     is_finite,
     scatter,
 )
+from ...nlp.functions import Functions
 from ...nlp.options import Options
-from ...nlp.problem import Functions, Problem, Squares
+from ...nlp.problem import Problem, Squares
 from ..equations.linearisation import Inverse, Linearisation
 from ..equations.newton import by_whole_steps
 from ..equations.order import Equations

@@ -15,7 +15,8 @@ from ...linalg.vectors import (
     is_finite,
     largest,
 )
-from ...nlp.problem import Evaluation, Multipliers, Problem
+from ...nlp.functions import Evaluation
+from ...nlp.problem import Multipliers, Problem
 from ...nlp.scaling import Scales
 from .layout import Layout
 

@@ -10,7 +10,8 @@ import numpy as np
 from ...linalg.vectors import Indices, Vector, is_finite, largest, largest_at
 from ...nlp.errors import EvaluationError
 from ...nlp.feasibility import violations
-from ...nlp.problem import Evaluation, Multipliers, Problem
+from ...nlp.functions import Evaluation
+from ...nlp.problem import Multipliers, Problem
 from ...nlp.result import Result
 from ...nlp.status import Status
 from ..compiled import CompiledModel

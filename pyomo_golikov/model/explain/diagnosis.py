@@ -14,8 +14,8 @@ from ...nlp.sizes import sizes_of
 from ...nlp.structure import Matching, independent_parts
 from ...nlp.verdict.convex import rows_in_doubt
 from ...nlp.words import MOST_NAMED, count, listing
+from ..choices import restated_components
 from ..compiled import CompiledModel
-from ..components import find_components
 from ..domain import errors_at
 from ..lifting import owners
 from .scales import extreme_columns, extreme_rows
@@ -116,7 +116,7 @@ def diagnose(model: Any) -> Diagnosis:
     Nothing is solved and the model is not changed. Vars without a value count as 0, or as their
     nearest bound.
     """
-    compiled = CompiledModel(find_components(model))
+    compiled = CompiledModel(restated_components(model))
     report = Diagnosis(str(model.name))
     with np.errstate(all="ignore"):
         problem = compiled.problem(faults=report.undefined)

@@ -16,7 +16,7 @@ from ...nlp.status import Status
 from ...nlp.structure import Matching
 from ...nlp.words import MOST_NAMED, count, listing
 from ..compiled import CompiledModel
-from ..lifting import owner_of
+from ..lifting import AddedVar, Restated, owner_of
 from .conflict import involved, thinned
 from .scales import extreme_rows
 from .smoothness import kink_in, rough_callback
@@ -71,10 +71,6 @@ def explain(
     else:
         found = _unfinished(compiled, problem, solution)
     found.lines += solution.notes
-    if compiled.relaxed:
-        found.lines.append(
-            f"Note: this is the relaxation, in which {listing(compiled.relaxed)} may be fractional."
-        )
     return found
 
 
@@ -83,7 +79,7 @@ def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list
     found: dict[int, tuple[Any, float]] = {}
     for row in rows:
         owner = owner_of(compiled.rows[row])
-        if owner is not compiled.rows[0]:
+        if owner is not owner_of(compiled.rows[0]):
             found[id(owner)] = owner, max(float(excess[row]), found.get(id(owner), (0, 0.0))[1])
     return list(found.values())
 
@@ -117,6 +113,8 @@ def _solved(
     if roughness := rough_callback(compiled, problem, solution.x):
         lines.append(f"Note: {roughness}")
     rows = [compiled.rows[row] for row in optimum.dependent_rows if row < compiled.own_rows]
+    # The two sides of a restated equality always depend on each other, but their sum is its dual.
+    rows = [row for row in rows if not isinstance(row, Restated)]
     dualless = [compiled.rows[k] for k in optimum.rows_without_duals if k < compiled.own_rows]
     if dualless:
         lines.append(
@@ -137,6 +135,7 @@ def _solved(
         optimum.accuracy.by_variable[: compiled.own_columns] if optimum.accuracy else np.zeros(0)
     )
     (loose,) = (errors > UNDETERMINED).nonzero()
+    loose = loose[[not isinstance(compiled.variables[k], AddedVar) for k in loose]]
     loose = loose[np.argsort(-errors[loose], kind="stable")]
     variables = [(compiled.variables[k], float(solution.x[k])) for k in loose]
     if variables:

@@ -34,10 +34,10 @@ from ...expressions.terms.nodes import (
     kind_of,
 )
 from ..compiled import CompiledModel
+from ..complementarity import Complement
 from ..data import is_constant, number
 from ..lifting import HelperRow, HelperVar, Lifting, Pair
 from ..trees import children
-from .complementarity import Complement
 
 # Which way the model would have a node go, in every place where it is used. Up is -DOWN.
 DOWN, EITHER = 1, 0

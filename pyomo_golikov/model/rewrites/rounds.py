@@ -40,7 +40,7 @@ class Rounds:
     def __init__(self, compiled: CompiledModel, written: Problem, options: Options) -> None:
         self._compiled, self._written, self._options = compiled, written, options
         self._lifting = lifting = compiled.lifting
-        self.problem = compiled.problem()
+        self.problem = self._lifted_problem()
         self.warm: WarmStart | None = None
         self._count, self._is_spent = 0, False
         self._near: tuple[Result, Vector] | None = (
@@ -70,6 +70,13 @@ class Rounds:
         values = np.nan_to_num(compiled.values_of(lifting.radicands, start))
         for (var, exponent, _), value in zip(lifting.roots, values, strict=True):
             start[column[id(var)]] = abs(value) ** exponent
+
+    def _lifted_problem(self) -> Problem:
+        """Return it within the bounds of the written problem, which a search may have narrowed."""
+        problem, own = self._compiled.problem(), slice(self._compiled.own_columns)
+        lower, upper = problem.lower.copy(), problem.upper.copy()
+        lower[own], upper[own] = self._written.lower[own], self._written.upper[own]
+        return problem.with_bounds(lower, upper)
 
     def _helpers_defined(self, column: dict[int, int]) -> Vector:
         """Return the start, with each helper at the value that it stands for."""
@@ -101,7 +108,7 @@ class Rounds:
 
     def apply(self) -> Problem:
         if self._lifting.pairs or self._lifting.norms:  # Their prices and smoothing are Params.
-            self.problem = self._compiled.problem()
+            self.problem = self._lifted_problem()
         self.problem = dataclasses.replace(self.problem, start=self._start)
         return self.problem
 

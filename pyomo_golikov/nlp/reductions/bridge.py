@@ -15,7 +15,8 @@ import numpy as np
 
 from ...linalg.vectors import TINY, Mask, Vector, clipped, largest, scatter
 from ..feasibility import violations
-from ..problem import Evaluation, Problem
+from ..functions import Evaluation
+from ..problem import Problem
 from ..result import Result
 from ..status import Status
 

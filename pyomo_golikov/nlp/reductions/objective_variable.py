@@ -11,7 +11,8 @@ import functools
 import numpy as np
 
 from ...linalg.vectors import Mask, Vector
-from ..problem import ConvexRows, Evaluation, Functions, Multipliers, Problem, Squares
+from ..functions import ConvexRows, Evaluation, Functions
+from ..problem import Multipliers, Problem, Squares
 from ..result import OuterStep, Result
 from ..status import Status
 

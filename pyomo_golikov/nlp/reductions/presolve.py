@@ -7,7 +7,8 @@ import dataclasses
 import numpy as np
 
 from ...linalg.vectors import Vector, accumulate, clipped
-from ..problem import Evaluation, Multipliers, Problem
+from ..functions import Evaluation
+from ..problem import Multipliers, Problem
 from ..result import Result
 
 

@@ -28,8 +28,9 @@ from ...linalg.vectors import (
     scatter,
 )
 from ..feasibility import holds, violations
+from ..functions import Evaluation
 from ..options import Options
-from ..problem import NO_MULTIPLIER, Evaluation, Multipliers, Problem
+from ..problem import NO_MULTIPLIER, Multipliers, Problem
 from ..reductions.bridge import Bridge
 from ..sizes import sizes_of
 from ..status import Status

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...linalg.vectors import Indices, Mask
+from ...linalg.vectors import Indices, Mask, clipped
+from ..options import Options
 from ..problem import Problem
 from ..reductions.objective_variable import Substitution
+from ..result import Result
+from ..status import Status
 
 
 def _two_sided(problem: Problem) -> Mask:
@@ -21,9 +26,7 @@ def rows_in_doubt(problem: Problem) -> Indices:
     """
     named = Substitution.find(problem)
     problem = named.apply() if named else problem
-    sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
-    sides[0] = problem.sense
-    rows = np.flatnonzero(_two_sided(problem) | ~problem.is_convex_on(sides))
+    rows = np.flatnonzero(_two_sided(problem) | ~problem.is_convex_on(problem.sides()))
     return np.where(rows == 0, named.row, rows) if named else rows
 
 
@@ -32,3 +35,56 @@ def is_convex(problem: Problem) -> bool:
     curved = int(np.count_nonzero(_two_sided(problem)))
     may_be = not curved or (curved == 1 and Substitution.find(problem) is not None)
     return may_be and not len(rows_in_doubt(problem))
+
+
+def bound_of(problem: Problem, solution: Result, options: Options) -> float:
+    """Return the lower bound on the minimised objective that a solution of a convex problem proves."""
+    tol = options.tol if solution.status is Status.OPTIMAL else options.acceptable_tol
+    accuracy, at_x = solution.optimum.accuracy, solution.optimum.at_x
+    terms = (at_x or problem.functions.at(solution.x)).terms()[0]
+    error = max(tol, accuracy.objective if accuracy else 0.0) * terms
+    return float(problem.sense and problem.sense * solution.values[0] - error)
+
+
+def convex_relaxation(problem: Problem) -> Problem | None:
+    """Return the problem if it is convex, or is so once the equalities that only name a term are opened.
+
+    In z = g(x), with z pressed only downwards, z >= g(x) has the same optimum. Whatever the reason
+    for opening a row is, the result is a relaxation, so its bounds hold for the problem.
+    """
+    if not _two_sided(problem).any():
+        return problem if is_convex(problem) else None
+    functions, n = problem.functions, len(problem.start)
+    rows, columns = functions.jacobian_rows, functions.jacobian_columns
+    slopes = functions.at(clipped(problem.start, problem.lower, problem.upper)).jacobian()
+    may_name = problem.lower < problem.upper
+    may_name[functions.hessian_rows] = may_name[functions.hessian_columns] = False
+    if problem.integers is not None:
+        may_name &= ~problem.integers
+    sides, is_closed = problem.sides(), np.isfinite(problem.row_upper - problem.row_lower)
+    while (is_closed & _two_sided(problem)).any():
+        presses = sides[rows] * slopes
+        down, up = (
+            np.bincount(columns[pressed], minlength=n) > 0 for pressed in (presses > 0, presses < 0)
+        )
+        is_name = (
+            may_name & ~(down & up) & (np.bincount(columns[is_closed[rows]], minlength=n) == 1)
+        )
+        # A name that something presses decides the side. One that nothing presses needs neither.
+        for chosen in (
+            is_name & (down | up),
+            is_name & np.isinf(problem.lower) & np.isinf(problem.upper),
+        ):
+            if len(entries := np.flatnonzero(is_closed[rows] & chosen[columns] & (slopes != 0))):
+                break
+        else:
+            return None
+        sides[rows[entries]] = np.sign(slopes * (1.0 * up - down)[columns])[entries]
+        is_closed[rows[entries]] = False
+    is_opened = _two_sided(problem)
+    opened = replace(
+        problem,
+        row_lower=np.where(is_opened & (sides >= 0), -np.inf, problem.row_lower),
+        row_upper=np.where(is_opened & (sides <= 0), np.inf, problem.row_upper),
+    )
+    return opened if is_convex(opened) else None

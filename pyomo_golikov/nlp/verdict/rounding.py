@@ -14,7 +14,8 @@ from ...linalg.vectors import (
     largest,
     scatter,
 )
-from ..problem import Evaluation, Problem
+from ..functions import Evaluation
+from ..problem import Problem
 
 STEEP = 1e3  # times its terms: the change of a row if x were to double, from which it is suspect
 LAST_DIGITS = 64 * EPS

@@ -82,7 +82,7 @@ def _run(stub: str, settings: list[str], write: bool) -> int:
     options = core.options({"reuse": False}, *layers)
     path = Path(stub if stub.endswith(".nl") else stub + ".nl")
     with no_garbage_collection():
-        nl = read_nl(path, options.relax_integers)
+        nl = read_nl(path)
     try:
         outcome = core.solve(nl.model, options, [] if wanted & QUIET else [sys.stdout])
     except ModelError as error:

@@ -19,13 +19,13 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from ...expressions.terms.exports import load
 from ...expressions.terms.library import STAND_INS
+from ...model.complementarity import Complement
 from ...model.components import COMPLEMENTARITIES
-from ...model.rewrites.complementarity import Complement
 from ..text import decode
 from .operators import LISTED, OPERATORS, Build
 from .scanner import BinaryScanner, NlError, TextScanner
 
-READ_SUFFIXES = ("scaling_factor", "ipopt_zL_in", "ipopt_zU_in")
+READ_SUFFIXES = ("scaling_factor", "ipopt_zL_in", "ipopt_zU_in", "sosno", "ref")
 BIG_ENDIAN = 2  # the header's code for the arithmetic
 
 
@@ -73,7 +73,7 @@ class NlFile:
         ]
 
 
-def read_nl(path: Path, relax_integers: bool = False) -> NlFile:
+def read_nl(path: Path) -> NlFile:
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -82,7 +82,7 @@ def read_nl(path: Path, relax_integers: bool = False) -> NlFile:
         data = decode(data).encode(errors="replace")  # a text file that an editor has saved
     if data.startswith(b"g") and b"\n" not in data.rstrip():  # the line ends of old Macs
         data = data.replace(b"\r", b"\n")
-    return _Reader(path, data, relax_integers).read()
+    return _Reader(path, data).read()
 
 
 def _labels(path: Path, defaults: list[str]) -> list[str]:
@@ -96,8 +96,8 @@ def _labels(path: Path, defaults: list[str]) -> list[str]:
 
 
 class _Reader:
-    def __init__(self, path: Path, data: bytes, relax_integers: bool) -> None:
-        self.path, self._relax_integers = path, relax_integers
+    def __init__(self, path: Path, data: bytes) -> None:
+        self.path = path
         self.scan = TextScanner(path.name, data)
         self._read_header()
         names = _labels(path.with_suffix(".col"), [f"x[{j}]" for j in range(self.n)])
@@ -149,15 +149,8 @@ class _Reader:
         (in_rows, in_objectives, in_both), counts = lines[3][:3], lines[5]
         ends = in_both, in_rows, in_objectives, self.n
         self._integers = list(zip(ends, [*counts[2:5], counts[0] + counts[1]], strict=True))
-        relax = " The option relax_integers=yes solves the relaxation."
-        for count, what, remedy in (
-            (0 if self._relax_integers else sum(counts), "integer or binary variables", relax),
-            (lines[0][5], "logical constraints", ""),
-        ):
-            if count:
-                raise NlError(
-                    f"{scan.name} has {count} {what}; this solver is for continuous NLPs.{remedy}"
-                )
+        if count := lines[0][5]:
+            raise NlError(f"{scan.name} has {count} logical constraints, which cannot be read.")
         if kind == "b":
             self.scan = BinaryScanner(scan, lines[4][2] == BIG_ENDIAN)
 
@@ -253,8 +246,8 @@ class _Reader:
         pairs = self._pairs(
             count, "item", (self.n, self.m, self.objectives, 1)[kind], bool(flags & 4)
         )
-        if name in ("sosno", "sos"):
-            scan.fail("SOS constraints need a mixed-integer solver")
+        if name == "sos":
+            scan.fail("the suffix 'sos' cannot be read; state ordered sets by 'sosno' and 'ref'")
         if name in READ_SUFFIXES and kind < 3:
             self.suffixes.setdefault(name, []).extend((kind, k, value) for k, value in pairs)
 

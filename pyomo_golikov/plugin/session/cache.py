@@ -40,7 +40,7 @@ class Cache(Attachment):
     def of(cls, components: Components) -> Cache:
         """Where nothing can be kept, it is an empty one that hangs nowhere."""
         rows = components.constraints
-        keeps = 0 < len(rows) < MOST_ROWS and not components.grey_boxes
+        keeps = 0 < len(rows) < MOST_ROWS and not (components.grey_boxes or components.is_restated)
         owner = rows[0].model() if keeps and isinstance(rows[0], ConstraintData) else None
         if owner is None:
             return cls()

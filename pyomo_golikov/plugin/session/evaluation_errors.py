@@ -13,7 +13,8 @@ from ...linalg.vectors import Vector
 from ...model.compiled import CompiledModel
 from ...model.domain import errors_at
 from ...nlp.errors import EvaluationError
-from ...nlp.problem import Evaluation, Functions, Problem
+from ...nlp.functions import Evaluation, Functions
+from ...nlp.problem import Problem
 
 
 @contextlib.contextmanager

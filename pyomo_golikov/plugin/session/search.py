@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from ...linalg.vectors import Vector, largest
+from ...model.choices import restated_components
 from ...model.compiled import CompiledModel
-from ...model.components import find_components
 from ...model.curves import own_curves
 from ...nlp.context import Context, Effort, Hooks
 from ...nlp.errors import EvaluationError
@@ -209,8 +209,7 @@ def _solved_from(compiled: CompiledModel, problem: Problem, x: Vector, options: 
 
 def _compile(build: Copier, options: Options) -> tuple[Any, CompiledModel, Problem, Options]:
     """Prepare a worker. The model is returned too, since its components hold it only weakly."""
-    compiled = CompiledModel(find_components(model := build()), split_sums=options.may_rewrite)
-    compiled.relax_integers = options.relax_integers
+    compiled = CompiledModel(restated_components(model := build()), split_sums=options.may_rewrite)
     return model, compiled, compiled.problem(), options
 
 

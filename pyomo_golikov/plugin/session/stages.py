@@ -59,8 +59,15 @@ class _Stage(NamedTuple):
 
 class Stages:
     def __init__(
-        self, compiled: CompiledModel, problem: Problem, last: Session | None, context: Context
+        self,
+        compiled: CompiledModel,
+        problem: Problem,
+        last: Session | None,
+        context: Context,
+        warm: WarmStart | None = None,
     ) -> None:
+        """The multipliers to start from are the `warm` ones, or else those of the `last` solve."""
+        self._warm = warm
         self._compiled, self._problem, self._last, self._context = compiled, problem, last, context
         self._options, self._kinks = context.options, KinkWatch(compiled, problem)
         self._tried: list[Solved] = []
@@ -129,7 +136,7 @@ class Stages:
         return self._lifted() if may_help else None
 
     def _as_written(self, watch: KinkWatch | None = None) -> _Stage:
-        warm = warm_start(self._compiled, self._problem, self._last, self._options)
+        warm = self._warm or warm_start(self._compiled, self._problem, self._last, self._options)
         return _Stage(self._compiled, _AsWritten(self._problem, warm), watch)
 
     def _lifted(self) -> _Stage:

@@ -16,7 +16,7 @@ from ...linalg.vectors import Indices, Vector
 from ...model.collector import no_garbage_collection
 from ...model.compiled import CompiledModel
 from ...model.components import find_components
-from ...nlp.problem import Evaluation
+from ...nlp.functions import Evaluation
 from ...plugin.nl.reader import read_nl
 from ...plugin.nl.sol import answer, write_lines
 from .patch import replaced
@@ -30,13 +30,12 @@ class Interface:
     def __init__(self, filename: str) -> None:
         self._path = Path(filename if filename.endswith(".nl") else f"{filename}.nl")
         with no_garbage_collection():
-            self._nl = nl = read_nl(self._path, relax_integers=True)
+            self._nl = nl = read_nl(self._path)
             self._x_bounds, self._g_bounds = (
                 _take_bounds(nl.variables),
                 _take_bounds(nl.constraints),
             )
             compiled = CompiledModel(find_components(nl.model), split_sums=False)
-            compiled.relax_integers = True
             problem = compiled.problem()
         self._functions, self._sense = functions, _ = problem.functions, problem.sense
         number = {id(var): k for k, var in enumerate(nl.variables)}

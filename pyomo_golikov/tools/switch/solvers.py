@@ -9,7 +9,7 @@ from ...plugin.interfaces import HAS_NEW_STYLE
 
 
 class Ipopt(GolikovSolver):
-    _ipopt_log = True
+    _is_ipopt = True
 
     def __init__(self, options: Any = None, tee: bool = False, **keywords: Any) -> None:
         """Pyomo's class passes over a `tee` that is given here, so scripts have come to give it."""
@@ -51,7 +51,7 @@ if HAS_NEW_STYLE:
     from ...plugin.new_style import Golikov
 
     class NewStyleIpopt(Golikov):
-        _ipopt_log = True
+        _is_ipopt = True
 
     class IpoptV2(LegacySolverWrapper, NewStyleIpopt):
         pass

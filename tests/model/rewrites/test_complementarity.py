@@ -78,16 +78,12 @@ def test_in_an_nl_file(tmp_path):
     assert found.objective["o0"]["Value"] == near(17) and main([str(tmp_path / "m"), "-AMPL"]) == 0
 
 
-def test_integers_on_request(tmp_path, capsys):
+def test_integers_are_relaxed_on_request(tmp_path, capsys):
     m = make([0, 0], lambda x, k: (x - k) ** 2 + (k - 1.4) ** 2)
-    m.x[1].domain = pyo.Binary
-    with pytest.raises(ModelError, match="relax_integers=True"):
-        run(m)
     m.x[1].domain = pyo.Integers
     assert "relaxation, in which x[1]" in solve(m, relax_integers=True).solver.message
     assert values(m) == near([1.4, 1.4]) and m.x[1].is_integer()
     m.write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
-    assert main([str(tmp_path / "m")]) == 2 and "relax_integers" in capsys.readouterr().err
     assert main([str(tmp_path / "m"), "relax_integers=yes"]) == 0
     assert "relaxation, in which x[1]" in capsys.readouterr().out
 
@@ -102,11 +98,3 @@ def test_the_marks_of_the_nl_transformation_are_read(second):
     pyo.TransformationFactory("mpec.nl").apply_to(m)
     solve(m)
     assert values(m) == near([2, 0]) and values(plain) == near([2, 0])
-
-
-def test_a_special_ordered_set_in_suffixes_is_refused():
-    m = make([1.0, 1.0], lambda x, y: (x - 2) ** 2 + (y - 1) ** 2)
-    m.sosno = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-    m.sosno.update([(var, 1) for var in m.x.values()])
-    with pytest.raises(ModelError, match=r"'sosno' is set on 'x\[0\]'"):
-        solve(m)

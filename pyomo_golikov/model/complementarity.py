@@ -15,9 +15,9 @@ from pyomo.core.expr.relational_expr import (
     RangedExpression,
 )
 
-from ...nlp.errors import ModelError
-from ..data import number
-from ..lifting import Lifting, Pair
+from ..nlp.errors import ModelError
+from .data import number
+from .lifting import Lifting, Pair
 
 
 @dataclass(eq=False)

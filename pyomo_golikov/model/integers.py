@@ -1,0 +1,85 @@
+"""Marks the integers of a compiled model in its problem, for the search, and finds implied bounds."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.external import PythonCallbackFunction
+
+from ..expressions.terms.nodes import EXTERNAL, kind_of
+from ..linalg.vectors import Mask
+from ..nlp.errors import ModelError
+from ..nlp.problem import Problem
+from ..nlp.propagation import Box, Propagator
+from .compiled import CompiledModel
+from .components import Components
+from .terms import terms_of
+from .trees import nodes_below
+
+NEARLY_WHOLE = 1e-9  # A bound this near to an integer has only missed it by rounding.
+
+
+def with_integers(compiled: CompiledModel, problem: Problem) -> Problem:
+    """Return the problem with its masks of integers, and with whole bounds on them."""
+    for var in compiled.discrete:
+        ends = (
+            [end for end in var.domain.bounds() if end is not None]
+            if hasattr(var, "domain")
+            else []
+        )
+        if not var.is_integer() or any(end % 1 for end in ends):
+            raise ModelError(
+                f"The domain of Var '{var.name}' is neither an interval nor a range of integers. "
+                "Write it as a weighted sum of binary Vars, of which one must be 1."
+            )
+    integers = _among(compiled.variables, compiled.discrete)
+    lower = np.where(integers, np.ceil(problem.lower - NEARLY_WHOLE) + 0.0, problem.lower)
+    upper = np.where(integers, np.floor(problem.upper + NEARLY_WHOLE), problem.upper)
+    for k in np.flatnonzero(lower > upper).tolist():
+        raise ModelError(
+            f"Var '{compiled.variables[k].name}' is an integer, but none lies between its bounds "
+            f"{problem.lower[k]:g} and {problem.upper[k]:g}."
+        )
+    rows = [compiled.parts(row) for row in range(compiled.own_rows)]
+    limits = problem.row_lower, problem.row_upper
+    called = integers & _among(compiled.variables, _in_callbacks(compiled, rows))
+    if called.any():
+        compiled.functions.keep_whole(np.flatnonzero(called), lower[called], upper[called])
+    return replace(
+        problem.with_bounds(lower, upper),
+        integers=integers,
+        never_relaxed=called if called.any() else None,
+        terms=functools.partial(terms_of, rows, compiled.variables, limits),
+    )
+
+
+def implied_bounds(components: Components) -> dict[int, tuple[float, float]]:
+    """Return by the id of a free Var the bounds that the constraints imply, together with its own."""
+    compiled = CompiledModel(components)
+    problem = with_integers(compiled, compiled.problem())
+    assert problem.terms and problem.integers is not None
+    terms = problem.terms(np.zeros(compiled.own_rows, bool), True)
+    box = Box(problem.lower, problem.upper)
+    lower, upper = Propagator(terms, problem.integers).narrowed(box) or box
+    ranges = zip(lower.tolist(), upper.tolist(), strict=True)
+    return dict(zip(map(id, compiled.variables), ranges, strict=False))
+
+
+def _among(variables: list[Any], some: list[Any]) -> Mask:
+    known = set(map(id, some))
+    return np.array([id(var) in known for var in variables], bool)
+
+
+def _in_callbacks(compiled: CompiledModel, rows: list[Any]) -> list[Any]:
+    """Return all nodes within the arguments of Python callbacks."""
+    if all(isinstance(shape[0], str) for shape in compiled.shapes):
+        return []
+    calls = [
+        node
+        for node in nodes_below([node for parts in rows for _, node in parts])
+        if kind_of(node) is EXTERNAL and isinstance(node._fcn, PythonCallbackFunction)
+    ]
+    return nodes_below(calls)

@@ -1,0 +1,93 @@
+"""Narrows the bounds by what the linear rows and the products imply."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.vectors import Mask, Vector, accumulate, clipped
+from .terms import Terms
+
+ROUNDS = 20  # Each round passes a bound on through one more row.
+DOUBT = 1e-7  # Each row is loosened by this share of its terms, so that rounding cuts nothing off.
+WHOLE = 1e-6  # A value this near to an integer counts as that integer.
+WORTHWHILE = 1e-2  # Another round follows if a range has lost this share.
+
+
+class Box(NamedTuple):
+    """Bounds on the variables, or on the variables and the names."""
+
+    lower: Vector
+    upper: Vector
+
+    def fixing(self, chosen: Mask, x: Vector) -> Box:
+        """Return this box with the chosen variables held at x."""
+        return Box(np.where(chosen, x, self.lower), np.where(chosen, x, self.upper))
+
+    def near(self, x: Vector) -> Box:
+        """Return this box with finite bounds. A missing one is put the size of x away from x."""
+        reach, x = np.maximum(1.0, np.abs(x)), clipped(x, *self)
+        lower = np.where(np.isfinite(self.lower), self.lower, x - reach)
+        return Box(lower, np.where(np.isfinite(self.upper), self.upper, x + reach))
+
+
+def padded(vector: Vector | Mask, size: int, value: float | bool) -> np.ndarray:
+    return np.concatenate([vector, np.full(size - len(vector), value)])
+
+
+class Propagator:
+    def __init__(self, terms: Terms, integers: Mask) -> None:
+        self._size = terms.matrix.shape[1]
+        self._integers = padded(integers, self._size, False)
+        # Each finite side of a row becomes one inequality a'z <= b.
+        limits = np.concatenate(
+            [terms.row_upper - terms.constants, terms.constants - terms.row_lower]
+        )
+        sides = sp.vstack([terms.matrix, -terms.matrix], "csr")[kept := np.isfinite(limits)].tocoo()
+        self._rows, self._columns, self._slopes = sides.row, sides.col, sides.data
+        self._limits = limits[kept]
+        is_product = terms.second >= 0
+        self._products = terms.names[is_product], terms.first[is_product], terms.second[is_product]
+
+    def narrowed(self, box: Box) -> Box | None:
+        """Return the bounds of the variables and names, or None if no point can lie in the box."""
+        lower, upper = padded(box.lower, self._size, -np.inf), padded(box.upper, self._size, np.inf)
+        for _ in range(ROUNDS):
+            before = upper - lower, np.isinf(lower), np.isinf(upper)
+            self._by_products(lower, upper)
+            if not self._by_rows(lower, upper):
+                return None
+            lower[self._integers] = np.ceil(lower[self._integers] - WHOLE)
+            upper[self._integers] = np.floor(upper[self._integers] + WHOLE)
+            if (lower > upper)[self._integers].any():
+                return None
+            np.minimum(lower, upper, out=lower)
+            is_bounded = (before[1] != np.isinf(lower)) | (before[2] != np.isinf(upper))
+            if not (is_bounded | (upper - lower < (1 - WORTHWHILE) * before[0])).any():
+                break
+        return Box(lower, upper)
+
+    def _by_products(self, lower: Vector, upper: Vector) -> None:
+        names, first, second = self._products
+        sides = lower, upper
+        corners = np.array([a[first] * b[second] for a in sides for b in sides])
+        corners[np.isnan(corners)] = 0.0  # This is 0 times an infinite bound.
+        lower[names] = np.maximum(lower[names], corners.min(axis=0))
+        upper[names] = np.minimum(upper[names], corners.max(axis=0))
+
+    def _by_rows(self, lower: Vector, upper: Vector) -> bool:
+        """Give each term what its row has to spare with the others at their least."""
+        rows, columns, slopes, count = self._rows, self._columns, self._slopes, len(self._limits)
+        least = slopes * np.where(slopes > 0, lower[columns], upper[columns])
+        least[is_open := ~np.isfinite(least)] = 0.0
+        doubt = DOUBT * (accumulate(rows, np.abs(least), count) + np.abs(self._limits))
+        spare = self._limits - accumulate(rows, least, count) + doubt
+        open_terms = accumulate(rows, is_open, count)
+        if ((spare < 0) & (open_terms == 0)).any():
+            return False
+        bounds, is_known = (spare[rows] + least) / slopes, open_terms[rows] == is_open
+        np.minimum.at(upper, columns[side := is_known & (slopes > 0)], bounds[side])
+        np.maximum.at(lower, columns[side := is_known & (slopes < 0)], bounds[side])
+        return True

@@ -1,0 +1,120 @@
+"""Solves a compiled model that has integers, and puts the end of the search into words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.compiled import CompiledModel
+from ...model.explain.explanation import Explanation
+from ...model.integers import with_integers
+from ...nlp.context import Context, Effort
+from ...nlp.problem import Multipliers, Problem
+from ...nlp.result import Result, Searched, WarmStart
+from ...nlp.status import Status
+from ...nlp.words import count
+from ...solver import door
+from .evaluation_errors import naming_failures
+from .stages import Solved, Stages
+
+Explain = Callable[[Solved], tuple[Result, Explanation]]
+
+
+class Choices:
+    """The search over a model's integers. `solved` is its best point, if it has found one."""
+
+    def __init__(self, compiled: CompiledModel, problem: Problem, context: Context) -> None:
+        self._compiled, self._problem = compiled, with_integers(compiled, problem)
+        options = replace(context.options, warm_start_init_point=False)
+        self._context = context = replace(context, options=options)
+        may_be_convex = not compiled.components.complementarities
+        with naming_failures(compiled):
+            self.searched: Searched = door.search(
+                self._problem, context, self._solve, may_be_convex
+            )
+        self.solved = self._at(self.searched.found[0]) if self.searched.found else None
+
+    def _solve(
+        self, problem: Problem, context: Context, warm: WarmStart | None, effort: Effort
+    ) -> Result:
+        """Solve a subproblem as any continuous model is solved, with its kinks lifted if need be."""
+        solved = Stages(self._compiled, problem, None, context, warm).solve(effort)
+        if solved.compiled is self._compiled:
+            return solved.result
+        found, rows, columns = solved.result, self._compiled.own_rows, self._compiled.own_columns
+        given, own = found.multipliers, Multipliers.zeros(problem)
+        own.rows[:rows], own.lower[:columns] = given.rows[:rows], given.lower[:columns]
+        own.upper[:columns] = given.upper[:columns]
+        x = np.concatenate([found.x[:columns], np.zeros(problem.long_sums)])
+        return replace(found, x=x, values=problem.functions.at(x).values, multipliers=own)
+
+    def _at(self, found: Result) -> Solved:
+        problem, integers = self._problem, self._problem.integers
+        assert integers is not None
+        bounds = (np.where(integers, found.x, side) for side in (problem.lower, problem.upper))
+        return Solved(self._compiled, problem.with_bounds(*bounds), found, self._context, False)
+
+    @property
+    def bound(self) -> float | None:
+        """The bound that is proved for the objective, in the model's own sense."""
+        bound, sense = self.searched.bound, self._problem.sense
+        return sense * bound if sense and math.isfinite(bound) else None
+
+    def explained(self, explain: Explain) -> tuple[Status, Explanation]:
+        searched = self.searched
+        if not self.solved:
+            return self._without_a_point(explain)
+        result, explanation = explain(self.solved)
+        lines, nodes = explanation.lines, count(searched.nodes, "node")
+        if searched.stop:
+            lines[0] = f"{searched.stop.value}. The result is the best point found in {nodes}."
+        if self._problem.sense and result.status is not Status.UNBOUNDED:
+            lines.insert(1, self._how_far_it_holds(result))
+        return searched.stop or result.status, explanation
+
+    def _how_far_it_holds(self, best: Result) -> str:
+        if (bound := self.bound) is None:
+            reason = (
+                "" if self.searched.is_convex else ", since the model is not known to be convex"
+            )
+            return (
+                f"The answer is not proved{reason}. Another choice of the integers may be better."
+            )
+        gap = abs(best.values[0] - bound)
+        by = f"{gap / abs(best.values[0]):.2g} of it" if best.values[0] else f"{gap:.2g}"
+        if self.searched.is_proved:
+            return f"This is proved: the model is convex, and no point can beat {bound:.8g}."
+        return (
+            f"The answer is not proved. No point can beat {bound:.8g}, which leaves a gap of {by}."
+        )
+
+    def _without_a_point(self, explain: Explain) -> tuple[Status, Explanation]:
+        searched, relaxation = self.searched, self.searched.relaxation
+        if searched.stop:
+            line = f"{searched.stop.value}, before any choice of the integers was found feasible."
+            return searched.stop, Explanation("unknown", [line, UNCHANGED])
+        proved = searched.bound == math.inf
+        if relaxation and relaxation.status is Status.INFEASIBLE:
+            solved = Solved(self._compiled, self._problem, relaxation, self._context, False)
+            explanation = explain(solved)[1]
+            explanation.lines.insert(1, "They conflict even if the integers may be fractional.")
+            if proved and not explanation.proved:
+                explanation.lines[-1], explanation.proved = PROVED, True
+            explanation.lines.append(UNCHANGED)
+            return Status.INFEASIBLE, explanation
+        lines = [
+            "Infeasible: no choice of the integers satisfies the constraints."
+            if proved
+            else "Locally infeasible: no choice of the integers was found to satisfy the constraints."
+        ]
+        if relaxation and relaxation.status.solved:
+            lines.append("They can be met if the integers may be fractional.")
+        lines += [PROVED if proved else "The finding is local: it is not proved.", UNCHANGED]
+        return Status.INFEASIBLE, Explanation("infeasible", lines, proved=proved)
+
+
+PROVED = "This is proved for every choice of the integers."
+UNCHANGED = "No values were loaded."

@@ -1,0 +1,241 @@
+"""Ways to find good points sooner than the tree does. None of them proves anything.
+
+Each public method takes one turn, and returns False if it has nothing more to offer.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from ...linalg.vectors import Mask, Vector, clipped
+from ...nlp.propagation import Box
+from ...nlp.result import Result
+from ...nlp.starts import spread_starts
+from ...nlp.terms import Terms
+from .ledger import SOLVE_WORK, Ledger
+from .master import Master, Rows
+from .relaxation import LinearRelaxation
+
+DIVE_SHARE = 0.25  # Each round of a dive fixes this share of the fractional integers.
+NEARLY_WHOLE = 1e-4  # A dive leaves an integer alone while it is this near to whole.
+NOISE = 0.5  # Later dives add up to this much to the fractions that put the integers in order.
+DRAWS = 20  # So many steps aside are drawn, to find one that the linear rows allow.
+MASTER_NODES = 200  # A master may have so many nodes.
+MASTER_SHARE = 0.15  # It gets at most this share of the time that is left.
+MASTER_GAP = 0.01  # It is solved to this relative gap.
+MOST_TRIED = 2  # So many of its points are tried on the model.
+FIRST_SHARE = 0.3  # A region first has this share of the integers.
+GROWTH = 1.3  # That share grows by this factor after an easy search in vain, and else shrinks.
+EASY_WORK = 300  # A search is easy if it takes less work than so many Newton steps.
+RADII = 0.0, 0.03, 0.1, 0.3  # A held factor may move by one of these shares of its range.
+WIDEST = 10.0  # That range counts as no more than so many times the factor's size.
+MOST_SEEDS = 3  # A region grows from at most so many integers.
+
+
+class Regions:
+    """Draws sets of integers that lie near each other in the rows."""
+
+    def __init__(self, ledger: Ledger, terms: Terms) -> None:
+        self._ledger, entries, functions = ledger, terms.matrix[1:].tocoo(), terms.functions
+        # The graph joins each row to its columns, and each name to its arguments.
+        tails = np.concatenate(
+            [entries.shape[1] + entries.row, terms.names[functions.jacobian_rows]]
+        )
+        heads = np.concatenate([entries.col, functions.jacobian_columns])
+        lengths = np.sqrt(np.bincount(tails)[tails])  # A long row says little about who is near.
+        self._graph = sp.csr_matrix((lengths, (tails, heads)), (sum(entries.shape),) * 2)
+
+    def around_the_best(self, share: float) -> Box:
+        """Return the box in which all integers but about this share are as in the best point."""
+        ledger, random, graph = self._ledger, self._ledger.random, self._graph.copy()
+        if not ledger.best or ledger.is_decided(ledger.box):
+            return ledger.box
+        columns = np.flatnonzero(ledger.open_in(ledger.box))
+        graph.data *= 1 + 2 * random.random(graph.nnz)
+        seeds = random.choice(columns, random.integers(MOST_SEEDS) + 1)
+        distances = dijkstra(graph, directed=False, indices=seeds, min_only=True)[columns]
+        order = np.lexsort((random.random(len(columns)), distances))
+        held = ledger.integers.copy()
+        held[columns[order[: max(2, math.ceil(share * len(columns)))]]] = False
+        return ledger.box.fixing(held, ledger.best.x)
+
+
+class ByRelaxations:
+    """The heuristics that need no master."""
+
+    def __init__(self, ledger: Ledger, regions: Regions, root: Result | None) -> None:
+        self._ledger, self._regions, self._root, self._noise = ledger, regions, root, 0.0
+        self.starts_left = ledger.options.starts - 1
+        found = root.x if root and root.status.solved else None
+        self._starts = spread_starts(ledger.problem, self.starts_left, ledger.options.seed, found)
+
+    def start_again(self) -> bool:
+        """Dive from one of the further starts, and try the best integers from there too."""
+        ledger = self._ledger
+        if not self.starts_left:
+            return False
+        x, end, self.starts_left = next(self._starts), None, self.starts_left - 1
+        if ledger.problem.never_relaxed is None:
+            ledger.count_node()
+            end = self._dived(ledger.box, ledger.relaxation(ledger.box, x), 0.0)
+        ledger.try_choice(end.x if end else x, "another start", end)
+        if ledger.best:
+            ledger.try_choice(np.where(ledger.integers, ledger.best.x, x), "another start")
+        return True
+
+    def dive(self) -> bool:
+        """Fix some integers, solve the relaxation again, and repeat. Later dives begin near the best."""
+        ledger, box, near, noise = self._ledger, self._ledger.box, self._root, self._noise
+        if not near:
+            return False
+        self._noise = NOISE
+        if noise and ledger.best:
+            ledger.count_node()
+            box = self._regions.around_the_best(FIRST_SHARE)
+            near = ledger.relaxation(box, ledger.best.x)
+        if (end := self._dived(box, near, noise)) and ledger.is_new(end.x):
+            ledger.try_choice(end.x, "dive", end)
+        return True
+
+    def _dived(self, box: Box, near: Result, noise: float) -> Result | None:
+        """Return the last relaxation of a dive, with whole integers, unless the dive is in vain."""
+        ledger = self._ledger
+        while (ledger.open_in(box) & (ledger.fractions(near.x) > NEARLY_WHOLE)).any():
+            if not (narrower := self._rounded(box, near.x, noise)):
+                return None
+            if ledger.is_decided(box := narrower):
+                break
+            ledger.count_node()
+            near = ledger.relaxation(box, near)
+            if not near.status.solved or ledger.objective(near) >= ledger.cutoff:
+                return None
+        return replace(near, x=clipped(near.x, *box))
+
+    def _rounded(self, box: Box, x: Vector, noise: float) -> Box | None:
+        """Round up the integers that are nearest to that, or down where the rows forbid it.
+
+        In a row that chooses one of many, rounding up decides far more than rounding down.
+        """
+        ledger = self._ledger
+        columns = np.flatnonzero(ledger.open_in(box) & (ledger.fractions(x) > NEARLY_WHOLE))
+        order = np.argsort((np.ceil(x) - x)[columns] + noise * ledger.random.random(len(columns)))
+        for column in columns[order[: math.ceil(DIVE_SHARE * len(columns))]].tolist():
+            at = np.arange(len(x)) == column
+            tries = [box.fixing(at, clipped(value, *box)) for value in (np.ceil(x), np.floor(x))]
+            if not (narrower := next(filter(None, map(ledger.narrowed, tries)), None)):
+                return None
+            box = narrower
+        return box
+
+    def step_aside(self) -> bool:
+        """Move one or two integers of the best point by 1."""
+        ledger, random = self._ledger, self._ledger.random
+        columns = np.flatnonzero(ledger.open_in(ledger.box))
+        for _ in range(DRAWS if len(columns) else 0):
+            x = (ledger.best.x if ledger.best else ledger.problem.start).copy()
+            chosen = random.choice(columns, random.integers(1, 3))
+            x[chosen] += random.choice([-1, 1], len(chosen))
+            if ledger.is_new(x := clipped(x, *ledger.box)) and ledger.try_choice(x, "step"):
+                break
+        return True
+
+
+class ByMasters:
+    """The heuristics in which a linear master proposes the integers."""
+
+    def __init__(
+        self, ledger: Ledger, regions: Regions, linear: LinearRelaxation, x: Vector
+    ) -> None:
+        self._ledger, self._regions, self._linear, self._x = ledger, regions, linear, x
+        self._whole, self._nodes = linear.within(ledger.box, x), MASTER_NODES
+        self._shares = {False: FIRST_SHARE, True: 1.0}  # They go by whether factors are held.
+        self.is_exhausted = not self._whole  # The master has no better choice left.
+
+    def choose_all(self) -> bool:
+        """Let the master choose all integers, among the choices that it has not yet made."""
+        ledger = self._ledger
+        if not self._whole:
+            return False
+        master, cuts = self._whole
+        ledger.count_node()
+        master.confine_objective(-math.inf, ledger.cutoff)
+        answer = master.solve(ledger.box, MASTER_GAP, nodes=self._nodes, share=MASTER_SHARE)
+        self._nodes *= 1 if answer.points else 2
+        self.is_exhausted, has_changed = answer.bound == math.inf, False
+        for z in answer.points[:MOST_TRIED]:
+            # A choice that was tried before is now tried from the master's values, which may be better.
+            ledger.try_choice(z[: len(self._x)], "master")
+            has_changed |= master.add(cuts.tangents(z, self._linear.sizes)) > 0
+            has_changed |= self._exclude(master, z)
+        return has_changed or not answer.is_complete
+
+    def choose_some(self) -> bool:
+        """Let the master choose the integers of a region, with the others as in the best point."""
+        if self._ledger.best:
+            self._search(self._regions.around_the_best(self._shares[False]), is_held=False)
+        self._ledger.work += SOLVE_WORK
+        return True
+
+    def hold_factors(self) -> bool:
+        """Also hold one factor of each product, so that the master is nearly exact.
+
+        This is Berthold and Gleixner's Undercover (2014), with a little room for the held factors.
+        """
+        ledger, random = self._ledger, self._ledger.random
+        box = self._regions.around_the_best(self._shares[True])
+        x = ledger.best.x if ledger.best else np.where(ledger.integers, np.round(self._x), self._x)
+        radius, sizes = random.choice(RADII), self._linear.sizes[: len(x)]
+        reach = radius * np.minimum(box.upper - box.lower, WIDEST * sizes)
+        steps = np.floor(reach + bool(radius) * random.random(len(x)))
+        reach = np.where(self._cover(box), np.where(ledger.integers, steps, reach), np.inf)
+        self._search(Box(np.maximum(x - reach, box.lower), np.minimum(x + reach, box.upper)), True)
+        return True
+
+    def _search(self, box: Box, is_held: bool) -> None:
+        ledger, best, before = self._ledger, self._ledger.best, self._ledger.work
+        ledger.count_node()
+        ledger.work += SOLVE_WORK
+        is_too_small = True
+        if built := self._linear.within(box, best.x if best else self._x):
+            master = built[0]
+            if best:
+                master.confine_objective(-math.inf, ledger.cutoff)
+                self._exclude(master, best.x)
+            answer = master.solve(box, MASTER_GAP, nodes=MASTER_NODES, share=MASTER_SHARE / 2)
+            is_too_small = answer.bound == math.inf and ledger.work - before < EASY_WORK
+            for x in (z[: len(self._x)] for z in answer.points[:MOST_TRIED]):
+                if ledger.is_new(x):
+                    ledger.try_choice(x, "held factors" if is_held else "region")
+        if ledger.best is best:
+            share = self._shares[is_held] * (GROWTH if is_too_small else 1 / GROWTH)
+            self._shares[is_held] = min(1.0, max(share, 1 / np.count_nonzero(ledger.integers)))
+
+    def _exclude(self, master: Master, z: Vector) -> bool:
+        """Add the row that cuts off just this choice, if each integer is on one of its bounds."""
+        ledger, row = self._ledger, np.zeros((1, len(self._linear.sizes)))
+        x, is_open = np.round(z[: len(self._x)]), ledger.open_in(ledger.box)
+        row[0, : len(x)] = signs = is_open * (
+            1.0 * (x == ledger.box.lower) - (x == ledger.box.upper)
+        )
+        return bool(
+            signs[is_open].all() and master.add(Rows.at_least(row, np.array([1 + signs @ x])))
+        )
+
+    def _cover(self, box: Box) -> Mask:
+        """Return a random set that holds one of each two variables that meet in a term.
+
+        A product with a binary is exact in the master, so it needs nothing held.
+        """
+        ledger, functions = self._ledger, self._ledger.problem.functions
+        is_inexact = box.upper - box.lower > ledger.integers
+        pairs = np.array([functions.hessian_rows, functions.hessian_columns])
+        left, right = pairs[:, is_inexact[pairs].all(axis=0)]
+        # The variables in many terms, such as the compositions, are often of one kind.
+        kinds = np.log1p(np.bincount(np.concatenate([left, right]), minlength=len(is_inexact)))
+        ranks = ledger.random.choice([-1, 1]) * kinds + ledger.random.random(len(kinds)) / 10
+        return np.isin(np.arange(len(ranks)), np.where(ranks[left] > ranks[right], left, right))

@@ -1,0 +1,164 @@
+"""Outer approximation for convex models (Duran and Grossmann, 1986; Fletcher and Leyffer, 1994).
+
+The master has the tangents of the convex terms in their place, so its optimum is a lower bound. Its
+integers are tried on the model itself, and both points give new tangents, until the gap has closed.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+
+import numpy as np
+
+from ...linalg.vectors import Vector, clipped, largest
+from ...nlp.context import Effort
+from ...nlp.problem import Problem
+from ...nlp.propagation import WHOLE, Box, Propagator
+from ...nlp.result import Result
+from ...nlp.verdict.convex import bound_of
+from .cuts import Cuts, named_terms, sizes_at
+from .ledger import Ledger
+from .master import Answer, Master
+from .nodes import Node, branches
+
+LINEAR_ROUNDS = 10  # So many masters with relaxed integers come first, since they cost little.
+FIRST_GAP = 0.1  # The first masters are only solved to this relative gap.
+GAP_FALL = 0.1  # Later ones are solved to this share of the gap that is left.
+LAST_GAP = 0.5  # The last are solved to this share of `rel_gap`.
+MOST_IDLE = 5  # So many masters in a row may give nothing but new cuts.
+MOST_TRIED = 3  # So many points of each master are tried on the model.
+MASTER_SHARE = 0.6  # A master gets this share of the time that is left.
+
+
+class OuterApproximation:
+    """There is only one open node, unless the master's tolerances have called for branching."""
+
+    def __init__(self, ledger: Ledger, convex: Problem, root: Result) -> None:
+        """`convex` is the ledger's problem or a relaxation of it, and `root` is its result."""
+        self._ledger, self._convex, self._root = ledger, convex, root
+        self._gap, self._idle = FIRST_GAP, 0
+        self._closed = math.inf  # This is the least bound of the nodes without a choice.
+        self._known: Result | None = None  # The master has the tangents of this best point.
+        bound = bound_of(convex, root, ledger.options) if root.status.solved else -math.inf
+        ledger.bound = self._floor = bound
+        self._open = [Node.of(ledger.box, ledger.box, bound, 0, root)]
+        self._terms, bends = terms, _ = named_terms(convex, factored=False)
+        if not (box := Propagator(terms, ledger.integers).narrowed(ledger.box)):
+            ledger.bound, self._open = math.inf, []
+            return
+        z = terms.extended(root.x)
+        self._cuts = Cuts(terms, bends, ledger.integers, box)
+        self._sizes = sizes_at(ledger.sizes, terms, z, box)
+        self._master = Master(ledger, terms, box, self._sizes)
+        for rows in [self._cuts.tangents(z), *self._cuts.spread(z)]:
+            self._master.add(rows)
+        # Without this limit, rounding in the tangents could let the master fall for ever.
+        self._master.confine_objective(bound, math.inf)
+        for _ in range(LINEAR_ROUNDS):
+            if not sum(map(self._cut_off, self._master.solve(ledger.box, is_relaxed=True).points)):
+                break
+
+    @property
+    def is_over(self) -> bool:
+        return not self._open or self._open[0].bound >= self._ledger.cutoff
+
+    def step(self) -> bool:
+        """Solve the master of the node with the least bound, and learn from it."""
+        ledger, node = self._ledger, self._open[0]
+        ledger.count_node()
+        answer = self._solved_master(box := node.box(ledger.box))
+        before, bound = node.bound, max(node.bound, answer.bound)
+        heapq.heappop(self._open)
+        self._update_bound(bound)
+        x = answer.points[0][: len(box.lower)] if answer.points else self._root.x
+        if self._is_worth_another_master(answer, before) or bound >= ledger.cutoff:
+            parts, height = [box], node.height
+        else:
+            # A huge M has let the master cheat, or a term has no tangent where one is needed.
+            # Branching removes both causes.
+            parts, height = self._divided(box, x), node.height - 1
+            if ledger.is_decided(box):
+                self._closed = min(self._closed, max(bound, self._bound_of_leaf(box)))
+        for part in parts:
+            heapq.heappush(self._open, Node.of(ledger.box, part, bound, height, x))
+        self._update_bound()
+        return True
+
+    def _update_bound(self, in_hand: float = math.inf) -> None:
+        first = self._open[0].bound if self._open else math.inf
+        self._ledger.bound = min(first, self._closed, in_hand)
+
+    def _is_worth_another_master(self, answer: Answer, bound_before: float) -> bool:
+        """Learn from the answer, and return whether the next master can be expected to do better."""
+        ledger, last_gap = self._ledger, LAST_GAP * self._ledger.options.rel_gap
+        is_new, is_cut = self._learn_from(answer)
+        has_risen = answer.bound > bound_before + GAP_FALL * last_gap * abs(answer.bound)
+        self._idle = 0 if is_new or has_risen or not answer.is_complete else self._idle + 1
+        if (
+            answer.points
+            and largest(ledger.fractions(answer.points[0][: len(ledger.integers)])) > WHOLE
+        ):
+            return False
+        if self._idle <= is_cut * MOST_IDLE:
+            return True
+        was_rough, self._gap = self._gap > last_gap, last_gap
+        return was_rough
+
+    def _solved_master(self, box: Box) -> Answer:
+        ledger, best, start = self._ledger, self._ledger.best, None
+        if best:
+            left = (ledger.objective(best) - ledger.bound) / (abs(ledger.objective(best)) or 1.0)
+            self._gap = max(min(self._gap, GAP_FALL * left), LAST_GAP * ledger.options.rel_gap)
+            start = self._terms.extended(best.x)
+            if best is not self._known:
+                self._master.add(self._cuts.tangents(start))
+                self._known = best
+            # From this limit HiGHS can derive bounds that the model lacks, and so shrink a huge M.
+            self._master.confine_objective(self._floor, 2 * ledger.objective(best) - ledger.cutoff)
+        nodes = ledger.options.max_nodes - ledger.nodes + 1
+        answer = self._master.solve(
+            box, self._gap, is_proof=True, nodes=nodes, share=MASTER_SHARE, start=start
+        )
+        ledger.nodes += max(0, answer.nodes - 1)
+        if best and (best.x == clipped(best.x, *box)).all():
+            value = ledger.objective(best)
+            if answer.bound > value + (value - ledger.cutoff):  # A known point refutes that bound.
+                return answer._replace(bound=-math.inf)
+        return answer
+
+    def _learn_from(self, answer: Answer) -> tuple[bool, bool]:
+        """Cut off the master's points and try their integers.
+
+        Return whether any of those choices was new, and whether any cut was.
+        """
+        ledger, n = self._ledger, len(self._ledger.integers)
+        is_new, is_cut = False, sum(map(self._cut_off, answer.points)) > 0
+        for z in answer.points[:MOST_TRIED]:
+            if ledger.is_new(z[:n]) and (found := ledger.try_choice(z[:n], "master")):
+                self._master.add(self._cuts.tangents(self._terms.extended(found.x)))
+                self._known, is_new = found if found is ledger.best else self._known, True
+        return is_new, is_cut
+
+    def _cut_off(self, z: Vector) -> int:
+        return self._master.add(self._cuts.tangents(z, self._sizes))
+
+    def _divided(self, box: Box, x: Vector) -> list[Box]:
+        """Branch on the integer whose rounding moves the rows most."""
+        ledger = self._ledger
+        if ledger.is_decided(box):
+            return []
+        column = int(np.argmax(np.where(ledger.open_in(box), ledger.fractions(x), -1.0)))
+        parts = map(ledger.narrowed, branches(box, column, x[column]))
+        return [part for part in parts if part]
+
+    def _bound_of_leaf(self, box: Box) -> float:
+        """Return what the solve with these integers proves."""
+        ledger = self._ledger
+        x = np.where(ledger.integers, box.lower, self._root.x)
+        if not ledger.is_settled(x):
+            ledger.try_choice(x, "branching", effort=Effort.ALL)
+        found = ledger.relaxation(box, x, self._convex, exact=True)
+        if found.status.solved:
+            return bound_of(self._convex, found, ledger.options)
+        return math.inf if found.conflict.proof else -math.inf

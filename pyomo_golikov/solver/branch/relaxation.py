@@ -1,0 +1,74 @@
+"""Builds linear masters for a nonconvex model. They only propose integers, and prove nothing."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from ...linalg.vectors import Mask, Vector
+from ...nlp.propagation import Box
+from ...nlp.terms import Terms
+from .cuts import Cuts, bends_of, sizes_at
+from .ledger import Ledger
+from .master import Master
+
+FARTHEST = 100.0  # A factor without a bound gets one at so many times its size.
+
+
+class LinearRelaxation:
+    """The smaller a box is, the closer its master comes to the model."""
+
+    def __init__(self, ledger: Ledger, terms: Terms, bends: Vector, x: Vector) -> None:
+        self._ledger, self._terms, self._bends = ledger, terms, bends
+        functions, z = terms.functions, self._extended(x)
+        self._implied = ledger.propagator.narrowed(ledger.box)
+        assert self._implied
+        self.sizes = sizes_at(ledger.sizes, terms, z, self._implied)
+        # A master could move these without limit: the factors, and the names of unknown terms.
+        self._needs_bounds: Mask = np.zeros(len(z), bool)
+        self._needs_bounds[
+            functions.jacobian_columns[functions.nonlinear[functions.jacobian_rows]]
+        ] = True
+        self._needs_bounds[np.setdiff1d(terms.names, terms.names[functions.jacobian_rows])] = True
+        if box := self._confined(ledger.box, z):
+            self._bends = np.where(bends, bends, bends_of(ledger.problem, terms, box))
+
+    def within(self, box: Box, x: Vector) -> tuple[Master, Cuts] | None:
+        """Return the master for a box, with tangents at x, unless the box seems to be empty."""
+        if not (confined := self._confined(box, z := self._extended(x))):
+            return None
+        master = Master(self._ledger, self._terms, confined, self.sizes)
+        cuts = Cuts(self._terms, self._bends, self._ledger.integers, confined)
+        for rows in [*cuts.envelopes(), cuts.bands(z), cuts.tangents(z), *cuts.spread(z)]:
+            master.add(rows)
+        return master, cuts
+
+    @functools.cached_property
+    def is_refuted(self) -> bool:
+        """Whether the linear rows and the envelopes alone rule out every choice."""
+        assert self._implied
+        master = Master(self._ledger, self._terms, self._implied, self.sizes, has_objective=False)
+        for rows in Cuts(
+            self._terms, self._bends, self._ledger.integers, self._implied
+        ).envelopes():
+            master.add(rows)
+        return master.solve(self._ledger.box, is_proof=True).bound == np.inf
+
+    def _extended(self, x: Vector) -> Vector:
+        return np.nan_to_num(self._terms.extended(x), posinf=0.0, neginf=0.0)
+
+    def _confined(self, box: Box, z: Vector) -> Box | None:
+        """Return bounds for all columns. Each pass carries them through one more layer of names."""
+        terms, ledger = self._terms, self._ledger
+        reach = FARTHEST * np.maximum(self.sizes, np.abs(z))
+        is_name = np.arange(len(z)) >= len(ledger.integers)
+        for layer in range(terms.depth):
+            if not (implied := ledger.propagator.narrowed(box)):
+                return None
+            lower, upper = implied
+            is_guessed = self._needs_bounds & (~is_name | (layer == terms.depth - 1))
+            lower = np.where(is_guessed & np.isinf(lower), np.minimum(z, upper) - reach, lower)
+            upper = np.where(is_guessed & np.isinf(upper), np.maximum(z, lower) + reach, upper)
+            box = Cuts(terms, self._bends, ledger.integers, Box(lower, upper)).with_ranges(z)
+        return ledger.propagator.narrowed(box)
