@@ -174,7 +174,8 @@ def main():
             status, bound, seconds, objective = future.result()
             kind = verdict(status, bound, objective, float(row["best"]), row["kind"] == "convex")
             print(
-                f"{row['problem']:28} {solver:8} {kind:9}{seconds:7.2f} s  {status}, {objective} for {row['best']}",
+                f"{row['problem']:28} {solver:8} {kind:9}{seconds:7.2f} s",
+                f"{status}, {objective} for {row['best']}",
                 flush=True,
             )
             counts[solver, row["kind"]][kind] += 1
@@ -183,7 +184,8 @@ def main():
         best = count["closed"] + count["best"]
         print(
             f"{solver} {kind}: of {count.total()}, feasible {best + count['feasible']}, best {best}, closed "
-            f"{count['closed']}, wrong {count['wrong']}, median {statistics.median(times[solver, kind]):.1f} s"
+            f"{count['closed']}, wrong {count['wrong']}, "
+            f"median {statistics.median(times[solver, kind]):.1f} s"
         )
 
 

@@ -2,14 +2,20 @@
 
 
 class ModelError(ValueError):
-    """The model holds something that the solver cannot take."""
+    """The model holds something that the solver cannot take. It is a `ValueError`."""
 
 
 class EvaluationError(ModelError):
-    """A constraint or the objective has no value.
+    """A constraint or the objective has no value, even after moving the Vars. It is a `ModelError`.
 
-    `component` is the Pyomo component at fault, `expression` the undefined part as text, and
-    `values` the names and values that go into it.
+    Attributes
+    ----------
+    component
+        The Pyomo component at fault.
+    expression
+        The undefined part of it, as text.
+    values
+        The names and values that go into that part.
     """
 
     def __init__(
@@ -26,8 +32,8 @@ class EvaluationError(ModelError):
 
 
 class OptionError(ValueError):
-    """An option has an unknown name or a bad value."""
+    """An option has an unknown name or a bad value. It is a `ValueError`."""
 
 
 class SensitivityError(ModelError):
-    """The solution is not a smooth function of its data at this point."""
+    """The solution is not a smooth function of its data at this point. It is a `ModelError`."""

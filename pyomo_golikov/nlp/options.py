@@ -123,17 +123,17 @@ ENDING, METHOD, LETTER, LEVEL, SEARCH, INTEGERS, START, OUTPUT = (
 @dataclass(frozen=True)
 class Options:
     tol: float = _option(1e-8, POSITIVE, ENDING,
-        "Largest error of the Kuhn-Tucker conditions, each relative to its own terms.")
+        "The largest error allowed in each condition of optimality, relative to its own terms.")
     constr_viol_tol: float = _option(1e-4, POSITIVE, ENDING,
-        "Largest absolute violation of a constraint, on top of `tol`.")
+        "The largest violation of a constraint in your own units. It applies as well as `tol`.")
     dual_inf_tol: float = _option(1.0, POSITIVE, ENDING,
-        "Largest absolute entry of the Lagrangian's gradient, on top of `tol`.")
+        "The same limit for the derivatives of the Lagrangian.")
     compl_inf_tol: float = _option(1e-4, POSITIVE, ENDING,
-        "Largest product of a multiplier and its slack, on top of `tol`.")
+        "The same limit for each multiplier times the distance to its constraint's limit.")
     acceptable_tol: float = _option(1e-6, POSITIVE, ENDING,
-        "Stands in for `tol` when rounding or degeneracy keeps the run from reaching that.")
+        "This takes the place of `tol` if rounding or degeneracy keeps a run from reaching that.")
     acceptable_iter: int = _option(15, COUNT, ENDING,
-        "Steps in a row within `acceptable_tol` that end the run. 0 never settles for it.")
+        "So many steps in a row within `acceptable_tol` end a run. With 0, only `tol` will do.")
     acceptable_constr_viol_tol: float = _option(1e-2, POSITIVE, ENDING,
         "As `constr_viol_tol`, on top of `acceptable_tol`.")
     acceptable_dual_inf_tol: float = _option(1e10, POSITIVE, ENDING,
@@ -142,78 +142,83 @@ class Options:
         "As `compl_inf_tol`, on top of `acceptable_tol`.")
     acceptable_obj_change_tol: float = _option(1e20, LIMIT, ENDING,
         "A step counts for `acceptable_iter` only if the objective's relative change is below this.")
-    max_iter: int = _option(3000, COUNT, ENDING, "Limit on the Newton steps from one start.")
-    max_outer_iter: int = _option(500, COUNT, ENDING, "Limit on the updates of the multipliers.")
+    max_iter: int = _option(3000, COUNT, ENDING,
+        "The limit on Newton steps. It applies anew to each of the `starts` and to each node.")
+    max_outer_iter: int = _option(500, COUNT, ENDING,
+        "The limit on outer steps, each of which updates the multipliers.")
     time_limit: float = _option(math.inf, LIMIT, ENDING,
-        "Limit in seconds on the whole solve, the walk of the model included.")
+        "The limit in seconds on the whole solve, including the time to read the model.")
     max_cpu_time: float = _option(math.inf, LIMIT, ENDING,
         "The same, in seconds of the solving thread's processor time.")
 
     method: str = _option("simple", one_of("simple", "newton", "corrected", "seidel", "level"),
-        METHOD, "The update of the multipliers: (6), (7), (8), the Seidel process, or §4.")
+        METHOD, "The update of the multipliers: the paper's (6), (7), (8), Seidel process or section 4.")
     phi: Any = _option("phi5", _or_function(one_of("phi5", "phi4"), "g and p"), METHOD,
-        "φ on inequalities.")
+        "The function φ for inequalities.")
     phi_eq: Any = _option("phi1", _or_function(one_of("phi1", "phi2", "phi3"), "g and p"), METHOD,
-        "φ on equalities.")
+        "The function φ for equalities.")
     h: float = _option(0.1, POSITIVE, METHOD, "The exponent h of φ⁵.")
     psi: Any = _option("quartic", _or_function(one_of("quartic", "cubic", "square"), "z"), METHOD,
-        "ψ of φ⁴ and φ⁵: z⁴, z³ or z².")
+        "The function ψ within φ⁴ and φ⁵: z⁴, z³ or z².")
     tau: float | None = _option(None, POSITIVE, METHOD,
-        "τ of the first outer step. By default 1e4, or 10 with `fixed_tau` or the level method.")
+        "The first penalty τ. By default it is 1e4, or 10 with `fixed_tau` or the level method.")
     seidel_blocks: int | None = _option(None, POSITIVE_COUNT, METHOD,
-        "Blocks in a Seidel sweep. By default one for each row up to 20 rows, and 4 beyond.")
+        "The blocks of a Seidel sweep. By default each constraint is one, or there are 4 beyond 20.")
     threads: int = _option(1, POSITIVE_COUNT, METHOD,
-        "Threads of a sparse factorisation that pivots or has heavy fill. Others gain nothing by them.")
+        "The threads for factorising matrices. Only models such as 3-D meshes gain by them.")
 
     fixed_tau: bool = _option(False, FLAG, LETTER,
-        "Hold τ at `tau` on every row, and leave out the safeguards that would change p.")
+        "Hold τ at `tau` for every constraint, and leave out the safeguards that would change p.")
     inner_tol: Any = _option(None, _or_function(POSITIVE, "s"), LETTER,
-        "e_s of §5: problem (4) is solved until ‖H_x‖∞ ≤ e_s. By default it follows the barrier.")
+        "H is minimised until no derivative exceeds this. By default it falls with the barrier.")
     p0: Any = _option(None, MULTIPLIERS, LETTER,
-        "The start p₀, in the paper's signs. By default 0 on equalities and 1 on inequalities.")
+        "The first multipliers, in the paper's signs: by default 0 on equalities, 1 on inequalities.")
 
     level_rule: str = _option("bound",
         one_of("bound", "morrison", "razumikhin", "first", "second", "third"), LEVEL,
         "How p and the level μ move: μ = F_s, R_s or f(x_s) with p = 0, or a version of (12).")
     gamma: Any = _option("square", _or_function(one_of("square", "quartic"), "q"), LEVEL,
-        "γ of (11): q² as in (13), or q⁴.")
+        "The function γ of (11): q² as in (13), or q⁴.")
     level0: float | None = _option(None, FINITE, LEVEL,
         "The first level μ₀, short of the optimum. By default it comes from the exterior penalty.")
 
     starts: int = _option(1, POSITIVE_COUNT, SEARCH,
-        "Solve from so many points, the model's own among them, and keep the best solution.")
-    seed: int = _option(0, COUNT, SEARCH, "Of the random numbers that choose those points.")
-    executor: Any = _option(None, EXECUTOR, SEARCH, "Solves from the further points side by side.")
+        "Solve from so many starting points, yours among them, and keep the best solution.")
+    seed: int = _option(0, COUNT, SEARCH,
+        "The seed of the random numbers that choose those points and guide the integer search.")
+    executor: Any = _option(None, EXECUTOR, SEARCH,
+        "It solves a continuous model from the further points side by side.")
 
     rel_gap: float = _option(1e-4, LIMIT, INTEGERS,
         "The search ends once no point can beat the best by more than this share of its objective.")
     abs_gap: float = _option(0.0, LIMIT, INTEGERS, "The same, in the objective's own units.")
     max_nodes: float = _option(math.inf, LIMIT, INTEGERS,
-        "Limit on the nodes of the search, those of HiGHS included.")
+        "The limit on the nodes of the search, those of HiGHS included.")
 
     scaling: str = _option("gradient", one_of("gradient", "none"), START,
-        "Find sizes for the Vars, the rows and the objective, or take the model as it is.")
+        "Scale the Vars, the constraints and the objective, or take the model as it is.")
     rewrite: bool = _option(True, FLAG, START,
-        "Restate kinks, long sums, complementarity and an objective's Var in a form that solves well.")
+        "Restate `abs`, `max`, long sums and the like in a form that solves well.")
     relax_integers: bool = _option(False, FLAG, START,
         "Take integer Vars for continuous within their bounds. Their domains are left as they are.")
     mu_init: float | None = _option(None, POSITIVE, START,
-        "First weight of the barrier on the bounds. By default 0.1, and far less in a warm start.")
+        "The first weight of the barrier. By default it is 0.1, and far less in a warm start.")
     bound_push: float = _option(0.01, POSITIVE, START,
-        "How far a cold start is moved inside its bounds, relative to its size and their distance.")
+        "How far a starting value is moved off a bound, relative to the bound and to the range.")
     warm_start_init_point: bool = _option(False, FLAG, START,
         "Start from the multipliers in the suffixes `dual`, `ipopt_zL_in` and `ipopt_zU_in`.")
     reuse: bool = _option(True, FLAG, START,
-        "Keep the compiled model for its next solve, and the multipliers for this solver's.")
+        "Keep what was read of the model, and the multipliers, for the next solve.")
     halt_on_ampl_error: bool = _option(False, FLAG, START,
-        "Raise an error at any undefined value, instead of moving the start or shortening the step.")
+        "Raise an error at any undefined value, instead of moving the Vars or shortening the step.")
 
     print_level: int = _option(5, COUNT, OUTPUT,
         "The log shows nothing at 0, the outcome from 1, outer steps from 3, every step from 5.")
     output_file: Any = _option(None, PATH, OUTPUT, "Write the log to this file too.")
-    keep_iterates: bool = _option(False, FLAG, OUTPUT, "Keep x_s and p_s in the history.")
+    keep_iterates: bool = _option(False, FLAG, OUTPUT,
+        "Keep the values x and the multipliers p of each outer step in the history.")
     callback: Any = _option(None, FUNCTION, OUTPUT,
-        "Called with each `OuterStep`, x_s and p_s included. Returning True stops the run.")
+        "It is called with each `OuterStep`, x and p included. If it returns True, the solve stops.")
 
     @property
     def is_to_the_letter(self) -> bool:

@@ -19,20 +19,41 @@ NO_ROWS = np.zeros(0, np.intp)
 
 @dataclass(frozen=True)
 class OuterStep:
-    """Outer step s: the minimiser x_s of H(x, p_s), in the model's own units and sense."""
+    """One entry of `results.golikov.history`, which is also what the option `callback` is given.
+
+    Attributes
+    ----------
+    s
+        The number of the outer step, from 0.
+    newton_steps
+        The Newton steps so far.
+    objective, violation
+        The objective and the largest violation of a constraint, in the model's own units and sense.
+    tau
+        The penalty τ. An inequality may have a lower one while the barrier is strong.
+    inner_tol
+        The tolerance to which this step has minimised H.
+    rate
+        How far the multipliers move in this step, divided by their last move, or None.
+    x, p
+        The values and the multipliers, or None unless `keep_iterates` is on. p has the paper's signs,
+        so it is never negative on an inequality with one limit.
+    level, bound, morrison
+        For the level method, these are μ_s, F_s and R_s of the paper's section 4.
+    """
 
     s: int
-    newton_steps: int  # These are all the steps so far.
+    newton_steps: int
     objective: float
     violation: float
-    tau: float  # An inequality may have a lower one while the barrier is strong.
-    inner_tol: float  # This is e_s of section 5.
-    x: Vector | None = None  # It follows `results.golikov.variables`.
-    p: Vector | None = None  # It follows `results.golikov.constraints`, in the paper's signs.
-    level: float | None = None  # This and the next two are mu_s, F_s and R_s of section 4.
+    tau: float
+    inner_tol: float
+    x: Vector | None = None
+    p: Vector | None = None
+    level: float | None = None
     bound: float | None = None
     morrison: float | None = None
-    rate: float | None = None  # It is |p_{s+1} - p_s| over |p_s - p_{s-1}| on the active rows.
+    rate: float | None = None
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,12 @@ def termination(status: Status) -> TerminationCondition:
 
 
 class GolikovSolver(OptSolver):
-    """Golikov and Evtushenko's method of multipliers, with the interface of Pyomo's Ipopt.
+    """The solver that `pyomo.environ.SolverFactory("golikov")` returns. It is used as Ipopt is.
 
-    Options go to the constructor, into `options`, or to one call of `solve`.
+    Parameters
+    ----------
+    options
+        A mapping of options for every solve. They can also be set later, in `solver.options`.
     """
 
     _is_ipopt = False
@@ -142,6 +145,55 @@ class GolikovSolver(OptSolver):
         symbolic_solver_labels: bool = False,
         **keywords: Any,
     ) -> SolverResults:
+        """Solve a model, and load its values and duals.
+
+        Parameters
+        ----------
+        model
+            A Pyomo model or Block, or the name of an NL file. Its values are the starting point.
+        tee
+            Whether to print the log.
+        logfile
+            The name of a file to write the log to.
+        timelimit
+            The same as the option `time_limit`.
+        load_solutions
+            If false, the model is left as it is, and the solution is put into the results, for
+            `model.solutions.load_from(results)`.
+        suffixes
+            Names of further suffixes to put into that solution, such as "dual" or "rc".
+        options, options_string
+            Options for this call only, as a mapping or as a text such as "tol=1e-9 max_iter=50".
+        symbolic_solver_labels
+            Whether that solution uses the components' own names.
+        keywords
+            Pyomo's keywords for files, such as `keepfiles`, are accepted and have no effect.
+
+        Returns
+        -------
+        Pyomo's `SolverResults`. `results.solver.termination_condition` says how the solve has ended,
+        and `results.solver.message` says why. `results.problem.lower_bound` and `upper_bound` hold
+        what is known of the optimum. `results.golikov` has the `Details`. A solve that fails
+        returns normally.
+
+        Raises
+        ------
+        ModelError
+            The model holds something that cannot be solved, or that cannot be evaluated.
+        OptionError
+            An option or a keyword is unknown, or has a bad value.
+        KeyboardInterrupt
+            Ctrl-C was pressed. The last point, or with integers the best, has been loaded.
+
+        Examples
+        --------
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(bounds=(0, None))
+        >>> m.cost = pyo.Objective(expr=m.x + 4 / m.x)
+        >>> results = pyo.SolverFactory("golikov").solve(m, options={"tol": 1e-9})
+        >>> print(results.solver.termination_condition, round(m.x.value, 6))
+        optimal 2.0
+        """
         from .log import open_log
         from .record import remember
 
@@ -210,9 +262,8 @@ def _results(model: Any, outcome: Outcome) -> SolverResults:
     solver.iterations, solver.outer_iterations = details.newton_steps, len(details.history)
     solver.time = solver.wallclock_time = outcome.seconds
     problem.name = model.name
-    problem.number_of_variables = len(outcome.variables)
-    problem.number_of_constraints = len(outcome.constraints)
-    problem.number_of_objectives = int(outcome.objective is not None)
+    for name, number in outcome.counts.items():
+        setattr(problem, name, number)
     problem.lower_bound, problem.upper_bound = -math.inf, math.inf
     if outcome.objective is not None:
         problem.sense = outcome.objective.sense

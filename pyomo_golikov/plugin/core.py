@@ -24,10 +24,11 @@ from ..nlp.status import Status, Stop
 from ..nlp.verdict.convex import bound_of, is_convex
 from ..nlp.words import listing
 from ..solver import door
+from .details import Details
 from .ipopt_log import IpoptLog
 from .ipopt_options import read_options
 from .log import Log, with_output_file
-from .outcome import Details, Outcome
+from .outcome import Outcome
 from .session.cache import Cache
 from .session.evaluation_errors import naming_failures
 from .session.memory import Session

@@ -12,9 +12,23 @@ from ..nlp.errors import ModelError
 
 @dataclass(eq=False)
 class Found:
+    """One entry of `results.golikov.solutions`.
+
+    Attributes
+    ----------
+    objective
+        Its objective value.
+    count
+        How many starting points have led to it. With integers this is 1.
+    x
+        Its values, in the order of `results.golikov.variables`.
+    load
+        Calling `load()` writes its values into the model, and its duals if the model has the suffixes.
+    """
+
     objective: float
-    count: int  # of the starts that reached it
-    x: Vector = field(repr=False)  # by `results.golikov.variables`
+    count: int
+    x: Vector = field(repr=False)
     _load: Callable[[], None] | None = field(default=None, repr=False)
 
     def load(self) -> None:

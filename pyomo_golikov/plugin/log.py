@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from .._version import __version__
 from ..model.compiled import CompiledModel
@@ -20,19 +20,38 @@ from .outcome import Outcome
 LARGEST_LOGGED_STRUCTURE = 100_000  # With more entries in the Jacobian, its graphs cost seconds.
 HEADING_EVERY = 30
 NODE_SECONDS = 2.0
-# Each column of the log has a heading, a width and a format.
+
+
+class Column(NamedTuple):
+    heading: str
+    width: int
+    form: str
+    meaning: str  # The reference manual prints this.
+
+
+# fmt: off
 COLUMNS = (
-    ("outer", 5, "d"),
-    ("step", 5, "d"),
-    ("objective", 16, ".8e"),
-    ("violation", 10, ".2e"),
-    ("optimality", 11, ".2e"),
-    ("tau", 8, ".1e"),
-    ("rate", 8, ".1e"),
-    ("barrier", 8, ".1e"),
-    ("shift", 8, ".1e"),
-    ("length", 8, ".1e"),
+    Column("outer", 5, "d", "How often the multipliers have been updated."),
+    Column("step", 5, "d", "The Newton steps so far."),
+    Column("objective", 16, ".8e", "The objective, in your units."),
+    Column("violation", 10, ".2e", "The largest violation of a constraint, in your units."),
+    Column("optimality", 11, ".2e", "The largest scaled error in the other conditions of optimality."),
+    Column("tau", 8, ".1e", "The penalty τ on violations."),
+    Column("rate", 8, ".1e", "The present move of the multipliers, divided by their last move."),
+    Column("barrier", 8, ".1e", "The weight of the barrier that keeps the Vars off their bounds."),
+    Column("shift", 8, ".1e", "What was added to the Hessian to make the step lead downhill."),
+    Column("length", 8, ".1e",
+           'The share of the step that was taken. "restoring" follows if it only sought feasibility.'),
 )
+NODE_COLUMNS = (
+    Column("nodes", 8, "d", "The relaxations and linear models solved, with the nodes of HiGHS."),
+    Column("best", 16, ".8e", "The objective of the best point so far."),
+    Column("bound", 16, ".8e", "A value that no point can beat. It is empty if none is proved."),
+    Column("gap", 9, ".2%", "The distance between the two, as a share of the best."),
+    Column("seconds", 8, ".1f", "The time so far."),
+    Column("found by", 13, "s", 'The part of the search that has found the point, or "end".'),
+)
+# fmt: on
 
 
 @contextlib.contextmanager
@@ -70,29 +89,25 @@ class Log(Observer):
             stream.flush()
 
     def show(self, line: Line) -> None:
-        if self._lines % HEADING_EVERY == 0:
-            self.say(" ".join(title.rjust(width) for title, width, _ in COLUMNS))
-        self._lines += 1
-        numbers = len(self.history), self._budget.steps, *line
-        cells = [
-            ("" if number is None else format(number, form)).rjust(width)
-            for number, (_, width, form) in zip(numbers, COLUMNS, strict=False)
-        ]
-        self.say(" ".join([*cells, line.note or "restoring" * line.is_restoring]).rstrip())
+        note = line.note or "restoring" * line.is_restoring
+        self._add_line(COLUMNS, (len(self.history), self._budget.steps, *line), note)
 
     def show_node(self, line: NodeLine) -> None:
-        seconds = self._budget.seconds
-        if self.level < OUTER_STEPS or not (line.source or seconds >= self._due):
-            return
+        seconds, (nodes, best, bound, source) = self._budget.seconds, line
+        if self.level >= OUTER_STEPS and (source or seconds >= self._due):
+            self._due, known = seconds + NODE_SECONDS, bound if math.isfinite(bound) else None
+            gap = abs(known / best - 1) if best and known is not None else None
+            self._add_line(NODE_COLUMNS, (nodes, best, known, gap, seconds, source))
+
+    def _add_line(self, columns: Sequence[Column], cells: Sequence[Any], note: str = "") -> None:
         if self._lines % HEADING_EVERY == 0:
-            self.say(f"{'nodes':>8} {'best':>16} {'bound':>16} {'gap':>9} {'seconds':>8}  found by")
-        self._lines, self._due = self._lines + 1, seconds + NODE_SECONDS
-        best = "" if line.best is None else f"{line.best:.8e}"
-        bound = f"{line.bound:.8e}" if math.isfinite(line.bound) else ""
-        gap = f"{abs(line.bound / line.best - 1):.2%}" if bound and line.best else ""
-        self.say(
-            f"{line.nodes:8} {best:>16} {bound:>16} {gap:>9} {seconds:8.1f}  {line.source}".rstrip()
-        )
+            self.say(" ".join(column.heading.rjust(column.width) for column in columns))
+        self._lines += 1
+        texts = [
+            ("" if cell is None else format(cell, column.form)).rjust(column.width)
+            for cell, column in zip(cells, columns, strict=False)
+        ]
+        self.say(" ".join([*texts, note]).rstrip())
 
     def introduce(self, compiled: CompiledModel, problem: Problem, is_shown: bool) -> None:
         """Write the first lines. The structure is left out of a log that nobody is shown."""

@@ -1,4 +1,4 @@
-"""The solver `golikov` of `pyomo.contrib.solver`, which is `golikov_v2` in the classic factory."""
+"""The solver with the new-style interface of `pyomo.contrib.solver`."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.common.log import LogStream
-from pyomo.contrib.solver.common.base import Availability, SolverBase
-from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
@@ -23,6 +23,7 @@ from pyomo.contrib.solver.common.util import (
     NoSolutionError,
 )
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt.base.solvers import LegacySolverFactory
 
 from .._version import VERSION
 from ..nlp.status import Status
@@ -31,7 +32,7 @@ from .ipopt_options import LINEAR_SOLVERS
 if TYPE_CHECKING:
     from .outcome import Outcome
 
-_TERMINATIONS = {
+TERMINATIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
     Status.ACCEPTABLE: TerminationCondition.convergenceCriteriaSatisfied,
     Status.INFEASIBLE: TerminationCondition.locallyInfeasible,
@@ -47,7 +48,7 @@ _TERMINATIONS = {
 }
 
 
-class GolikovConfig(SolverConfig):
+class GolikovConfig(BranchAndBoundConfig):
     """The options go into `solver_options`."""
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
@@ -107,7 +108,7 @@ class GolikovLoader(SolutionLoader):
 
 
 class Golikov(SolverBase):
-    """Golikov and Evtushenko's method of multipliers."""
+    """The solver `golikov` of `pyomo.contrib.solver`, which is `golikov_v2` in the classic factory."""
 
     CONFIG = GolikovConfig()
     _is_ipopt = False
@@ -117,6 +118,7 @@ class Golikov(SolverBase):
         from .core import Core  # It is not needed to register the name.
 
         self._core = Core(self._is_ipopt)
+        self._counts: dict[str, int] = {}  # They are those of the last solve.
 
     def available(self) -> Availability:
         return Availability.FullLicense
@@ -129,11 +131,42 @@ class Golikov(SolverBase):
         return linear_solver in LINEAR_SOLVERS
 
     def solve(self, model: Any, **keywords: Any) -> Results:
+        """Solve a model, and load its values and duals.
+
+        Parameters
+        ----------
+        model
+            A Pyomo model or Block. Its values are the starting point.
+        keywords
+            Pyomo's usual settings, such as `tee`, `time_limit`, `rel_gap` and `load_solutions`. This
+            solver's other options go into `solver_options`.
+
+        Returns
+        -------
+        Pyomo's `Results`. `extra_info.message` says why the solve has ended as it has, and
+        `extra_info.golikov` has the `Details`.
+
+        Raises
+        ------
+        NoOptimalSolutionError
+            No solution was found, and `raise_exception_on_nonoptimal_result` is on, as by default.
+        ModelError, OptionError
+            As for the classic solver.
+
+        Examples
+        --------
+        >>> from pyomo.contrib.solver.common.factory import SolverFactory
+        >>> m = pyo.ConcreteModel()
+        >>> m.n = pyo.Var(within=pyo.Integers)
+        >>> m.cost = pyo.Objective(expr=(m.n - 2.4) ** 2)
+        >>> results = SolverFactory("golikov").solve(m, rel_gap=1e-6)
+        >>> print(m.n.value, round(results.objective_bound, 5))
+        2 0.16
+        """
         began = datetime.datetime.now(datetime.timezone.utc)
         config = self.config(value=keywords, preserve_implicit=True)
-        limits = {
-            name: config[name] for name in ("time_limit", "threads") if config[name] is not None
-        }
+        shared = "time_limit", "threads", "rel_gap", "abs_gap"
+        limits = {name: config[name] for name in shared if config[name] is not None}
         if limits.get("threads") == 0:  # in Pyomo, that leaves the choice to the solver
             del limits["threads"]
         # A ConfigDict that is given a dictionary forgets its own entries, so both are read.
@@ -146,7 +179,7 @@ class Golikov(SolverBase):
             LogStream(logging.INFO, s) if isinstance(s, logging.Logger) else s for s in config.tee
         ]
         outcome = self._core.solve(model, options, streams, log)
-        status, solution = outcome.status, outcome.result
+        status, solution, self._counts = outcome.status, outcome.result, outcome.counts
         # A conflict of constant rows is found before any iteration, and leaves no point.
         iterated = solution is not None and (
             status is not Status.INFEASIBLE or bool(outcome.details.newton_steps)
@@ -156,7 +189,7 @@ class Golikov(SolverBase):
 
         results = Results()
         results.solution_loader = GolikovLoader(model, outcome, iterated, proved)
-        results.termination_condition = _TERMINATIONS[status]
+        results.termination_condition = TERMINATIONS[status]
         if proved:
             results.termination_condition = TerminationCondition.provenInfeasible
         results.solution_status = _solution_status(status, iterated, feasible)
@@ -189,6 +222,17 @@ def _solution_status(status: Status, has_point: bool, feasible: bool) -> Solutio
     return SolutionStatus.feasible if feasible else SolutionStatus.infeasible
 
 
-SolverFactory.register(
-    "golikov", legacy_name="golikov_v2", doc="Golikov and Evtushenko's method of multipliers"
-)(Golikov)
+class GolikovV2(LegacySolverWrapper, Golikov):
+    """The new-style solver in the classic factory. Pyomo's own wrapper leaves the counts as NaN."""
+
+    def solve(self, *args: Any, **keywords: Any) -> Any:
+        """Solve a model, with the keywords and the results of Pyomo's classic interface."""
+        results = super().solve(*args, **keywords)
+        for name, number in self._counts.items():
+            setattr(results.problem, name, number)
+        return results
+
+
+_ABOUT = "Golikov and Evtushenko's method of multipliers"
+SolverFactory.register("golikov", legacy_name="golikov_v2", doc=_ABOUT)(Golikov)
+LegacySolverFactory.register("golikov_v2", doc=_ABOUT)(GolikovV2)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,63 +14,18 @@ from pyomo.core.kernel.constraint import IConstraint
 from ..linalg.vectors import Vector, accumulate
 from ..model.collector import no_garbage_collection
 from ..model.components import Components
-from ..model.explain.explanation import Explanation
 from ..model.grey_box import GreyRow
 from ..model.lifting import AddedVar, owner_of, owners
 from ..model.variables import write_values
 from ..nlp.feasibility import holds
 from ..nlp.options import Options
-from ..nlp.result import OuterStep, Result
+from ..nlp.result import Result
 from ..nlp.status import Status
+from .details import Details
 from .found import Found
 from .session.memory import Session
 
 VARIABLE_SUFFIXES = ("rc", "ipopt_zL_out", "ipopt_zU_out")
-
-
-@dataclass
-class Details:
-    """What the solver has to say beyond Pyomo's results: `results.golikov`."""
-
-    explanation: Explanation
-    newton_steps: int = 0
-    history: list[OuterStep] = field(default_factory=list)
-    variables: list[Any] = field(default_factory=list)  # the order of x in the history
-    constraints: list[Any] = field(default_factory=list)  # the order of p
-    bound: float | None = None  # on the optimal objective, from the level method
-    reused: bool = False  # the model was not walked again
-    warm: bool = False  # the run began with known multipliers
-    # Of a solution: the estimated errors, relative to the own size of each Var and of the objective.
-    value_error: float | None = None
-    objective_error: float | None = None
-    convex: bool = False  # the model is known to be, so that an optimum is global
-    solutions: list[Found] = field(
-        default_factory=list
-    )  # with `starts` or integers: the distinct ones, best first
-    nodes: int = 0  # of the search over integers
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled result names its components, and so does not drag the model along."""
-
-        def name(item: Any) -> str:
-            return str(getattr(item, "name", item))
-
-        old = self.explanation
-        named: dict[str, Any] = {
-            key: [(name(entry[0]), *entry[1:]) for entry in getattr(old, key)]
-            for key in ("constraints", "bounds", "variables")
-        }
-        explanation = Explanation(old.cause, old.lines, proved=old.proved, **named)
-        lists = [[name(item) for item in items] for items in (self.variables, self.constraints)]
-        rest: tuple[Any, ...] = (
-            self.bound,
-            self.reused,
-            self.warm,
-            self.value_error,
-            self.objective_error,
-        )
-        rest += self.convex, self.solutions, self.nodes
-        return Details, (explanation, self.newton_steps, self.history, *lists, *rest)
 
 
 class Outcome:
@@ -107,6 +61,18 @@ class Outcome:
             other, x = copy.copy(self), result.x[: len(self.details.variables)]
             other.result = result
             self.details.solutions.append(Found(float(result.values[0]), count, x, other.load))
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The sizes of the model, by their names in Pyomo's results."""
+        counts = {
+            "number_of_variables": len(self.variables),
+            "number_of_constraints": len(self.constraints),
+            "number_of_objectives": int(self.objective is not None),
+        }
+        if self.problem and self.problem.integers is not None:
+            counts["number_of_integer_variables"] = sum(var.is_integer() for var in self.variables)
+        return counts
 
     @property
     def message(self) -> str:

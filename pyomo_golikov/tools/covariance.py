@@ -24,12 +24,36 @@ LOOSE = 0.01  # share of a flat direction, from which a Var is named as part of 
 
 
 def covariance(model: Any, variables: Iterable[Any], *, scale: bool = True) -> Matrix:
-    """s² (J'J)⁻¹ for these Vars of a solved model whose objective is a sum of squares.
+    """Compute the covariance s²(JᵀJ)⁻¹ of fitted parameters, where J is the Jacobian of the residuals.
 
-    The square roots of its diagonal are the standard errors. s² is the sum of squares divided by the
-    degrees of freedom. With `scale=False` it is 1, which is right if each square is weighted by
-    1/σ² of its measurement. A Var that a bound holds has no variance, and one that the equalities
-    determine gets that of its prediction.
+    Parameters
+    ----------
+    model
+        A solved model whose objective is a sum of squares.
+    variables
+        The Vars for which the matrix is wanted. One that ends on a bound has no variance, and one that
+        the equalities determine gets the variance of its prediction.
+    scale
+        If true, s² is the sum of squares divided by the degrees of freedom. If false it is 1, which is
+        right where each square is divided by the variance of its measurement.
+
+    Returns
+    -------
+    A NumPy matrix in the order of the variables. The square roots of its diagonal are the standard errors.
+
+    Raises
+    ------
+    SensitivityError
+        The objective is no sum of squares, or the data do not determine the parameters.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.mean = pyo.Var()
+    >>> m.misfit = pyo.Objective(expr=sum((m.mean - y) ** 2 for y in (1, 2, 6)))
+    >>> results = pyo.SolverFactory("golikov").solve(m)
+    >>> print(pyomo_golikov.covariance(m, [m.mean]).round(4))
+    [[2.3333]]
     """
     session, problem = current_session(model)
     place = {id(var): k for k, var in enumerate(session.variables)}

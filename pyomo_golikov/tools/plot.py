@@ -9,9 +9,29 @@ SMALLEST = 1e-16  # stands for 0 on the logarithmic axes
 
 
 def plot_convergence(runs: Any) -> Any:
-    """Plot the violation and the objective's change by outer step. Returns a matplotlib figure.
+    """Plot the violation and the change in the objective for each outer step.
 
-    `runs` is the result of a solve, a list of results, or a mapping from labels to results.
+    Parameters
+    ----------
+    runs
+        The results of a solve, a list of results, or a mapping from labels to results.
+
+    Returns
+    -------
+    A matplotlib figure.
+
+    Raises
+    ------
+    ImportError
+        matplotlib is missing. It comes with the extra `plot`.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var()
+    >>> m.cost, m.limit = pyo.Objective(expr=m.x), pyo.Constraint(expr=m.x**2 <= 4)
+    >>> results = pyo.SolverFactory("golikov").solve(m)
+    >>> pyomo_golikov.plot_convergence(results).savefig("convergence.png")
     """
     try:
         from matplotlib import pyplot, ticker

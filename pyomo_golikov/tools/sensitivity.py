@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,9 @@ from pyomo.common.collections import ComponentMap
 
 from ..linalg.vectors import Vector, accumulate
 from ..model.data import number
+from ..model.explain.readable import Readable, under
 from ..nlp.errors import ModelError, SensitivityError
-from ..nlp.words import listing
+from ..nlp.words import MOST_NAMED, count, listing
 from .names import members, require_parameter
 from .parametric import parametric
 from .solved import SolvedModel
@@ -29,18 +31,63 @@ class _Response:
     objective: float
 
 
-@dataclass
-class Estimate:
-    """A first-order estimate. It cannot be trusted if `active_set_changes` names anything."""
+@dataclass(repr=False)
+class Estimate(Readable):
+    """What `Sensitivity.estimate` returns. It prints as a table.
+
+    Attributes
+    ----------
+    values, duals
+        The estimates by Var and by constraint.
+    objective
+        The estimate of the objective.
+    active_set_changes
+        Pairs of a constraint or Var and "becomes active" or "becomes inactive". The estimate cannot be
+        trusted unless this list is empty.
+    """
 
     values: ComponentMap
     duals: ComponentMap
     objective: float
-    active_set_changes: list[tuple[Any, str]]  # (constraint or Var, "becomes active" or "inactive")
+    active_set_changes: list[tuple[Any, str]]
+
+    def title(self) -> str:
+        return "First-order estimate"
+
+    def rows(self) -> list[tuple[str, str]]:
+        changes = [f"{item.name} {word}" for item, word in self.active_set_changes]
+        return [
+            ("Objective", f"{self.objective:.6g}"),
+            ("Values", _numbers(list(self.values.items()))),
+            ("Duals", _numbers(list(self.duals.items()))),
+            (
+                "Trust",
+                f"none, since {listing(changes)}" if changes else "the same limits stay active",
+            ),
+        ]
 
 
-class Sensitivity:
-    """What `sensitivity` returns. Later edits and solves of the model do not change it."""
+def _numbers(pairs: list[tuple[Any, float]]) -> str:
+    """Return the first few components by name, each with its number."""
+    named = [f"{item.name} {value:.6g}" for item, value in pairs[:MOST_NAMED]]
+    return listing(named + pairs[MOST_NAMED:]) or "none"
+
+
+class Sensitivity(Readable):
+    """What `sensitivity` returns. It prints the largest derivatives for each parameter.
+
+    Later edits and solves of the model do not change it.
+
+    Attributes
+    ----------
+    derivative
+        `derivative(of, wrt)`, or `[of, wrt]`, gives the derivative of a Var, of the Objective or of a
+        constraint's dual with respect to one parameter.
+    estimate
+        `estimate([(parameter, value), ...])` gives an `Estimate` of the solution for new values.
+    inverse_reduced_hessian
+        `inverse_reduced_hessian(variables)` gives that matrix for these Vars, in their order.
+    """
 
     def __init__(self, solved: SolvedModel, parameters: list[Any]) -> None:
         self._solved, self._sense = solved, solved.problem.sense or 1.0
@@ -51,6 +98,19 @@ class Sensitivity:
         self._row = {id(row): k for k, row in enumerate(self._constraints)}
         self._values = ComponentMap((item, number(item)) for item in parameters)
         self._responses = ComponentMap(zip(parameters, _responses(solved, parameters), strict=True))
+
+    def title(self) -> str:
+        return "Derivatives of the solution"
+
+    def rows(self) -> list[tuple[str, str]]:
+        rows = []
+        for parameter, response in itertools.islice(self._responses.items(), MOST_NAMED):
+            pairs = zip(self._variables, response.x.tolist(), strict=False)
+            largest_first = sorted(pairs, key=lambda pair: -abs(pair[1]))
+            texts = [f"objective {response.objective:.6g}", _numbers(largest_first)]
+            rows += under(f"by {parameter.name}", texts)
+        more = len(self._responses) - MOST_NAMED
+        return rows + [("and", count(more, "more parameter"))] * (more > 0)
 
     def derivative(self, of: Any, wrt: Any) -> float:
         """d(of)/d(wrt), where `of` is a Var, the Objective, or a Constraint for its dual."""
@@ -137,10 +197,35 @@ class Sensitivity:
 
 
 def sensitivity(model: Any, wrt: Any = ()) -> Sensitivity:
-    """The derivatives of a solved model's solution, duals and objective.
+    """Compute how a solved model's values, duals and objective move with its data.
 
-    `wrt` is a mutable Param or a fixed Var, indexed or not, or a list of them. Raises
-    `SensitivityError`, with the cause, where the solution is not a smooth function of its data.
+    Parameters
+    ----------
+    model
+        A model that holds a solution. Any integers stay as they are.
+    wrt
+        A mutable Param or a fixed Var, which may be indexed, or a list of them.
+
+    Returns
+    -------
+    A `Sensitivity`.
+
+    Raises
+    ------
+    SensitivityError
+        The derivatives do not exist, because a constraint is active with a dual of 0, the active
+        constraints depend on each other, or the solution is not isolated.
+    ModelError
+        The model holds no solution, or `wrt` names something else.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.x, m.price = pyo.Var(), pyo.Param(initialize=3, mutable=True)
+    >>> m.cost = pyo.Objective(expr=m.x**2 - m.price * m.x)
+    >>> results = pyo.SolverFactory("golikov").solve(m)
+    >>> round(pyomo_golikov.sensitivity(m, m.price)[m.x, m.price], 6)
+    0.5
     """
     parameters = list({id(item): item for item in members(wrt)}.values())
     for item in parameters:

@@ -32,16 +32,43 @@ def sweep(
     executor: Any = None,
     progress: bool = True,
 ) -> list[Row]:
-    """Solve `model` for each case. Returns a row for each, in their order, for `pandas.DataFrame`.
+    """Solve one model for many values of its data.
 
-    model: a Pyomo model, which is left as it is, or a function without arguments that builds one.
-    cases: mappings from mutable Params or fixed Vars, or their names, to numbers; or a table of
-        them: a DataFrame or any of its `to_dict` forms, a Series, a record array.
-    outputs: Vars, Expressions, Objectives, and Constraints for their duals; or their names.
-    executor: a `concurrent.futures` executor or a Dask `Client`. By default the work is done here.
+    Parameters
+    ----------
+    model
+        A Pyomo model, which is left as it is, or a function without arguments that builds one.
+    cases
+        A list of mappings from mutable Params or fixed Vars, or their names, to numbers. A table of
+        them will also do: a DataFrame or any of its `to_dict` forms, a Series, or a record array.
+    outputs
+        The Vars, Expressions and Objectives to report, and Constraints for their duals, or their names.
+    options
+        The solver's options.
+    executor
+        A `concurrent.futures` executor or a Dask `Client`. By default this process does the work.
+    progress
+        Whether to show a progress bar.
 
-    A row holds "case", the inputs, the outputs (NaN unless solved), "status" and "message".
-    After Ctrl-C the rows that were finished are returned.
+    Returns
+    -------
+    A dictionary for each case, in their order, ready for `pandas.DataFrame`. It holds "case", the
+    inputs, the outputs, "status" and "message". The outputs of a case that fails are NaN. After
+    Ctrl-C the cases that were finished are returned.
+
+    Raises
+    ------
+    ModelError
+        A case or an output names something that is not in the model, or that cannot be set.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.side, m.area = pyo.Var(initialize=1), pyo.Param(initialize=1, mutable=True)
+    >>> m.square = pyo.Constraint(expr=m.side**2 == m.area)
+    >>> rows = pyomo_golikov.sweep(m, {"area": [4, 9]}, ["side"], progress=False)
+    >>> [round(row["side"], 6) for row in rows]
+    [2.0, 3.0]
     """
     if not (hasattr(model, "find_component") or callable(model)):
         raise ModelError(f"Expected a model or a function that builds one, not {model!r}.")

@@ -14,6 +14,7 @@ from ..methods.paper import theorem3 as paper
 from ..methods.paper.choice import choose
 from ..methods.paper.phi import Penalty
 from ..model.curves import own_curves
+from ..model.explain.readable import Readable
 from ..nlp.options import make_options
 from ..nlp.words import count, listing
 from .solved import SolvedModel
@@ -23,19 +24,39 @@ ROOT_TOL, ROOT_RESTARTS = 1e-6, 30
 NO_RECIPROCAL = 1e-10  # relative; 1/μ below this is 0: L is singular in that direction
 
 
-@dataclass
-class Theorem3:
-    """The terms of section 3, for the unscaled problem. Vars at active bounds are held there."""
+@dataclass(repr=False)
+class Theorem3(Readable):
+    """What `theorem3` returns. It describes the model without scaling, and prints as a table.
 
-    active: list[Any]  # the constraints in B, equalities included
-    held: list[Any]  # Vars
-    weakly_active: list[Any]  # with a multiplier of 0, against A₃
-    dependent: list[Any]  # against A₄
-    second_order: bool  # L is positive on the tangent space: the other half of A₄
-    regular: bool  # L is nonsingular
+    Attributes
+    ----------
+    active, held
+        The active constraints, equalities included, and the Vars that are held on a bound.
+    a3, weakly_active
+        Whether every active limit has a multiplier other than 0, and the limits that do not.
+    a4, dependent, second_order
+        Whether the paper's condition A₄ holds. It needs no active constraints to be `dependent`, and
+        `second_order` to be true: the Hessian L of the Lagrangian must be positive along them.
+    regular
+        Whether L is nonsingular.
+    roots, all_roots
+        The roots μ of Theorem 3 in rising order, and whether these are all. Beyond 300 active
+        constraints only those nearest 0 are computed, since they decide.
+    tau_bar
+        The τ above which iteration (6) converges. It is NaN unless A₃ and A₄ hold.
+    rate
+        `rate(tau)` gives the factor by which each step of (6) shrinks the error of p.
+    """
+
+    active: list[Any]
+    held: list[Any]
+    weakly_active: list[Any]
+    dependent: list[Any]
+    second_order: bool
+    regular: bool
     a3: bool
-    roots: Vector  # μ in rising order; empty if A₄ fails
-    all_roots: bool  # else only the roots that are nearest 0, which decide
+    roots: Vector
+    all_roots: bool
     _inactive_phi_gp: Callable[[float], Vector] = field(repr=False)
 
     @property
@@ -54,26 +75,55 @@ class Theorem3:
         with np.errstate(all="ignore"):
             return paper.rate(self.roots, tau, self._inactive_phi_gp(tau))
 
-    def __str__(self) -> str:
+    def title(self) -> str:
+        return "Theorem 3"
+
+    def rows(self) -> list[tuple[str, str]]:
         a3 = "holds" if self.a3 else f"fails: zero multipliers on {listing(self.weakly_active)}"
         a4 = "holds" if self.a4 else "fails: L is not positive on the tangent space"
         if self.dependent:
             a4 = f"fails: dependent rows {listing(self.dependent)}"
         roots = listing([f"{root:.6g}" for root in self.roots], 8) or "none"
-        return "\n".join(
-            [
-                f"Active set B: {count(len(self.active), 'row')} ({listing(self.active)})",
-                f"A3 {a3}",
-                f"A4 {a4}",
-                f"L is {'nonsingular' if self.regular else 'singular'}",
-                f"{'Roots' if self.all_roots else 'Extreme roots'} mu: {roots}",
-                f"Threshold of tau: {self.tau_bar:.6g}",
-            ]
-        )
+        return [
+            ("Active set B", f"{count(len(self.active), 'row')} ({listing(self.active)})"),
+            ("Conditions", f"A3 {a3}"),
+            ("", f"A4 {a4}"),
+            ("", f"L is {'nonsingular' if self.regular else 'singular'}"),
+            (f"{'Roots' if self.all_roots else 'Extreme roots'} mu", roots),
+            ("Threshold of tau", f"{self.tau_bar:.6g}"),
+        ]
 
 
 def theorem3(model: Any, **options: Any) -> Theorem3:
-    """Examine a solved model. `options` choose φ as for a solve: phi, phi_eq, h and psi."""
+    """Find from the paper's Theorem 3 for which τ iteration (6) converges at a solution, and how fast.
+
+    Parameters
+    ----------
+    model
+        A model that holds a solution.
+    options
+        `phi`, `phi_eq`, `h` and `psi` choose φ, as they do for a solve.
+
+    Returns
+    -------
+    A `Theorem3`.
+
+    Raises
+    ------
+    ModelError
+        The model holds no solution.
+    OptionError
+        An option is unknown, or has a bad value.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var()
+    >>> m.cost, m.held = pyo.Objective(expr=m.x**2), pyo.Constraint(expr=m.x == 1)
+    >>> results = pyo.SolverFactory("golikov").solve(m)
+    >>> round(pyomo_golikov.theorem3(m).rate(tau=8), 6)
+    0.2
+    """
     given = make_options(options)
     choice = choose(given, own_curves(given))
     with np.errstate(all="ignore"):

@@ -16,7 +16,7 @@ from pyomo_golikov.linalg.saddle import SaddleSystem
 
 
 def factorisation(whole, n, method="amf"):
-    upper = sp.csc_matrix(sp.triu(whole)).sorted_indices()
+    upper = sp.csc_matrix(sp.triu(sp.coo_array(whole))).sorted_indices()
     plan = Condensation(upper, n)
     fronts = tree.Tree(plan.pattern, tree.Ordering.of(plan.pattern, method), plan.n)
     return Condensed(plan, Frontal(fronts, 1)), upper.data
@@ -82,4 +82,4 @@ def test_a_chain_with_a_dense_row_is_not_ordered_twice():
 def test_dense_rows_that_give_thousands_of_fronts_are_left_to_qdldl():
     m, n = 130, 5000
     whole = sp.bmat([[sp.eye(n), sp.csr_matrix(np.ones((n, m)))], [None, sp.eye(m)]])
-    assert for_heavy_fill(sp.csc_matrix(sp.triu(whole)), n, 1) is None
+    assert for_heavy_fill(sp.csc_matrix(sp.triu(sp.coo_array(whole))), n, 1) is None

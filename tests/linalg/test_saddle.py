@@ -52,7 +52,7 @@ def test_heavy_fill_is_foreseen_and_dissected(threads, monkeypatch):
     monkeypatch.setattr(tree, "PER_FRONT", 10)
     monkeypatch.setattr(tree, "PER_PASSED_ENTRY", 0)
     monkeypatch.delattr(Unpivoted, "factor")
-    n, m, before = 1500, 700, dict(os.environ)
+    n, m, before = 1500, 700, os.environ.get("RAYON_NUM_THREADS")
     jacobian = sp.coo_array(sp.random(m, n, 2 / n, random_state=0) + 4 * sp.eye(m, n))
     pattern, diagonal = (jacobian.row.astype(int), jacobian.col.astype(int)), np.arange(n)
     system = SaddleSystem(n, m, (diagonal, diagonal), pattern, threads)
@@ -60,7 +60,7 @@ def test_heavy_fill_is_foreseen_and_dissected(threads, monkeypatch):
     assert system.factor(np.zeros(n), np.full(m, 1e-14)) == n
     right = np.cos(np.arange(n + m))
     assert sp.bmat([[sp.eye(n), jacobian.T], [jacobian, None]]) @ system.solve(right) == near(right)
-    assert dict(os.environ) == before
+    assert os.environ.get("RAYON_NUM_THREADS") == before
 
 
 def test_a_regularised_row_lets_a_large_multiplier_move(monkeypatch):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,18 +17,44 @@ from ..choices import restated_components
 from ..compiled import CompiledModel
 from ..domain import errors_at
 from ..lifting import owners
+from .readable import Readable, under
 from .scales import extreme_columns, extreme_rows
 
 
-@dataclass
-class Diagnosis:
-    """What `diagnose` found. The lists hold Pyomo components; the scales come with their size."""
+@dataclass(repr=False)
+class Diagnosis(Readable):
+    """What `diagnose` returns. It prints as a table, and its lists hold Pyomo components.
+
+    Attributes
+    ----------
+    name
+        The model's name.
+    variables, equalities, inequalities
+        How many free Vars and active constraints of each kind there are.
+    degrees_of_freedom
+        The free Vars minus the equalities.
+    parts
+        The number of Vars in each part of the model that nothing joins to the rest.
+    overdetermined_constraints, overdetermined_variables
+        Equalities that share too few Vars, and those Vars.
+    underdetermined_constraints, underdetermined_variables
+        Equalities that are too few for their Vars, and those Vars.
+    undefined
+        An error for each constraint that cannot be evaluated at the present values.
+    extreme_constraints, extreme_variables
+        Pairs of a component and its steepest derivative, where that is very large or very small.
+    sizes
+        Pairs of a Var and the order of magnitude that a solve would assume for it.
+    convex, nonconvex
+        Whether the model is known to be convex, and the components that stand in the way. Integer
+        Vars count as continuous here.
+    """
 
     name: str
     variables: int = 0
     equalities: int = 0
     inequalities: int = 0
-    parts: list[int] = field(default_factory=list)  # variables in each independent part
+    parts: list[int] = field(default_factory=list)
     overdetermined_constraints: list[Any] = field(default_factory=list)
     overdetermined_variables: list[Any] = field(default_factory=list)
     underdetermined_constraints: list[Any] = field(default_factory=list)
@@ -37,10 +62,8 @@ class Diagnosis:
     undefined: list[ModelError] = field(default_factory=list)
     extreme_constraints: list[tuple[Any, float]] = field(default_factory=list)
     extreme_variables: list[tuple[Any, float]] = field(default_factory=list)
-    sizes: list[tuple[Any, float]] = field(
-        default_factory=list
-    )  # of each Var, farthest from 1 first
-    nonconvex: list[Any] = field(default_factory=list)  # or at least not known to be convex
+    sizes: list[tuple[Any, float]] = field(default_factory=list)
+    nonconvex: list[Any] = field(default_factory=list)
 
     @property
     def convex(self) -> bool:
@@ -51,8 +74,6 @@ class Diagnosis:
         return self.variables - self.equalities
 
     def rows(self) -> list[tuple[str, str]]:
-        """The report as (heading, text)."""
-
         def part(rows: list[Any], variables: list[Any]) -> str:
             sides = (("equality", rows), ("variable", variables))
             named = [
@@ -84,7 +105,7 @@ class Diagnosis:
                 "Convex",
                 "yes" if self.convex else f"not known, because of {listing(self.nonconvex)}",
             ),
-            *(("" if k else "Undefined", text) for k, text in enumerate(undefined)),
+            *under("Undefined", undefined),
             (
                 "Extreme slopes",
                 listing([f"{item.name} ({size:.1e})" for item, size in extreme]) or "none",
@@ -96,25 +117,35 @@ class Diagnosis:
             ),
         ]
 
-    def __repr__(self) -> str:
-        return "\n".join([f"Model {self.name}", *(f"  {a:<19} {b}" for a, b in self.rows())])
-
-    def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = (cell("th", html.escape(a)) + cell("td", html.escape(b)) for a, b in self.rows())
-        body = "".join(f"<tr>{row}</tr>" for row in rows)
-        # The classes keep MathJax from reading a $ in a name.
-        return (
-            '<table class="tex2jax_ignore mathjax_ignore">'
-            f"<caption>Model {html.escape(self.name)}</caption>{body}</table>"
-        )
+    def title(self) -> str:
+        return f"Model {self.name}"
 
 
 def diagnose(model: Any) -> Diagnosis:
-    """Report on the structure of `model`, and on its values and slopes at the present point.
+    """Report on a model's structure, and on its values and derivatives, without solving it.
 
-    Nothing is solved and the model is not changed. Vars without a value count as 0, or as their
-    nearest bound.
+    Parameters
+    ----------
+    model
+        A Pyomo model or Block. It is not changed. A Var without a value counts as 0, or as its
+        nearest bound.
+
+    Returns
+    -------
+    A `Diagnosis`.
+
+    Raises
+    ------
+    ModelError
+        The model holds something that the solver cannot take.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.x, m.y = pyo.Var(), pyo.Var()
+    >>> m.circle = pyo.Constraint(expr=m.x**2 + m.y**2 == 1)
+    >>> pyomo_golikov.diagnose(m).degrees_of_freedom
+    1
     """
     compiled = CompiledModel(restated_components(model))
     report = Diagnosis(str(model.name))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,7 @@ from ...nlp.words import MOST_NAMED, count, listing
 from ..compiled import CompiledModel
 from ..lifting import AddedVar, Restated, owner_of
 from .conflict import involved, thinned
+from .readable import PLAIN_TEXT
 from .scales import extreme_rows
 from .smoothness import kink_in, rough_callback
 
@@ -31,14 +33,27 @@ POINTS = {
 }
 
 
-@dataclass
+@dataclass(repr=False)
 class Explanation:
-    """The content of `results.solver.message`, as data.
+    """The content of `results.solver.message` as data. It prints as that message.
 
-    `constraints` holds (constraint, violation), `bounds` holds (Var, "lower" or "upper", bound),
-    and `variables` holds (Var, value). What they mean depends on `cause`, which is one of
-    "solved", "dependent", "infeasible", "unbounded", "kink", "scaling", "overdetermined",
-    "degenerate" and "unknown".
+    Attributes
+    ----------
+    cause
+        "solved", "dependent" (solved, with duals that are not unique), "infeasible" or "unbounded".
+        After a stall it is "kink", "scaling", "overdetermined", "degenerate" or "unknown".
+    lines
+        The lines of the message.
+    constraints
+        Pairs of a constraint and its violation: those in conflict, the most violated, or those that
+        depend on each other.
+    bounds
+        The bounds that take part in a conflict, each as (Var, "lower" or "upper", value).
+    variables
+        Pairs of a Var and its value: those that run away, that are not yet optimal, or that the
+        model barely determines.
+    proved
+        Whether a finding of infeasibility is proved, and not merely local.
     """
 
     cause: str
@@ -46,10 +61,13 @@ class Explanation:
     constraints: list[tuple[Any, float]] = field(default_factory=list)
     bounds: list[tuple[Any, str, float]] = field(default_factory=list)
     variables: list[tuple[Any, float]] = field(default_factory=list)
-    proved: bool = False  # for "infeasible": the finding is not merely local
+    proved: bool = False
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return "\n".join(self.lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre {PLAIN_TEXT}>{html.escape(repr(self))}</pre>"
 
 
 def explain(

@@ -59,12 +59,23 @@ def _in_workers_too() -> Iterator[None]:
 
 
 def as_ipopt() -> Switch:
-    """Lets this solver answer to `ipopt`, `ipopt_v2` and `ipopt-watertap`, in every thread.
+    """Let this solver answer to the names `ipopt`, `ipopt_v2` and `ipopt-watertap`, in every thread.
 
     Where they are missing, it also stands in for PyNumero's compiled library, `k_aug`, `dot_sens`,
-    `ipopt_sens`, `cyipopt`, and IDAES's `cbrt` and cubic roots.
+    `ipopt_sens`, `cyipopt`, and IDAES's `cbrt` and cubic roots. Under those names the log has Ipopt's
+    layout, and integers are refused. Solver objects that were made earlier stay what they are.
 
-    Use it in a `with` block, as a decorator, or as `as_ipopt().start()` until `stop()`. The solvers
-    that it makes write their log in Ipopt's format. Solver objects made earlier stay what they are.
+    Returns
+    -------
+    The switch. Use it in a `with` block or as a decorator, or call its `start()` and later its `stop()`.
+
+    Examples
+    --------
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(initialize=1)
+    >>> m.root = pyo.Constraint(expr=m.x**3 == 8)
+    >>> with pyomo_golikov.as_ipopt():
+    ...     print(pyo.SolverFactory("ipopt").solve(m).solver.name)
+    golikov
     """
     return Switch()
