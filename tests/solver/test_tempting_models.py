@@ -197,6 +197,15 @@ def test_a_feasible_start_is_not_given_up_for_a_worse_point():
     assert pyo.value(m.cost) <= 1
 
 
+def test_a_step_of_rounding_size_does_not_climb_a_jump():
+    """The cost falls to 6 as x nears 2 from below, and is 11 at 2. It has no minimum there."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1.5)
+    m.cost = pyo.Objective(expr=(m.x - 3) ** 2 + 5 * pyo.floor(m.x))
+    assert "floor(x)" in run(m).solver.message
+    assert pyo.value(m.cost) <= 6 + 1e-6
+
+
 def test_a_constant_objective_is_named():
     """The table is looked up while the model is built, so the objective is a number by mistake."""
     m = pyo.ConcreteModel()

@@ -164,7 +164,7 @@ class LineSearch:
         shortest = self._shortest()
         for _ in range(BACKTRACKS):
             trial = self._trial(direction, length)
-            if trial and (self._negligible or self._accepts(trial, length)):
+            if trial and (self._is_harmless(trial) or self._accepts(trial, length)):
                 if length == 1 and not self._negligible:
                     trial = self._extended(trial, direction)
                 if self._complete(trial, direction, length):
@@ -177,6 +177,11 @@ class LineSearch:
             if length < shortest:
                 break
         return None
+
+    def _is_harmless(self, trial: Iterate) -> bool:
+        """Return whether x moves only by rounding, and does not cross a jump of f in doing so."""
+        before = self._from.point.f
+        return self._negligible and trial.point.f - before <= HIDDEN * max(1.0, abs(before))
 
     def _trial(self, direction: Direction, length: float) -> Iterate | None:
         self._trials += 1
