@@ -63,9 +63,7 @@ def test_wrong_output_would_be_noticed():
     assert not is_shown("cost 2.1", "cost 2.0") and not is_shown("price 2.0", "cost 2.0")
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "docs" / name for name in TABLES["PAGES"]], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     """The blocks of a page run in turn. Whatever one prints must stand in a text block after it."""
     monkeypatch.chdir(tmp_path)

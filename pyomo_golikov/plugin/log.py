@@ -116,8 +116,7 @@ class Log(Observer):
         options, nouns = self._options, ("variable", "equality", "inequality")
         phi = [own if isinstance(own, str) else "own phi" for own in (options.phi_eq, options.phi)]
         self.say(f"golikov {__version__}: method {options.method}, with {phi[0]} and {phi[1]}.")
-        size = ", ".join(map(count, sizes(problem), nouns))
-        self.say(f"{size}, {count(len(compiled.shapes), 'shape')} of terms.")
+        self.say(", ".join(map(count, sizes(problem), nouns)) + ".")
         if is_shown and len(problem.functions.jacobian_rows) <= LARGEST_LOGGED_STRUCTURE:
             self.say(structure_for_log(compiled, problem))
         self.say("")

@@ -36,11 +36,13 @@ FLAT = (
 VALLEY = (
     "Likely cause: the objective still falls along a valley too narrow for the steps to follow."
 )
-RUN_AWAY = "Likely cause: the variables have run so far that rounding hides whether the rows hold."
+RUN_AWAY = (
+    "Likely cause: the variables have run so far that rounding hides whether the constraints hold."
+)
 UNRESOLVED = (
     "Likely cause: the objective is so steep here that it changes with the last digit of x."
 )
-NOISY = "Likely cause: a row is 0/0 here, as a log mean of two equal values is. Use a smooth mean."
+NOISY = "Likely cause: a constraint is 0/0 here, as a log mean of two equal values is. Use a smooth mean."
 
 Finding = tuple[Result, Iterable[Attempt]]  # This is a result, and the attempts that it calls for.
 
@@ -66,7 +68,7 @@ def _at_a_singularity(task: Task, context: Context, result: Result) -> Finding |
         return result.with_status(Status.UNBOUNDED), ()
     noisy = noisy_rows(problem, x, at_x)
     if noisy.any() and (bridge := Bridge(problem, x, noisy)).rows.any():
-        context.observer.say("A row is 0/0 there. Going on with its limit.")
+        context.observer.say("A constraint is 0/0 there. Going on with its limit.")
         gap = AcrossAGap(bridge, x, options.acceptable_tol)
         across = from_one_start(task.restated(gap.apply()), context)
         return _stalled(result, NOISY), _across(across, gap)

@@ -82,10 +82,10 @@ class Theorem3(Readable):
         a3 = "holds" if self.a3 else f"fails: zero multipliers on {listing(self.weakly_active)}"
         a4 = "holds" if self.a4 else "fails: L is not positive on the tangent space"
         if self.dependent:
-            a4 = f"fails: dependent rows {listing(self.dependent)}"
+            a4 = f"fails: dependent constraints {listing(self.dependent)}"
         roots = listing([f"{root:.6g}" for root in self.roots], 8) or "none"
         return [
-            ("Active set B", f"{count(len(self.active), 'row')} ({listing(self.active)})"),
+            ("Active set B", f"{count(len(self.active), 'constraint')} ({listing(self.active)})"),
             ("Conditions", f"A3 {a3}"),
             ("", f"A4 {a4}"),
             ("", f"L is {'nonsingular' if self.regular else 'singular'}"),

@@ -41,7 +41,7 @@ def solve(task: Task, start: Start, context: Context) -> Result:
         # Where the multipliers do not exist, no sizes will bring (2) within `tol`.
         if not handover or accepted > ACCEPTED_RESCALINGS or len(result.optimum.rows_without_duals):
             break
-        context.observer.say("Going on in the sizes that the solution has.")
+        context.observer.say("Going on with new scales for the Vars.")
         plan = Plan(
             steps=PATIENCE,
             infeasible_steps=plan.infeasible_steps,

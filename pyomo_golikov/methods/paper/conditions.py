@@ -58,18 +58,18 @@ def check_inequality(phi: Phi) -> None:
         _require("phi", "A₂", holds, need, [*at, ("φ_g", slope)])
     _check_at_zero("phi", (g == 0) & (p > 0), curvature, mixed, at)
     active = (g >= 0) | (p > 0)
-    need = "on an inactive row φ_gg must be 0"
+    need = "on an inactive constraint φ_gg must be 0"
     _require("phi", "A₃", active | (np.abs(curvature) <= CLOSE), need, [*at, ("φ_gg", curvature)])
-    need = "on an inactive row φ_gp must lie strictly between 0 and 1"
+    need = "on an inactive constraint φ_gp must lie strictly between 0 and 1"
     _require("phi", "A₃", active | ((mixed > 0) & (mixed < 1)), need, [*at, ("φ_gp", mixed)])
 
 
 def _check_at_zero(
     option: str, active: Mask, curvature: Vector, mixed: Vector, at: list[tuple[str, Vector]]
 ) -> None:
-    need = "on an active row φ_gg must be positive"
+    need = "on an active constraint φ_gg must be positive"
     _require(option, "A₃", ~active | (curvature > 0), need, [*at, ("φ_gg", curvature)])
-    need = "on an active row φ_gp must be 1"
+    need = "on an active constraint φ_gp must be 1"
     _require(option, "A₃", ~active | (np.abs(mixed - 1) <= CLOSE), need, [*at, ("φ_gp", mixed)])
 
 

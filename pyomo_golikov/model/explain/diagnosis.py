@@ -196,10 +196,9 @@ def sizes(problem: Problem) -> tuple[int, int, int]:
 
 def structure_for_log(compiled: CompiledModel, problem: Problem) -> str:
     matching, parts = Matching(problem), independent_parts(problem)
+    free = count(len(matching.spare_columns), "variable")
     text = (
-        f"Structure: {count(len(parts), 'independent part')}; a matching of the equalities leaves "
-        f"over {count(len(matching.spare_columns), 'variable')} and "
-        f"{count(len(matching.spare_rows), 'equality')}"
+        f"The model has {count(len(parts), 'independent part')}. Its equalities leave {free} free."
     )
     spare = listing([compiled.rows[row] for row in matching.spare_rows])
-    return text + (f" ({spare})." if spare else ".")
+    return f"{text} These equalities are surplus: {spare}." if spare else text

@@ -277,7 +277,7 @@ def _overdetermined(compiled: CompiledModel, problem: Problem, troubled: Mask) -
     if not troubled[rows].any():
         return ""
     named = listing([compiled.rows[row] for row in rows])
-    return f"dependent rows. The equalities {named} share only {count(len(columns), 'variable')}."
+    return f"dependent constraints. {named} share only {count(len(columns), 'variable')}."
 
 
 def _degenerate(compiled: CompiledModel, strongest: np.ndarray) -> str:
@@ -285,4 +285,4 @@ def _degenerate(compiled: CompiledModel, strongest: np.ndarray) -> str:
     if not rows.size:
         return ""
     named = listing([compiled.rows[row] for row in rows[np.argsort(-strongest[rows])]])
-    return f"dependent or conflicting rows. The multipliers of {named} have grown huge."
+    return f"dependent or conflicting constraints. The multipliers of {named} have grown huge."

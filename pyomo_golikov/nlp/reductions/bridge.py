@@ -27,9 +27,7 @@ STRAIGHT = 0.1  # share of its change across the span, by which a smooth row may
 NEARLY_ZERO = 1e-6  # such a variable has no size of its own
 # A result steps off the gap by one of these shares of x. Near √eps, rounding and distance cost alike.
 ASIDE = np.geomspace(1e-10, 1e-7, 13)
-BRIDGED = (
-    "Note: a row is 0/0 at the solution, so its limit was used. The values lie just beside it."
-)
+BRIDGED = "Note: a constraint is 0/0 at the solution, so its limit was used. The values lie just beside it."
 
 
 class Bridge:
