@@ -77,7 +77,9 @@ class FitIterate:
         rounding = np.concatenate([sample.rounding, sample.rounding_of_g]) * self._roots
         self.noise = float(np.linalg.norm(rounding)) / math.sqrt(2)
         self.blur = float(np.linalg.norm(q * rounding)) + self.noise**2  # of H
-        felt = np.fmin(1.0, self.data / np.linalg.norm(sample.jacobian, axis=0))
+        # Where limits hold the parameters away from their best, the residuals can exceed the data.
+        reach = max(self.data, float(np.linalg.norm(r)))
+        felt = np.fmin(1.0, reach / np.linalg.norm(sample.jacobian, axis=0))
         self.sizes = np.maximum(np.abs(self.theta), felt) + 1e-300
 
     def moved(self, d: Vector) -> Sample | None:
