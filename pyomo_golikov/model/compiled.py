@@ -29,10 +29,10 @@ from ..nlp.problem import Problem, Squares
 from .collector import no_garbage_collection
 from .complementarity import Complement
 from .components import Components
+from .convexity.restated import WithRestatedParts
 from .data import number, undefined_data
 from .grey_box import WithGreyBoxes
 from .lifting import HelperRow, HelperVar, Lifting, owner_of
-from .norms import WithNorms
 from .rows import RowBounds, Sides, expressions_of, sides_of
 from .squares import SumOfSquares
 from .trees import nodes_below
@@ -165,9 +165,10 @@ class CompiledModel:
 
     def _convexity(self, functions: TapeFunctions, lower: Vector, upper: Vector) -> ConvexRows:
         plain = Convexity(functions, lower, upper)
-        if not any("sqrt" in shape or "**" in shape for shape in self.shapes):
+        if all({"sqrt", "**", "/"}.isdisjoint(shape) for shape in self.shapes):
             return plain
-        return WithNorms(plain, self.parts, self.lifting.stand_ins, self.variables, lower, upper)
+        stand_ins = self.lifting.stand_ins
+        return WithRestatedParts(plain, self.parts, stand_ins, self.variables, lower, upper)
 
     def parts(self, row: int) -> Weighted:
         """Return the body of a row, as expressions with their weights."""

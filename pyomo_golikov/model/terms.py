@@ -19,11 +19,9 @@ from ..expressions.terms.nodes import (
     DIVISION,
     FUNCTION,
     NAMED,
-    NEGATION,
     POWER,
     PRODUCT,
     SUM,
-    VARIABLE,
     kind_of,
 )
 from ..expressions.walk.walk import Walk
@@ -31,15 +29,12 @@ from ..expressions.walk.writer import Weighted
 from ..linalg.vectors import Mask, Vector
 from ..nlp.terms import NO_COLUMN, Terms
 from .data import is_constant, loaded_program, number
+from .forms import ONE, Form, split
 from .lifting import HelperVar
-from .trees import children
 
 # A product of two sums is multiplied out if that gives at most so many products of two columns.
 MOST_PRODUCTS = 16
 DEEPEST = 100  # Factors that are nested more deeply are not looked into, to spare the stack.
-ONE = -1  # In a linear form, this key holds the constant.
-
-Form = dict[int, float]  # It holds the weights by column.
 
 
 def terms_of(
@@ -91,8 +86,7 @@ class _Namer:
     def row(self, parts: Weighted, is_kept_whole: bool) -> Form:
         if not is_kept_whole:
             return self._form(parts, 0)
-        nonlinear: Weighted = []
-        form = self._form(parts, 0, nonlinear)
+        form, nonlinear = split(parts, self._column)
         total = SumExpression([ProductExpression(part) for part in nonlinear])
         return {**form, self.name(total): 1.0}
 
@@ -103,34 +97,14 @@ class _Namer:
         slots = [program_slots.get(id(var)) or walk.tape.new_slot() for var in self.variables]
         return TapeFunctions(loaded_program(walk), np.array(slots, np.intp))
 
-    def _form(self, parts: Weighted, depth: int, unnamed: Weighted | None = None) -> Form:
-        """Return a sum as a linear form. Its nonlinear terms go to `unnamed` if that is given."""
-        form: Form = collections.defaultdict(float)
-        stack, opened = list(parts), set()
-        while stack:
-            weight, node = stack.pop()
-            kind = kind_of(node)
-            if not weight:
-                continue
-            if kind is VARIABLE and id(node) in self._column:
-                form[self._column[id(node)]] += weight
-            elif kind in (SUM, NAMED, NEGATION) and (kind is NEGATION or id(node) not in opened):
-                opened.add(id(node))  # To open a shared part again and again could take for ever.
-                stack += [(-weight if kind is NEGATION else weight, arg) for arg in children(node)]
-            elif is_constant(node):
-                form[ONE] += weight * number(node)
-            elif kind is PRODUCT and is_constant(node.args[0]):
-                stack.append((weight * number(node.args[0]), node.args[1]))
-            elif kind in (PRODUCT, DIVISION) and is_constant(node.args[1]):
-                factor = np.float64(number(node.args[1])) ** (1 if kind is PRODUCT else -1)
-                stack.append((weight * float(factor), node.args[0]))
-            elif unnamed is not None:
-                unnamed.append((weight, node))
-            else:
-                if id(node) not in self._forms:
-                    self._forms[id(node)] = self._term(node, kind, depth + 1)
-                for column, own in self._forms[id(node)].items():
-                    form[column] += weight * own
+    def _form(self, parts: Weighted, depth: int) -> Form:
+        """Return a sum as a linear form in the columns and the names."""
+        form, nonlinear = split(parts, self._column)
+        for weight, node in nonlinear:
+            if id(node) not in self._forms:
+                self._forms[id(node)] = self._term(node, kind_of(node), depth + 1)
+            for column, own in self._forms[id(node)].items():
+                form[column] += weight * own
         return form
 
     def _term(self, node: Any, kind: str, depth: int) -> Form:

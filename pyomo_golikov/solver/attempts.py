@@ -111,7 +111,7 @@ def from_multipliers(task: Task, context: Context, warm: WarmStart | None) -> It
         context.observer.say("The warm start went badly. Starting cold.")
     elif _takes_shortcuts(task) and (attempt := _from_a_solution(task)):
         yield attempt
-        context.observer.say("The start is not near a solution. Starting cold.")
+        context.observer.say("The starting point is not near a solution. Starting cold.")
 
 
 def _from_a_solution(task: Task) -> Attempt | None:

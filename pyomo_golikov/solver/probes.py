@@ -108,7 +108,9 @@ def _unbeaten(chain: Chain, task: Task, context: Context, probings: int, solved:
         if holds(problem, at_x := task.at(x), options.tol).all():
             return _stalled(replace(solved, x=x, values=at_x.values), FLAT), follow_ups
     if better_start(problem, solved, options) is not None:
-        context.observer.say("That is a local optimum, but the start was feasible and better.")
+        context.observer.say(
+            "That is a local optimum, but the starting point was feasible and better."
+        )
         return solved.with_status(Status.STALLED), follow_ups
     return solved, follow_ups
 

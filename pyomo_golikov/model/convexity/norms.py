@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,52 +9,18 @@ from pyomo.core.expr import sqrt
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression, SumExpression
 from pyomo.repn import generate_standard_repn
 
-from ..expressions.convexity.rows import SEMIDEFINITE, Convexity
-from ..expressions.derivatives.functions import TapeFunctions
-from ..expressions.terms.nodes import FUNCTION, POWER, kind_of
-from ..expressions.walk.walk import Walk
-from ..expressions.walk.writer import Weighted
-from ..linalg.vectors import Mask, Vector
-from .data import is_constant, loaded_program, number
-from .trees import nodes_below
+from ...expressions.convexity.rows import SEMIDEFINITE
+from ...expressions.terms.nodes import FUNCTION, POWER, kind_of
+from ...expressions.walk.writer import Weighted
+from ..data import is_constant, number
 
-MOST_VARIABLES = 500  # of one quadratic, whose matrix is decomposed as a dense one
-MOST_FAILURES = 5  # rows without such a root, after which no more are searched
+MOST_VARIABLES = 500  # A quadratic may have so many, since its matrix is decomposed as a dense one.
 
 
-@dataclass
-class WithNorms:
-    """Says which rows are convex, as `plain` does, but also tries each with its roots as norms."""
-
-    plain: Callable[[Vector], Mask]
-    parts_of: Callable[[int], Weighted]  # gives the expression of a row
-    stand_ins: dict[int, Weighted]  # for the nodes that have been lifted
-    variables: Sequence[Any]
-    lower: Vector
-    upper: Vector
-
-    def __call__(self, sides: Vector) -> Mask:
-        known, failures = self.plain(sides), 0
-        for row in np.flatnonzero(~known).tolist():
-            known[row] = self._is_convex(self.parts_of(row), sides[row])
-            if (failures := failures + (not known[row])) == MOST_FAILURES:
-                break
-        return known
-
-    def _is_convex(self, parts: Weighted, side: float) -> bool:
-        roots = filter(_is_square_root, nodes_below([node for _, node in parts]))
-        found = ((root, _as_norm(root.args[0])) for root in roots if id(root) not in self.stand_ins)
-        norms: dict[int, Weighted] = {
-            id(root): [(1.0, sqrt(of))] for root, of in found if of is not None
-        }
-        if not norms:
-            return False
-        walk = Walk([parts], str, stand_ins=self.stand_ins | norms)
-        program, place = loaded_program(walk), {id(var): k for k, var in enumerate(self.variables)}
-        columns = np.array([place.get(id(var), -1) for var in walk.variables], np.intp)
-        functions = TapeFunctions(program, program.variable_slots[columns >= 0])
-        lower, upper = (bounds[columns[columns >= 0]] for bounds in (self.lower, self.upper))
-        return bool(Convexity(functions, lower, upper)(np.array([side]))[0])
+def as_norm(node: Any) -> Weighted | None:
+    """Return a node as the root of a sum of squares, if it is such a root."""
+    squares = _as_squares(node.args[0]) if _is_square_root(node) else None
+    return None if squares is None else [(1.0, sqrt(squares))]
 
 
 def _is_square_root(node: Any) -> bool:
@@ -65,8 +29,8 @@ def _is_square_root(node: Any) -> bool:
     return kind is FUNCTION and node.getname() == "sqrt"
 
 
-def _as_norm(radicand: Any) -> Any:
-    """The radicand as a sum of squares, or None unless it is a quadratic that is nowhere negative."""
+def _as_squares(radicand: Any) -> Any:
+    """Return the radicand as a sum of squares, or None unless it is a quadratic that is nowhere negative."""
     try:
         form = generate_standard_repn(radicand, quadratic=True)
     except (ArithmeticError, ValueError, TypeError, RecursionError):

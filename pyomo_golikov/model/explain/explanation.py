@@ -29,7 +29,7 @@ HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
 POINTS = {
     "best": "the best point seen",
     "last": "the last point",
-    "start": "the start, since nothing better was found",
+    "start": "the starting point, since nothing better was found",
 }
 
 

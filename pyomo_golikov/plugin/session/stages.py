@@ -22,7 +22,7 @@ from .evaluation_errors import Halting, naming_failures
 from .memory import Session
 from .request import hooks_for, read_p0, warm_start
 
-BETTER_START = "Note: the start was feasible, and better than this point."
+BETTER_START = "Note: the starting point was feasible, and better than this point."
 
 
 class Solved(NamedTuple):

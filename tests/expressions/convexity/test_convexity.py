@@ -12,6 +12,7 @@ from pyomo_golikov import diagnose
 from pyomo_golikov.model.explain.intervals import conflict_by_intervals
 
 BOXES = (-2, 2), (0, 3), (0.5, 3), (-3, -0.5), (-1, 0), (None, None), (0, None)
+CHANCES = 0.4, 0.3, 0.1, 0.1, 0.1  # Most draws give a true perspective.
 UNARY = pyo.exp, pyo.log, pyo.sqrt, abs, pyo.sin, pyo.cos, pyo.atan, pyo.tanh, pyo.cosh
 
 
@@ -63,8 +64,12 @@ def test_what_is_called_convex_lies_below_its_chords(seed, sense):
     random = np.random.default_rng(seed)
     m, expression, ends = _random_model(random)
     m.f = pyo.Objective(expr=expression, sense=sense)
+    _assert_below_chords(m, expression, sense, random.uniform(*ends.T, (40, 2, 2)))
+
+
+def _assert_below_chords(m, expression, sense, chords):
     if diagnose(m).convex:
-        for a, b in random.uniform(*ends.T, (40, 2, 2)):
+        for a, b in chords:
             left, middle, right = (sense * _value(m, expression, x) for x in (a, (a + b) / 2, b))
             assert not middle > (left + right) / 2 + 1e-9 * (1 + abs(left) + abs(right)), expression
 
@@ -131,3 +136,49 @@ def test_a_conflict_that_is_only_local_is_not_proved():
     m = make([1.0], lambda x: x * x, lambda x: [(x * x - 1) ** 2 + x / 2 + 0.42 <= 0])
     solve(m)
     assert m.x[0].value < 0 and pyo.value(m.c[0].body) == near(0)
+
+
+def _with_quotients(random, x, y):
+    """Return a perspective or a saturating rate, or something that only looks like one."""
+
+    def affine():
+        a, b, c = random.choice([-2, -1, 0, 0, 0.5, 1, 3], 3).tolist()
+        return a * x + b * y + c
+
+    t, factor = affine(), float(random.choice([-2, 1, 1, 3]))
+    if pyo.is_constant(t):
+        t = y + t
+    leaves = [affine() / t, affine() / (factor * t), (factor * t + 1) / t, affine() / (t + 1), x]
+    inner = _expression(random, [leaves[k] for k in random.choice(5, 2, p=CHANCES)], 2)
+    return inner * [t, factor * t, t + 1, t * t, 1][random.choice(5, p=CHANCES)] + affine()
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 10**9), st.sampled_from([pyo.minimize, pyo.maximize]))
+def test_quotients_that_are_called_convex_lie_below_their_chords(seed, sense):
+    random = np.random.default_rng(seed)
+    m, _, ends = _random_model(random)
+    try:
+        expression = _with_quotients(random, *m.x.values())
+        m.f = pyo.Objective(expr=expression, sense=sense)
+    except (ArithmeticError, ValueError, TypeError):  # A part has come out as an undefined number.
+        return
+    _assert_below_chords(m, expression, sense, random.uniform(*ends.T, (40, 2, 2)))
+
+
+@pytest.mark.parametrize(
+    "objective, is_convex",
+    [
+        (lambda x, y: -3 * x / (2 + x), True),
+        (lambda x, y: (x + y) / (20 - x - y), True),
+        (lambda x, y: (y + 1) * ((x / (y + 1)) ** 2 - pyo.log(1 + x / (y + 1))), True),
+        (lambda x, y: 3 * x / (2 + x), False),
+        (lambda x, y: -x / (2 + y), False),
+        (lambda x, y: x / (x - 1), False),
+        (lambda x, y: (y + 2) * pyo.exp(x / (y + 1)), False),
+        (lambda x, y: (y - 1) * (x / (y - 1)) ** 2, False),
+        (lambda x, y: (y + 1) * ((x / (y + 1)) ** 2 + x), False),
+    ],
+)
+def test_saturating_rates_and_perspectives(objective, is_convex):
+    assert diagnose(make([2, 2], objective, bounds=[(0.1, 5)] * 2)).convex == is_convex
