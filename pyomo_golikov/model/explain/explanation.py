@@ -194,7 +194,7 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Result) -> 
     lines.append(
         f"This is proved, {reason}."
         if proof
-        else "The finding is local: another start may find a feasible point."
+        else "The finding is local: another starting point may lead to a feasible point."
     )
     return Explanation("infeasible", lines, constraints, bounds, proved=bool(proof))
 

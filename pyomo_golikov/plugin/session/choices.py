@@ -100,13 +100,20 @@ class Choices:
         if relaxation and relaxation.status is Status.INFEASIBLE:
             solved = Solved(self._compiled, self._problem, relaxation, self._context, False)
             explanation = explain(solved)[1]
-            explanation.lines.insert(1, "They conflict even if the integers may be fractional.")
-            if proved and not explanation.proved:
-                explanation.lines[-1], explanation.proved = PROVED, True
-            explanation.lines.append(UNCHANGED)
+            lines = explanation.lines
+            lines.insert(1, "They conflict even if the integers may be fractional.")
+            if (
+                proved and not explanation.proved
+            ):  # The search has proved what the relaxation could not.
+                lines[:2] = (
+                    NO_CHOICE,
+                    "Even with fractional integers, these were found to conflict:",
+                )
+                lines[-1], explanation.proved = PROVED, True
+            lines.append(UNCHANGED)
             return Status.INFEASIBLE, explanation
         lines = [
-            "Infeasible: no choice of the integers satisfies the constraints."
+            NO_CHOICE
             if proved
             else "Locally infeasible: no choice of the integers was found to satisfy the constraints."
         ]
@@ -116,5 +123,6 @@ class Choices:
         return Status.INFEASIBLE, Explanation("infeasible", lines, proved=proved)
 
 
+NO_CHOICE = "Infeasible: no choice of the integers satisfies the constraints."
 PROVED = "This is proved for every choice of the integers."
 UNCHANGED = "No values were loaded."

@@ -24,6 +24,8 @@ from .relaxation import LinearRelaxation
 DIVE_SHARE = 0.25  # Each round of a dive fixes this share of the fractional integers.
 NEARLY_WHOLE = 1e-4  # A dive leaves an integer alone while it is this near to whole.
 NOISE = 0.5  # Later dives add up to this much to the fractions that put the integers in order.
+# So many further starts are always tried, since the right integers may have several local optima.
+OWN_STARTS = 5
 DRAWS = 20  # So many steps aside are drawn, to find one that the linear rows allow.
 MASTER_NODES = 200  # A master may have so many nodes.
 MASTER_SHARE = 0.15  # It gets at most this share of the time that is left.
@@ -70,7 +72,7 @@ class ByRelaxations:
 
     def __init__(self, ledger: Ledger, regions: Regions, root: Result | None) -> None:
         self._ledger, self._regions, self._root, self._noise = ledger, regions, root, 0.0
-        self.starts_left = ledger.options.starts - 1
+        self.starts_left = ledger.options.starts - 1 + OWN_STARTS
         found = root.x if root and root.status.solved else None
         self._starts = spread_starts(ledger.problem, self.starts_left, ledger.options.seed, found)
 

@@ -75,7 +75,10 @@ class Search:
         elif self._convex and self._root and self._root.status is not Status.UNBOUNDED:
             outer = OuterApproximation(ledger, self._convex, self._root)
             dives = ByRelaxations(ledger, Regions(ledger, self._terms), self._root)
-            self._take_turns({dives.dive: 1.0, outer.step: OUTER_WEIGHT}, lambda: outer.is_over)
+            self._take_turns(
+                {dives.dive: 1.0, dives.step_aside: 1.0, outer.step: OUTER_WEIGHT},
+                lambda: outer.is_over,
+            )
         elif not ledger.is_closed:
             self._branch_and_bound(x)
 

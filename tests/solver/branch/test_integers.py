@@ -270,3 +270,12 @@ def test_a_mean_at_zero_gives_no_false_tangent(mean):
     )
     m.c.add(m.x[1] + m.x[2] <= 4 * m.x[0])
     assert solve(m).problem.lower_bound <= -1 + 1e-8 and m.f() == near(-1)
+
+
+def test_the_best_integers_are_tried_from_several_points():
+    """A concave cost is least at a corner. From x = 0.1 the slope leads to 0, but x = 3 costs -6."""
+    m = pyo.ConcreteModel()
+    m.x, m.n = pyo.Var(bounds=(0, 3), initialize=0.1), pyo.Var(within=pyo.Binary, initialize=0)
+    m.cost = pyo.Objective(expr=m.x - m.x**2 + m.n)
+    solve(m)
+    assert pyo.value(m.cost) == pytest.approx(-6)
