@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def no_garbage_collection() -> Iterator[None]:
-    """We make no cycles here, and each collection would scan the user's whole model."""
+    """Next to no garbage is made here, and each collection would scan the user's whole model."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

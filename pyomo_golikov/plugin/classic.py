@@ -26,6 +26,7 @@ from pyomo.opt import (
 from pyomo.opt.results.solution import Solution
 
 from .._version import VERSION
+from ..model.collector import no_garbage_collection
 from ..nlp.errors import OptionError
 from ..nlp.status import Status
 from .ipopt_options import LINEAR_SOLVERS, parse_options
@@ -89,7 +90,8 @@ class GolikovSolver(OptSolver):
     _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, options: Any = None, **keywords: Any) -> None:
-        from .core import Core
+        with no_garbage_collection():  # The first import would set off a scan of all of Pyomo.
+            from .core import Core
 
         super().__init__(type="golikov")
         self.options = Bunch()
@@ -212,7 +214,6 @@ class GolikovSolver(OptSolver):
         )
         nl = None
         if isinstance(model, (str, os.PathLike)):
-            from ..model.collector import no_garbage_collection
             from .nl.reader import read_nl
 
             with no_garbage_collection():

@@ -26,6 +26,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt.base.solvers import LegacySolverFactory
 
 from .._version import VERSION
+from ..model.collector import no_garbage_collection
 from ..nlp.status import Status
 from .ipopt_options import LINEAR_SOLVERS
 
@@ -115,7 +116,8 @@ class Golikov(SolverBase):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
-        from .core import Core  # It is not needed to register the name.
+        with no_garbage_collection():  # This import is not needed to register the name.
+            from .core import Core
 
         self._core = Core(self._is_ipopt)
         self._counts: dict[str, int] = {}  # They are those of the last solve.

@@ -7,6 +7,8 @@ import sys
 
 from pyomo.common import dependencies
 
+from ..model.collector import no_garbage_collection
+
 
 def import_scipy_alone() -> None:
     """Hide SciPy from the hook for one import.
@@ -20,6 +22,7 @@ def import_scipy_alone() -> None:
         return
     hidden = hooks.pop("scipy")
     try:
-        importlib.import_module("scipy")
+        with no_garbage_collection():
+            importlib.import_module("scipy")
     finally:
         hooks["scipy"] = hidden
