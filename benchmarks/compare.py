@@ -12,6 +12,7 @@ import signal
 import statistics
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,6 @@ import one_thread  # noqa: F401  (before NumPy)
 import families
 import judge
 import nl_model
-import performance_profile
 import pyomo.environ as pyo
 import units
 
@@ -128,6 +128,27 @@ def verdict(row, best):
     return "local" if row["dual_error"] <= DUAL_ERROR else "unproven"
 
 
+def side_by_side(solvers, options, decades, limit, problem):
+    """Return a row for each solver. An objective that one has proved may vouch for another's."""
+    name, build = problem
+    rows = [run(build, s, options if s == "golikov" else {}, decades, limit) for s in solvers]
+    proved = [
+        r for r in rows if r.get("violation", 1) <= VIOLATION and r["dual_error"] <= DUAL_ERROR
+    ]
+    best = min((r["objective"] for r in proved), default=None)
+    return [
+        row | {"problem": name, "solver": solver, "verdict": verdict(row, best)}
+        for solver, row in zip(solvers, rows, strict=True)
+    ]
+
+
+def line_of(row):
+    detail = row["status"]
+    if "objective" in row:
+        detail = "f {objective:<14.8g} violation {violation:.0e} dual error {dual_error:.0e}"
+    return ("{problem:20}{solver:9}{verdict:9}{seconds:8.3f} s  " + detail).format(**row)
+
+
 def summarise(rows, solvers):
     good = {
         s: {r["problem"]: r for r in rows if r["solver"] == s and r["verdict"] in ("best", "local")}
@@ -138,7 +159,8 @@ def summarise(rows, solvers):
         duals = sum(r["dual_error"] <= DUAL_ERROR for r in good[solver].values())
         line = (
             f"{solver}: solved {len(good[solver])}/{len(verdicts)}, best {verdicts.count('best')}, "
-            f"duals {duals}, unproven {verdicts.count('unproven')}"
+            f"duals {duals}, unproven {verdicts.count('unproven')}, "
+            f"infeasible {sum(r['status'] == 'infeasible' for r in rows if r['solver'] == solver)}"
         )
         both = good[solver].keys() & good.get("ipopt", {}).keys()
         if both and solver != "ipopt":
@@ -161,14 +183,16 @@ def literal(text):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="+", help="opf, control, opf_CASE, or a folder of NL files")
-    parser.add_argument("--solvers", default="ipopt,pounce,golikov")
+    parser.add_argument("--solvers", default="ipopt,golikov", help="pounce is a third")
     parser.add_argument("--only", help="problem names, with commas")
     parser.add_argument("--option", action="append", default=[], help="NAME=VALUE, for golikov")
     parser.add_argument("--limit", type=float, default=60, help="seconds for one solve")
     parser.add_argument(
         "--units", type=float, default=0, help="restate in units this many decades off"
     )
-    parser.add_argument("--profile", help="draw a performance profile into this picture")
+    parser.add_argument(
+        "--jobs", type=int, default=1, help="problems at once; 2 is only for counts"
+    )
     parser.add_argument("--json", help="write every row to this file")
     args = parser.parse_args()
     solvers = args.solvers.split(",")
@@ -178,40 +202,17 @@ def main():
             importlib.import_module(PLUGINS[solver])
         if not pyo.SolverFactory(solver).available(exception_flag=False):
             sys.exit(f"{solver} is not available; install-peers installs the peers")
-    rows = []
-    for name, build in (item for one in args.sets for item in problems(one).items()):
-        if args.only and name not in args.only.split(","):
-            continue
-        found = {
-            s: run(build, s, options if s == "golikov" else {}, args.units, args.limit)
-            for s in solvers
-        }
-        best = min(
-            (
-                r["objective"]
-                for r in found.values()
-                if r.get("violation", 1) <= VIOLATION and r["dual_error"] <= DUAL_ERROR
-            ),
-            default=None,
-        )
-        for solver, row in found.items():
-            row.update(problem=name, solver=solver, verdict=verdict(row, best))
-            rows.append(row)
-            detail = (
-                f"f {row['objective']:<14.8g} violation {row['violation']:.0e} dual error "
-                f"{row['dual_error']:.0e}"
-                if "objective" in row
-                else row["status"]
-            )
-            print(
-                f"{name:20}{solver:9}{row['verdict']:9}{row['seconds']:8.3f} s  {detail}",
-                flush=True,
-            )
+        pyo.SolverFactory(solver).solve(families.reactor(5))  # Imports are timed by script.py.
+    work = [item for one in args.sets for item in problems(one).items()]
+    work = [item for item in work if not args.only or item[0] in args.only.split(",")]
+    rows, each = [], partial(side_by_side, solvers, options, args.units, args.limit)
+    with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("fork")) as pool:
+        for found in pool.map(each, work):
+            rows += found
+            print(*map(line_of, found), sep="\n", flush=True)
     if args.json:
         Path(args.json).write_text(json.dumps(rows, indent=1))
     summarise(rows, solvers)
-    if args.profile:
-        performance_profile.draw(rows, args.profile)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,13 @@
-"""Dolan and Moré's performance profile, from the rows of compare.py."""
+"""Draw Dolan and Moré's performance profile from the files that compare.py writes with --json."""
+
+import argparse
+import json
+from pathlib import Path
+
+from matplotlib import pyplot
 
 
 def draw(rows: list[dict], path: str) -> None:
-    from matplotlib import pyplot
-
     solved = [row for row in rows if row["verdict"] in ("best", "local")]
     total = len({row["problem"] for row in rows})
     fastest: dict[str, float] = {}
@@ -23,3 +27,13 @@ def draw(rows: list[dict], path: str) -> None:
     pyplot.legend(loc="lower right")
     pyplot.grid(alpha=0.3)
     pyplot.savefig(path, dpi=100)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("picture")
+    parser.add_argument("files", nargs="+", type=Path)
+    args = parser.parse_args()
+    # Two sets may use the same name for different problems.
+    sets = [(path, json.loads(path.read_text())) for path in args.files]
+    draw([r | {"problem": (path, r["problem"])} for path, rows in sets for r in rows], args.picture)

@@ -273,9 +273,9 @@ def test_a_mean_at_zero_gives_no_false_tangent(mean):
 
 
 def test_the_best_integers_are_tried_from_several_points():
-    """A concave cost is least at a corner. From x = 0.1 the slope leads to 0, but x = 3 costs -6."""
+    """From x = 0.1 the slope leads to 0. The least x cos x is at the root of cot x = x near 3.4256."""
     m = pyo.ConcreteModel()
-    m.x, m.n = pyo.Var(bounds=(0, 3), initialize=0.1), pyo.Var(within=pyo.Binary, initialize=0)
-    m.cost = pyo.Objective(expr=m.x - m.x**2 + m.n)
+    m.x, m.n = pyo.Var(bounds=(0, 7), initialize=0.1), pyo.Var(within=pyo.Binary, initialize=0)
+    m.cost = pyo.Objective(expr=m.x * pyo.cos(m.x) + m.n)
     solve(m)
-    assert pyo.value(m.cost) == pytest.approx(-6)
+    assert m.x.value == pytest.approx(3.425618)
