@@ -58,10 +58,12 @@ def with_sizes(problem: Problem, push: float, at: Callable[[Vector], Evaluation]
     # A start of 1e-8 may only stand for 0. It shows in a row that such sizes could never meet.
     if evidence.way(columns) > PLAUSIBLE[1] * max(1.0, evidence.way(excess)):
         return mended
+    columns = np.maximum(columns, evidence.least_sizes(rows))
     sized = dataclasses.replace(problem, column_factors=power_of_two(1 / columns / evidence.unit))
     at_x = at(inside_bounds(sized, problem.start, push))
     slopes = evidence.slopes_of(at_x.jacobian()) * (evidence.free * columns)[evidence.columns]
-    factors = 1 / np.maximum(largest_at(evidence.rows, slopes, len(rows)), FLATTEST * rows)
+    least = np.maximum(FLATTEST * rows, evidence.least_rows)
+    factors = 1 / np.maximum(largest_at(evidence.rows, slopes, len(rows)), least)
     factors[0] *= OBJECTIVE_SLOPE
     return dataclasses.replace(sized, row_factors=factors)
 
@@ -106,7 +108,11 @@ class _Evidence:
             _finite(constant - problem.row_lower), _finite(constant - problem.row_upper)
         )
         self.constant[0] = _finite(at_x.values[:1])[0] * in_force[0]
-        self.constant[self.constant < NEGLIGIBLE * accumulate(rows, np.abs(moving), self.m)] = 0.0
+        # Where the terms of a row cancel, as in a smooth maximum, what is left may be rounding.
+        self.least_rows = NEGLIGIBLE * _finite(at_x.terms())
+        self.least_rows[0] = 0.0
+        linearised = np.maximum(accumulate(rows, np.abs(moving), self.m), self.least_rows)
+        self.constant[self.constant < NEGLIGIBLE * linearised] = 0.0
 
         # The objective's second derivatives. At a minimum they tell the sizes, and slopes do not.
         left, right = functions.hessian_rows, functions.hessian_columns
@@ -128,6 +134,15 @@ class _Evidence:
         """Return how many of these sizes the variables must move to meet the linear rows."""
         reach = accumulate(self.rows, self.slopes * sizes[self.columns], self.m)
         return largest(_finite(self.gap / reach)[~self.problem.functions.nonlinear])
+
+    def least_sizes(self, row_sizes: Vector) -> Vector:
+        """Return by variable the size below which its start is only a trace.
+
+        A trace changes by decades on the way. In its own size it would outweigh all else in the filter.
+        """
+        matters_at = np.where(self.slopes > 0, row_sizes[self.rows] / self.slopes, 0.0)
+        room = np.minimum(largest_at(self.columns, matters_at, self.n), np.minimum(self.box, 1.0))
+        return NEGLIGIBLE * room * (self.start > 0)
 
     def local_sizes(self) -> tuple[Vector, int]:
         """Each variable's size if the others have their units, and of how many anything is known.
@@ -181,6 +196,7 @@ class _Evidence:
         """Return the logarithms of the sizes."""
         n, m, rows, columns, problem = self.n, self.m, self.rows, self.columns, self.problem
         dominant = np.maximum(largest_at(rows, slopes * self.start[columns], m), self.constant)
+        dominant = np.maximum(dominant, self.least_rows)
         most = slopes * np.where(self.start > 0, self.start, self.box)[columns]
         slopes = np.where(most < NEGLIGIBLE * dominant[rows], 0.0, slopes)
         one_bound = _finite(problem.lower) + _finite(problem.upper)

@@ -215,3 +215,28 @@ def test_a_start_that_only_stands_for_zero_is_no_ground_for_infeasibility():
     )
     solve(m)
     assert m.x[2].value == near(90)
+
+
+def test_a_smaller_trace_in_the_start_costs_no_more_steps():
+    def steps_from(trace):
+        m = make(
+            [1e5, trace, 1e3, 2e4],
+            lambda p, a, b, q: (a - 300) ** 2 / 1e4 + (p / 1e5 - 2) ** 2,
+            lambda p, a, b, q: [a + b == 1e3, q == p * b / 5e3],
+            [(1e4, 1e6)] + [PLUS] * 3,
+        )
+        results = solve(m)
+        assert values(m) == approx([2e5, 300, 700, 2.8e4])
+        return results.solver.iterations
+
+    assert steps_from(1e-20) <= steps_from(1e-6) + 2
+
+
+@pytest.mark.parametrize("smoothing", [1e-4, 1e-6])
+def test_what_a_smooth_maximum_leaves_of_its_terms_is_no_size(smoothing):
+    def rows(p, t, excess, q):
+        above = t - 500
+        return [excess == (above + pyo.sqrt(above**2 + smoothing**2)) / 2, q == p * t / 300]
+
+    m = make([1e5, 400, 0, 1e5], lambda p, t, excess, q: t + excess, rows, [PLUS] * 4)
+    assert {var.name: size for var, size in diagnose(m).sizes}.get("x[2]", 1.0) > 1e-7
