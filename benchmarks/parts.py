@@ -11,6 +11,7 @@ from pyomo_golikov.methods.minimiser import newton
 from pyomo_golikov.methods.minimiser.gauss_newton import GaussNewton
 from pyomo_golikov.methods.minimiser.linesearch import LineSearch
 from pyomo_golikov.methods.minimiser.minimiser import Minimiser
+from pyomo_golikov.methods.multipliers import run as run_module
 from pyomo_golikov.methods.multipliers.ending import Ending
 from pyomo_golikov.methods.multipliers.recovery import Recovery
 from pyomo_golikov.methods.multipliers.run import Run
@@ -76,7 +77,8 @@ PARTS = {
     "rule 3, certify": Part(Recovery, "has_a_certificate"),
     "rule 4, leave a saddle": Part(Minimiser, "find_saddle"),
     "rule 5, step again": Part(Recovery, "steps_again"),
-    "rule 6, rescale": Part(Ending, "handover"),
+    "rule 6, new scales for the Vars": Part(Ending, "handover"),
+    "rule 6, a new scale for the objective": Part(run_module, "has_outgrown"),
     "rule 7, shrink the multipliers": Part(Recovery, "_shrink_multipliers"),
     "rule 8, give up": Part(Recovery, "_gains_have_ceased"),
     "second-order correction": Part(LineSearch, "_second_order"),

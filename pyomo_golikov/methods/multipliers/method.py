@@ -11,8 +11,10 @@ from ...nlp.context import Context
 from ...nlp.feasibility import violations
 from ...nlp.result import Result
 from ...nlp.status import Status
+from ...nlp.verdict.check import check
 from ..task import Plan, Start, Task
 from . import opening
+from .rescaling import with_a_flatter_objective
 from .run import Run
 from .signs import MANY, PATIENCE
 
@@ -33,7 +35,12 @@ def solve(task: Task, start: Start, context: Context) -> Result:
         first = opening.cold(form, choice, first_options, point, task.p0)
     may_rescale = options.scaling == "gradient" and not options.is_to_the_letter
     plan = start.plan._replace(estimate=not warm and task.p0 is None, may_rescale=may_rescale)
-    result, handover = Run(first, context, plan).solve()
+    result, handover = (run := Run(first, context, plan)).solve()
+    while result.status is Status.STALLED and run.wants_a_flatter_objective:
+        context.observer.say("Going on with a new scale for the objective.")
+        form, point = with_a_flatter_objective(form, run.minimiser.it.point)
+        first = opening.cold(form, choice, first_options, point, None)
+        result, handover = (run := Run(first, context, plan)).solve()
 
     accepted = 0
     for count in range(1, MANY + 1):
@@ -59,8 +66,13 @@ def solve(task: Task, start: Start, context: Context) -> Result:
 
 
 def _is_a_setback(task: Task, solved: Result, later: Result) -> bool:
-    """Along a ray of solutions, a run can drift to where rounding spoils the rows."""
+    """Return whether a run that was to buy digits has lost a solution instead.
+
+    Along a ray of solutions, it can drift to where rounding spoils the rows or the multipliers.
+    """
     if later.status is not Status.ACCEPTABLE:
         return later.status.is_failure
+    if check(task.problem, later.x, later.multipliers, task.options, later.status).fault:
+        return True
     before, after = (largest(violations(task.problem, end.values)) for end in (solved, later))
     return after > max(before, task.options.acceptable_tol)

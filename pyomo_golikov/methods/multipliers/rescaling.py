@@ -10,7 +10,7 @@ import numpy as np
 from ...linalg.vectors import largest, largest_at
 from ...nlp.options import Options
 from ...nlp.scaling import OBJECTIVE_SLOPE, Scales, power_of_two
-from ..minimiser.form import Form
+from ..minimiser.form import Form, Point
 from ..minimiser.subproblem import Iterate
 from ..paper.phi import Choice
 from . import opening as openings
@@ -38,6 +38,23 @@ def misfit(errors: Errors, scaled_violation: float = 0.0) -> bool:
     sizes = errors.sizes
     everything = np.concatenate([sizes.variables, sizes.rows, [sizes.steepest]])
     return largest(np.log10(everything)) > MISFIT
+
+
+def has_outgrown(form: Form, point: Point) -> bool:
+    """Return whether an objective that was scaled up, for being flat at the start, has become steep.
+
+    It would then outweigh the barrier and τ, and draw the steps away from the rows.
+    """
+    return bool(form.scales.rows[0] > 1 and largest(point.gradient) > GROWN)
+
+
+def with_a_flatter_objective(form: Form, point: Point) -> tuple[Form, Point]:
+    """Return the form whose objective has the usual slope at this point, and the point in it."""
+    rows = form.scales.rows.copy()
+    rows[0] *= OBJECTIVE_SLOPE / largest(point.gradient)
+    form = Form(form.problem, form.layout, dataclasses.replace(form.scales, rows=rows))
+    form.system.restart()
+    return form, form.from_user(point.user_x, point.evaluation)
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ from .ending import Ending
 from .opening import Opening
 from .recovery import NEARLY_FEASIBLE, Next, Recovery
 from .report import Report
-from .rescaling import Handover
+from .rescaling import Handover, has_outgrown
 from .restoration import Restoration
 from .unbounded import may_run_away, runaway
 
@@ -184,8 +184,17 @@ class Run:
         status = self.ending.examine() if self._plan.tentative else None
         return status or self.ending.examine_if_due()
 
+    @property
+    def wants_a_flatter_objective(self) -> bool:
+        """Rule 6 too: a cold run begins again if its objective outgrows its scale in the first (4)."""
+        minimiser, plan = self.minimiser, self._plan
+        is_early = plan.estimate and not (self._s or minimiser.subproblem.elasticity)
+        return is_early and plan.may_rescale and has_outgrown(self._form, minimiser.it.point)
+
     def _keep_to_the_plan(self, step: Step) -> Status | None:
         plan, form, steps = self._plan, self._form, self._context.budget.steps - self._first_step
+        if self.wants_a_flatter_objective:
+            return Status.STALLED
         if plan.tentative and step.length < SHORT_LENGTH:
             return self.ending.examine() or Status.STALLED
         is_square = form.n <= form.equalities  # Then feasibility is all there is to reach.

@@ -4,7 +4,7 @@ import random
 
 import pyomo.environ as pyo
 import pytest
-from models import hs71, make, near, run, solve
+from models import hs71, make, near, run, solve, values
 
 from pyomo_golikov.methods.minimiser.linesearch import Step
 from pyomo_golikov.methods.minimiser.minimiser import Minimiser
@@ -89,3 +89,12 @@ def test_a_precipitation_from_traces(seed):
     solve(m, max_iter=200, tol=1e-6)
     h, iron = m.x[1].value, m.x[4].value
     assert iron / (10**8.5 * h**3) == near(1, 1e-2) and h + 3 * iron + m.x[0].value == near(0.3)
+
+
+def test_an_objective_that_is_flat_at_the_start_gets_a_new_scale(capsys):
+    """On the sphere, a sum of fourth powers is least where all three are equal."""
+    cost, rows = (lambda *x: sum(v**4 for v in x)), (lambda *x: [sum(v * v for v in x) == 27])
+    m = make([1e-3, 2e-3, 3e-3], cost, rows, [(0, None)] * 3)
+    pyo.assert_optimal_termination(pyo.SolverFactory("golikov").solve(m, tee=True))
+    assert values(m) == near([3, 3, 3])
+    assert "a new scale for the objective" in capsys.readouterr().out
