@@ -6,6 +6,7 @@ more once a result settles the problem.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -143,9 +144,13 @@ def _from_a_solution(task: Task) -> Attempt | None:
 
 def cold(task: Task, context: Context) -> Iterator[Attempt]:
     """Yield the ordinary run. If it lets a flow vanish, one from a root of the equalities follows."""
-    yield _cold(task)._replace(
-        then=lambda end: _from_blocks(task, context) if _has_collapsed(task, end) else ()
-    )
+
+    def unless_it_collapses(end: Result) -> Iterator[Attempt]:
+        if _has_collapsed(task, end):
+            # With a solution at hand, a hard block is not worth its remedies.
+            yield from _from_blocks(task, context, persistent=not end.status.solved)
+
+    yield _cold(task)._replace(then=unless_it_collapses)
 
 
 def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -> Iterator[Attempt]:
@@ -217,7 +222,7 @@ def _cold(task: Task, steps: float = math.inf) -> Attempt:
     return Attempt(multipliers.solve, task, Start(plan=Plan(steps, patience)))
 
 
-def _from_blocks(task: Task, context: Context) -> Iterator[Attempt]:
+def _from_blocks(task: Task, context: Context, persistent: bool = True) -> Iterator[Attempt]:
     def from_the_root(root: Result) -> Iterator[Attempt]:
         if root.status is Status.STALLED and is_smooth(task.at(root.x)):
             context.observer.say("Starting again, from the blocks' solutions.")
@@ -227,7 +232,8 @@ def _from_blocks(task: Task, context: Context) -> Iterator[Attempt]:
             yield Attempt(multipliers.solve, task, start)
 
     context.observer.say("Solving the equalities block by block.")
-    yield Attempt(equations.solve_the_equalities, task, then=from_the_root, probings=0)
+    method = functools.partial(equations.solve_the_equalities, persistent=persistent)
+    yield Attempt(method, task, then=from_the_root, probings=0)
 
 
 def _as_a_start(found: Result) -> Result:

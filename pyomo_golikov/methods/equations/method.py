@@ -67,9 +67,9 @@ def solve(task: Task, start: Start, context: Context) -> Result:
     return found
 
 
-def solve_the_equalities(task: Task, start: Start, context: Context) -> Result:
+def solve_the_equalities(task: Task, start: Start, context: Context, persistent: bool) -> Result:
     """Propose no solution, but a start for a nearly square model."""
-    x = with_equalities_solved(task, context)
+    x = with_equalities_solved(task, context, persistent)
     return Result.of(Status.STALLED, x, task.at(x).values)
 
 

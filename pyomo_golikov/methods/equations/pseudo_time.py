@@ -14,12 +14,13 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from ...linalg.vectors import Mask, accumulate
 from .blocks import GOAL, BlockEnd, Blocks, Progress
 from .linearisation import Linearisation
-from .newton import by_newton
+from .newton import AT_REST, by_newton
 from .point import EquationPoint
 
 STEPS = 60
 FIRST_LAG = 1.0  # The lag is 1 over the time step, and starts at this.
 LAST_LAG = 1e-7  # At so small a lag a block has come to rest.
+LONGEST_LAG = 1e3  # At so large a lag its time stands still, as it does on the way to a pole.
 # A step is judged by its error over its length, which the lag is to keep at 1.
 REJECTED = 10.0  # A step with so large an error is not taken.
 SLOWER = 4.0  # The lag then rises by this factor.
@@ -32,7 +33,8 @@ def by_pseudo_time(blocks: Blocks, now: EquationPoint) -> BlockEnd:
     (rows, columns), labels = blocks.pattern, blocks.labels
     lag, live = np.full(blocks.count, FIRST_LAG), np.ones(blocks.count, bool)
     for _ in range(STEPS):
-        linear = Linearisation(blocks, now, live & (lag > LAST_LAG) & ~blocks.hold(now, GOAL))
+        is_moving = (lag > LAST_LAG) & (lag < LONGEST_LAG)
+        linear = Linearisation(blocks, now, live & is_moving & ~blocks.hold(now, GOAL))
         live, slopes = linear.live, linear.slopes
         if not live.any():
             break
@@ -48,8 +50,10 @@ def by_pseudo_time(blocks: Blocks, now: EquationPoint) -> BlockEnd:
         sizes = np.maximum(np.maximum(np.abs(linear.x), np.abs(x)), linear.sizes)
         error = blocks.norms(inverse(surprise) / sizes) / blocks.norms(step / sizes)
         taken = live & ~undefined & (error < REJECTED)
+        has_moved = np.abs(x - linear.x) > AT_REST * sizes  # Its bounds may hold a block still.
+        live = live & blocks.any(has_moved)
         now = blocks.merged(now, trial, taken)
-        blocks.report(Progress(blocks.n, now, shift=float(lag[live].max())))
+        blocks.report(Progress(blocks.n, now, shift=float(lag[linear.live].max())))
         lag *= np.where(taken, np.clip(error, *LAG_FACTORS), SLOWER)
     return by_newton(blocks, now)
 
