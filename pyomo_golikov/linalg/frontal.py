@@ -9,22 +9,13 @@ C - B A⁻¹ B' in place.
 
 from __future__ import annotations
 
-import functools
-from typing import Any
-
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from .factorisations import SINGULAR, Dense, positive_pivots
+from .threads import blas_threads
 from .tree import Front, Tree
 from .vectors import Vector
-
-
-@functools.cache
-def _pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 class _Definite:
@@ -78,7 +69,7 @@ class Frontal:
     def factor(self, entries: Vector) -> int:
         entries, fronts = entries[self._tree.entry_order], self._tree.fronts
         passed: dict[int, list[Vector]] = {}
-        with _pools().limit(limits=self._threads, user_api="blas"):
+        with blas_threads(self._threads):
             for k, front in enumerate(fronts):
                 self._blocks.pop(k, None)  # one by one, so that the new block gets its memory
                 block, rest = self._eliminated(front, entries, passed)
@@ -121,8 +112,7 @@ class Frontal:
     def solve(self, right: Vector) -> Vector:
         x = right[self._tree.columns]
         steps = [(front, self._blocks[k]) for k, front in enumerate(self._tree.fronts)]
-        # NumPy and SciPy each have a pool, and the threads of one would spin against the other's.
-        with _pools().limit(limits=1, user_api="blas"):
+        with blas_threads(1):  # These products are too short to gain by threads.
             for front, block in steps:
                 x[front.border] -= block.forward(x[front.pivots])
             for front, block in reversed(steps):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from collections.abc import Mapping, Sequence
 from typing import IO, Any, ClassVar
 
 import numpy as np
 
+from ..linalg.threads import blas_threads
 from ..model.choices import restated_components
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
@@ -38,6 +40,7 @@ from .session.stages import Solved, Stages
 logger = logging.getLogger("pyomo_golikov")
 
 PART_STEPS = 200  # Each solve of a part of a conflict gets so many steps.
+THREADED_SIZE = 1000  # With fewer values in its expressions, a model never wakes BLAS's threads.
 
 
 class Core:
@@ -78,11 +81,13 @@ class Core:
                     compiled, reused = _compiled(find(model), last, context)
                     problem = compiled.problem()
                 log.introduce(compiled, problem, bool(shown))
-                if compiled.discrete and not options.relax_integers:
-                    outcome = self._with_choices(model, compiled, problem, context, reused)
-                else:
-                    solved = Stages(compiled, problem, last, context).solve()
-                    outcome = self._continuous(model, compiled, problem, solved, context, reused)
+                is_large = len(compiled.program.slots) >= THREADED_SIZE
+                with blas_threads(options.threads) if is_large else contextlib.nullcontext():
+                    if compiled.discrete and not options.relax_integers:
+                        outcome = self._with_choices(model, compiled, problem, context, reused)
+                    else:
+                        found = Stages(compiled, problem, last, context).solve()
+                        outcome = self._continuous(model, compiled, problem, found, context, reused)
             except Stop as stop:
                 message = f"{stop.status.value}, while reading the model. No values were loaded."
                 details = Details(Explanation("unknown", [message]))
@@ -100,7 +105,9 @@ class Core:
         reused: bool,
     ) -> Outcome:
         """Search on from other starts if that is asked for, and explain the best result."""
-        convex = not written.components.complementarities and is_convex(problem)
+        # Whether the model is convex can take long to find out, so the time limit rules that out.
+        has_run_out = solved.result.status in (Status.TIME_LIMIT, Status.CPU_LIMIT)
+        convex = not (has_run_out or written.components.complementarities) and is_convex(problem)
         search = Search(model, written, problem, context)
         if context.options.starts > 1:
             solved = search.after(solved, convex)
