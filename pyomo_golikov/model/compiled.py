@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from ..linalg.vectors import Mask, Vector
 from ..nlp.context import Workspace
 from ..nlp.errors import EvaluationError, ModelError
 from ..nlp.functions import ConvexRows, Functions
-from ..nlp.problem import Problem, Squares
+from ..nlp.problem import Problem, Squares, Tick
 from .collector import no_garbage_collection
 from .complementarity import Complement
 from .components import Components
@@ -48,7 +48,7 @@ class CompiledModel:
     def __init__(
         self,
         components: Components,
-        tick: Callable[[], None] = lambda: None,
+        tick: Tick = lambda: None,
         split_sums: bool = True,
         lifting: Lifting | None = None,
     ) -> None:
@@ -68,6 +68,7 @@ class CompiledModel:
         self._walk = Walk(outputs, self.label, tick, stand_ins=self.lifting.stand_ins)
         tick()
         self.program = program_of(self._walk.tape)
+        tick()
         self.shapes = self.program.shapes
         self._limited_domain = any(not LIMITED.isdisjoint(shape) for shape in self.shapes)
         self._may_jump = any(shape[0] in JUMPING for shape in self.shapes)
@@ -78,7 +79,7 @@ class CompiledModel:
         self._fixed: Mask | None = None
         self.workspace = Workspace()
 
-    def lifted(self, lifting: Lifting, tick: Callable[[], None]) -> CompiledModel:
+    def lifted(self, lifting: Lifting, tick: Tick) -> CompiledModel:
         """Its first columns are those of this one."""
         other = CompiledModel(self.components, tick, self.split_sums, lifting)
         place = {id(var): k for k, var in enumerate(self.all_variables)}
@@ -180,12 +181,14 @@ class CompiledModel:
         return own + self.lifting.penalty(self.sense)
 
     @no_garbage_collection()
-    def squares(self, row: int, fewest: int) -> Squares | None:
+    def squares(self, row: int, fewest: int, tick: Tick) -> Squares | None:
         """Return a row as a sum of at least `fewest` squares. Few models are ever asked for that."""
         if row not in self._squares:
             self._squares[row] = SumOfSquares.find(self.parts(row))
         found = self._squares[row]
-        return found.squares(self.variables) if found and len(found.residuals) >= fewest else None
+        if not found or len(found.residuals) < fewest:
+            return None
+        return found.squares(self.variables, tick)
 
     def _index(self, fixed: Mask) -> None:
         program = self.program

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +28,7 @@ from ..expressions.walk.walk import Walk
 from ..linalg.vectors import Vector, accumulate
 from ..nlp.errors import EvaluationError
 from ..nlp.functions import Evaluation
-from ..nlp.problem import Problem
+from ..nlp.problem import Problem, Tick
 from .compiled import CompiledModel
 from .data import loaded_program
 from .trees import children, nodes_below
@@ -172,9 +172,7 @@ def errors_at(compiled: CompiledModel, problem: Problem, x: Vector) -> list[Eval
     return errors or [EvaluationError(message, compiled.rows[rows[0]])]
 
 
-def into_domain(
-    compiled: CompiledModel, problem: Problem, start: Vector, tick: Callable[[], None]
-) -> Vector:
+def into_domain(compiled: CompiledModel, problem: Problem, start: Vector, tick: Tick) -> Vector:
     """A point near `start` and inside the bounds where all is defined. Raises if none is found.
 
     Only variables under an undefined operation move. If that fails, plain points such as 0 are tried.

@@ -25,7 +25,7 @@ from ..expressions.terms.nodes import (
 )
 from ..expressions.walk.walk import Walk
 from ..expressions.walk.writer import Weighted
-from ..nlp.problem import Squares
+from ..nlp.problem import Squares, Tick
 from .data import is_constant, number
 
 Factors = tuple[tuple[Any, int], ...]  # constant expressions, each with its exponent
@@ -69,12 +69,14 @@ class SumOfSquares:
                 return None
         return found if found.residuals else None
 
-    def squares(self, variables: Sequence[Any]) -> Squares | None:
+    def squares(self, variables: Sequence[Any], tick: Tick) -> Squares | None:
         """For the present data. The free `variables` must be the same in each call."""
         place = {id(var): k for k, var in enumerate(variables)}
         if not self._compiled:
-            walk = Walk([[(1.0, residual)] for residual in self.residuals], str)
+            walk = Walk([[(1.0, residual)] for residual in self.residuals], str, tick)
+            tick()
             program = program_of(walk.tape)
+            tick()
             free = np.array([id(var) in place for var in walk.variables], bool)
             try:
                 self._compiled = walk, TapeFunctions(program, program.variable_slots[free])
@@ -82,10 +84,14 @@ class SumOfSquares:
                 return None
         walk, functions = self._compiled
         program, functions.constants = functions.program, None
-        program.slots[program.variable_slots] = [number(var) for var in walk.variables]
+        program.slots[program.variable_slots] = [
+            0.0 if id(var) in place else number(var) for var in walk.variables
+        ]
         program.slots[program.data_slots] = [number(item) for item in walk.data]
         weights = [
             weight * math.prod(np.float64(number(item)) ** power for item, power in factors)
+            if factors
+            else weight
             for weight, factors in self._weights
         ]
         columns, linear = (

@@ -12,6 +12,8 @@ from ..linalg.vectors import Indices, Mask, Vector
 from .functions import ConvexityWithin, Functions
 from .terms import Terms
 
+Tick = Callable[[], None]  # Long work calls this now and then. It raises `Stop` if the time is up.
+
 NO_MULTIPLIER = 1e20  # This stands for a multiplier that would have to be infinite.
 
 
@@ -47,7 +49,7 @@ class Problem:
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
     # It gives a row as a sum of squares, if that has at least a given number of them.
-    squares: Callable[[int, int], Squares | None] | None = None
+    squares: Callable[[int, int, Tick], Squares | None] | None = None
     convexity: ConvexityWithin | None = None
     # These variables must be whole. Only the search heeds that, and any other solve relaxes them.
     integers: Mask | None = None
@@ -95,10 +97,10 @@ class Problem:
     def row_units(self) -> Vector:
         return _units(self.row_factors, len(self.row_lower))
 
-    def minimised_squares(self, fewest: int = 1) -> Squares | None:
+    def minimised_squares(self, fewest: int = 1, tick: Tick = lambda: None) -> Squares | None:
         """Return the squares whose sum is minimised, if the objective is that plus a constant."""
         is_curved = self.sense and self.functions.nonlinear[0]
-        found = self.squares(0, fewest) if self.squares and is_curved else None
+        found = self.squares(0, fewest, tick) if self.squares and is_curved else None
         if not found or (self.lower < self.upper)[found.linear].any():
             return None
         weights = self.sense * found.weights

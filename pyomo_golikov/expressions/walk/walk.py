@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from ...nlp.errors import ModelError
+from ...nlp.problem import Tick
 from .batch import Parts, write_in_batches
 from .writer import Weighted, Writer
 
@@ -26,7 +27,7 @@ class Walk:
         self,
         outputs: Sequence[Weighted],
         label: Callable[[int], str],
-        tick: Callable[[], None] = lambda: None,
+        tick: Tick = lambda: None,
         data_as_inputs: bool = False,
         stand_ins: dict[int, Weighted] | None = None,
     ) -> None:

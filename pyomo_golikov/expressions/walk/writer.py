@@ -7,10 +7,11 @@ Every number is made a float first, since NumPy's narrow types would pass their 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ...nlp.errors import ModelError
+from ...nlp.problem import Tick
 from ..terms.external import ExternalCall
 from ..terms.nodes import (
     DATA,
@@ -47,7 +48,7 @@ class Writer:
     def __init__(
         self,
         outputs: int,
-        tick: Callable[[], None],
+        tick: Tick,
         data_as_inputs: bool,
         stand_ins: dict[int, Weighted],
     ) -> None:

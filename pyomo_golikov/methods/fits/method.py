@@ -9,7 +9,7 @@ import numpy as np
 from ...linalg.vectors import Vector, largest
 from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
 from ...nlp.feasibility import violations
-from ...nlp.problem import Multipliers, Squares
+from ...nlp.problem import Multipliers, Squares, Tick
 from ...nlp.result import Result
 from ...nlp.scaling import inside_bounds
 from ...nlp.status import Status, Stop
@@ -31,14 +31,14 @@ STUCK = 0.95  # An outer step that leaves more than this share of the error has 
 
 
 def squares_of(
-    task: Task, most_parameters: int = MOST_PARAMETERS, fewest: int = 1
+    task: Task, most_parameters: int = MOST_PARAMETERS, fewest: int = 1, tick: Tick = lambda: None
 ) -> Squares | None:
     """Return the squares whose sum is the objective, if it is one and has few parameters."""
     layout = task.layout
     parameters = layout.n - layout.equalities
     if task.options.method != "simple" or not 0 < parameters <= most_parameters:
         return None
-    squares = task.problem.minimised_squares(fewest)
+    squares = task.problem.minimised_squares(fewest, tick)
     rows = layout.n + layout.m + (len(squares.weights) if squares else 0)
     return squares if rows * parameters <= LARGEST_MATRIX else None
 
@@ -48,7 +48,8 @@ def solve(task: Task, start: Start, context: Context) -> Result | None:
     if not task.options.rewrite or (layout.m and start.warm):
         return None
     fewest = DATA_PER_PARAMETER * (layout.n - layout.equalities) + 1
-    if not (squares := squares_of(task, MOST_WITH_ROWS if layout.m else MOST_PARAMETERS, fewest)):
+    most = MOST_WITH_ROWS if layout.m else MOST_PARAMETERS
+    if not (squares := squares_of(task, most, fewest, context.budget.check_time)):
         return None
     inside = (problem.lower < problem.start) & (problem.start < problem.upper)
     x = np.where(inside, problem.start, inside_bounds(problem, problem.start, push))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +18,7 @@ from ...linalg.vectors import (
 )
 from ...nlp.functions import Functions
 from ...nlp.options import Options
-from ...nlp.problem import Problem, Squares
+from ...nlp.problem import Problem, Squares, Tick
 from ..equations.linearisation import Inverse, Linearisation
 from ..equations.newton import by_whole_steps
 from ..equations.order import Equations
@@ -33,9 +32,7 @@ RISKS = 1  # steps on the states that need not contract
 class Reduced:
     """Minimise Σ r² over the parameters, within their bounds and with g <= 0."""
 
-    def __init__(
-        self, problem: Problem, squares: Squares, options: Options, tick: Callable[[], None]
-    ) -> None:
+    def __init__(self, problem: Problem, squares: Squares, options: Options, tick: Tick) -> None:
         self.problem, self.squares, self._options = problem, squares, options
         self.factors = np.sqrt(squares.weights)
         equal = problem.row_lower == problem.row_upper

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...linalg.vectors import Mask, Vector
 from ..functions import ConvexRows, Evaluation, Functions
-from ..problem import Multipliers, Problem, Squares
+from ..problem import Multipliers, Problem, Squares, Tick
 from ..result import OuterStep, Result
 from ..status import Status
 
@@ -103,8 +103,8 @@ class Substitution:
         given, row, column, weight = self.given, self.row, self.column, self.merged.weight
         at, free = np.arange(len(given.start)) == column, np.arange(len(given.row_lower)) == row
 
-        def squares(_: int, fewest: int) -> Squares | None:
-            own = given.squares and given.squares(row, fewest)
+        def squares(_: int, fewest: int, tick: Tick) -> Squares | None:
+            own = given.squares and given.squares(row, fewest, tick)
             return dataclasses.replace(own, weights=weight * own.weights) if own else None
 
         def convex_rows(within: Problem, sides: Vector) -> Mask:
