@@ -40,7 +40,8 @@ from .session.stages import Solved, Stages
 logger = logging.getLogger("pyomo_golikov")
 
 PART_STEPS = 200  # Each solve of a part of a conflict gets so many steps.
-THREADED_SIZE = 1000  # With fewer values in its expressions, a model never wakes BLAS's threads.
+# On a model with fewer values in its expressions, looking for BLAS's threads costs more than they do.
+THREADED_SIZE = 5000
 
 
 class Core:

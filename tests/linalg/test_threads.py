@@ -12,7 +12,7 @@ def counts():
 
 
 def large():
-    return make([1.0] * 1000, lambda *x: sum(v**4 for v in x), lambda *x: [sum(x) == 500])
+    return make([1.0] * 3000, lambda *x: sum(v**4 for v in x), lambda *x: [sum(x) == 500])
 
 
 @pytest.mark.parametrize("threads", [1, 2])
