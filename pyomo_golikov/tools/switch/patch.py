@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.machinery
 import sys
 from collections.abc import Callable, Iterator
+from importlib.machinery import PathFinder
 from typing import Any
 
 
@@ -28,30 +28,29 @@ Change = Callable[[Any], contextlib.AbstractContextManager[None]]
 
 @contextlib.contextmanager
 def once_imported(name: str, change: Change) -> Iterator[None]:
-    """Apply a change to a module, now or when it is imported, without importing it for that."""
-    with contextlib.ExitStack() as stack:
-        if name in sys.modules:
-            stack.enter_context(change(sys.modules[name]))
-        else:
-            finder: Any = _Finder(name, lambda module: stack.enter_context(change(module)))
-            sys.meta_path.insert(0, finder)
-            stack.callback(sys.meta_path.remove, finder)
-        yield
+    """Apply a change to a module, now or when it is imported, without importing it for that.
 
+    A finder of our own could be passed over by one that is added later, as IDAES's tests add theirs.
+    So we watch the finder on which all others rely.
+    """
+    find, stack = PathFinder.find_spec, contextlib.ExitStack()
 
-class _Finder:
-    def __init__(self, name: str, after: Callable[[Any], None]) -> None:
-        self._name, self._after = name, after
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
-        spec = importlib.machinery.PathFinder.find_spec(name, path) if name == self._name else None
-        if spec and spec.loader:
+    def find_spec(*args: Any, **keywords: Any) -> Any:
+        spec = find(*args, **keywords)
+        if spec and spec.name == name and spec.loader:
             loader, execute = spec.loader, spec.loader.exec_module
 
             def execute_and_change(module: Any) -> None:
                 del vars(loader)["exec_module"]
                 execute(module)
-                self._after(module)
+                stack.enter_context(change(module))
 
             vars(loader)["exec_module"] = execute_and_change
         return spec
+
+    with stack:
+        if name in sys.modules:
+            stack.enter_context(change(sys.modules[name]))
+        else:
+            stack.enter_context(replaced(PathFinder, "find_spec", staticmethod(find_spec)))
+        yield
