@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
 
 from .condensed import Condensation, Condensed
 from .factorisations import Dense, Factorisation, Pivoted, triangle, work
@@ -42,7 +41,7 @@ def may_fill_heavily(pattern: sp.csc_matrix) -> bool:
             return True
         pattern = pattern[:, is_sparse][is_sparse]
     start = int(np.diff(pattern.indptr).argmax())
-    order, parents = breadth_first_order(pattern, start, directed=False)
+    order, parents = sp.csgraph.breadth_first_order(pattern, start, directed=False)
     place = np.empty(size, np.intp)
     place[order] = np.arange(len(order))
     cut = float((place[order[1:]] - place[parents[order[1:]]]).max(initial=0))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, spilu
 
 from .vectors import is_finite
 
 PLAIN = {"Equil": False, "RowPerm": "NOROWPERM"}  # the caller has scaled the rows
 
 
-def lu(matrix: sp.csc_array) -> SuperLU | None:
+def lu(matrix: sp.csc_array) -> sp.linalg.SuperLU | None:
     """With partial pivoting, or None if a pivot is 0.
 
     After such a pivot `splu` reads beyond its arrays, and can crash Python. The
@@ -19,6 +18,6 @@ def lu(matrix: sp.csc_array) -> SuperLU | None:
     if not is_finite(matrix.data):
         return None
     try:
-        return spilu(matrix, 0.0, drop_rule="basic", diag_pivot_thresh=1.0, options=PLAIN)
+        return sp.linalg.spilu(matrix, 0.0, drop_rule="basic", diag_pivot_thresh=1.0, options=PLAIN)
     except RuntimeError:
         return None

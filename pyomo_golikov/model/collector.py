@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import sys
 from collections.abc import Iterator
 
 
@@ -15,3 +16,15 @@ def no_garbage_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """What an import makes will last, so it joins the collector's oldest generation without a scan."""
+    modules = len(sys.modules)
+    with no_garbage_collection():
+        yield
+        # What the user has frozen must stay frozen.
+        if len(sys.modules) > modules and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()

@@ -6,12 +6,6 @@ import graphlib
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import (
-    breadth_first_order,
-    connected_components,
-    maximum_bipartite_matching,
-    min_weight_full_bipartite_matching,
-)
 
 from ..linalg.vectors import Indices, Mask, Vector, accumulate
 from .problem import Problem
@@ -39,7 +33,7 @@ def independent_parts(problem: Problem) -> list[int]:
     heads = np.concatenate([columns, functions.hessian_columns[met]])
     nodes = n + len(problem.row_lower)
     graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (nodes, nodes))
-    parts = connected_components(graph, directed=False)[1][:n][free]
+    parts = sp.csgraph.connected_components(graph, directed=False)[1][:n][free]
     return sorted(np.unique(parts, return_counts=True)[1].tolist(), reverse=True)
 
 
@@ -51,7 +45,7 @@ class Matching:
         self._rows, self._columns = _incidence(problem, self.equalities)
         shape = len(self.equalities), len(problem.start)
         pattern = sp.csr_matrix((np.ones(len(self._rows)), (self._rows, self._columns)), shape)
-        self.column_of = maximum_bipartite_matching(pattern, perm_type="column")
+        self.column_of = sp.csgraph.maximum_bipartite_matching(pattern, perm_type="column")
         self._free, self._functions = problem.lower < problem.upper, problem.functions
         self._index()
 
@@ -75,7 +69,7 @@ class Matching:
             kept = is_open[self._rows]
             entries = prices[kept], (rows.searchsorted(self._rows[kept]), self._columns[kept])
             graph = sp.csr_matrix(entries, (len(rows), len(costs)))
-            self.column_of[rows] = min_weight_full_bipartite_matching(graph)[1]
+            self.column_of[rows] = sp.csgraph.min_weight_full_bipartite_matching(graph)[1]
         self._index()
 
     def _index(self) -> None:
@@ -104,7 +98,7 @@ class Matching:
         needs = (supplier >= 0) & (self.column_of[self._rows] >= 0)
         tails, heads = supplier[needs], self._rows[needs]
         graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (m, m))
-        count, blocks = connected_components(graph, connection="strong")
+        count, blocks = sp.csgraph.connected_components(graph, connection="strong")
         between = blocks[tails] != blocks[heads]
         order: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
         for pair in zip(
@@ -125,7 +119,9 @@ def _reachable(starts: Indices, tails: Indices, heads: Indices) -> list[int]:
     heads = np.concatenate([starts, heads]) + 1
     count = 1 + max(tails.max(initial=0), heads.max(initial=0))
     graph = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), (count, count))
-    return sorted((breadth_first_order(graph, 0, return_predecessors=False)[1:] - 1).tolist())
+    return sorted(
+        (sp.csgraph.breadth_first_order(graph, 0, return_predecessors=False)[1:] - 1).tolist()
+    )
 
 
 def torn(

@@ -26,7 +26,7 @@ from pyomo.opt import (
 from pyomo.opt.results.solution import Solution
 
 from .._version import VERSION
-from ..model.collector import no_garbage_collection
+from ..model.collector import importing, no_garbage_collection
 from ..nlp.errors import OptionError
 from ..nlp.status import Status
 from .ipopt_options import LINEAR_SOLVERS, parse_options
@@ -90,7 +90,7 @@ class GolikovSolver(OptSolver):
     _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, options: Any = None, **keywords: Any) -> None:
-        with no_garbage_collection():  # The first import would set off a scan of all of Pyomo.
+        with importing():  # This import is not needed to register the name.
             from .core import Core
 
         super().__init__(type="golikov")

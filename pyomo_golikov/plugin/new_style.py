@@ -26,7 +26,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt.base.solvers import LegacySolverFactory
 
 from .._version import VERSION
-from ..model.collector import no_garbage_collection
+from ..model.collector import importing
 from ..nlp.status import Status
 from .ipopt_options import LINEAR_SOLVERS
 
@@ -116,7 +116,7 @@ class Golikov(SolverBase):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
-        with no_garbage_collection():  # This import is not needed to register the name.
+        with importing():  # This import is not needed to register the name.
             from .core import Core
 
         self._core = Core(self._is_ipopt)

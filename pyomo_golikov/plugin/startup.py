@@ -7,7 +7,7 @@ import sys
 
 from pyomo.common import dependencies
 
-from ..model.collector import no_garbage_collection
+from ..model.collector import importing
 
 
 def import_scipy_alone() -> None:
@@ -22,7 +22,7 @@ def import_scipy_alone() -> None:
         return
     hidden = hooks.pop("scipy")
     try:
-        with no_garbage_collection():
+        with importing():
             importlib.import_module("scipy")
     finally:
         hooks["scipy"] = hidden

@@ -33,6 +33,21 @@ def test_a_solve_loads_no_tool_and_leaves_pyomo_its_scipy():
     assert half == "0.5"
 
 
+def test_the_imports_leave_the_garbage_collector_as_it_was():
+    frozen, is_enabled, is_collected = python("""
+        import gc, weakref, pyomo.environ as pyo
+        before, model = gc.get_freeze_count(), weakref.ref(pyo.ConcreteModel())
+        import pyomo_golikov
+        print(gc.get_freeze_count() - before, end=" ")
+        gc.collect()
+        gc.freeze()
+        pyo.SolverFactory("golikov")
+        assert gc.get_freeze_count() > before
+        print(gc.isenabled(), model() is None)
+        """)
+    assert (frozen, is_enabled, is_collected) == ("0", "True", "True")
+
+
 @pytest.mark.parametrize("name", ["_AMPLEXPORTS", "_ARGLIST"])
 def test_a_private_name_that_moves_costs_only_compiled_functions(name):
     (x,) = python(f"""

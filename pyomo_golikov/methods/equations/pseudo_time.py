@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from ...linalg.vectors import Mask, accumulate
 from .blocks import GOAL, BlockEnd, Blocks, Progress
@@ -68,4 +67,4 @@ def _pairs(linear: Linearisation) -> Mask:
     # Whole numbers, because rounding can keep SciPy's matching from ever ending.
     costs = 1 + np.round(-COST_PER_DECADE * np.log10(np.clip(strengths, WEAKEST, 1.0)))
     graph = sp.csr_matrix((costs, (rows, columns)), (n, n))
-    return min_weight_full_bipartite_matching(graph)[1][rows] == columns
+    return sp.csgraph.min_weight_full_bipartite_matching(graph)[1][rows] == columns
