@@ -11,6 +11,8 @@ import pyomo.environ as pyo
 
 import pyomo_golikov  # noqa: F401
 
+TURNS = 5
+
 
 def solve(model, **options):
     return pyo.SolverFactory("golikov").solve(model, options={"reuse": False, **options}).solver
@@ -20,16 +22,20 @@ def cost(build, n: int) -> tuple[float, int]:
     """Seconds for one step, and the peak of the bytes that Python and NumPy allocate."""
     model = build(n)
     start = [(var, var.value) for var in model.component_data_objects(pyo.Var)]
-    runs = []
-    for steps in (0, 3000, 3):
+
+    def run(steps: int):
         for var, value in start:
             var.set_value(value, skip_validation=True)
-        if steps == 3:
-            tracemalloc.start()
-        runs.append(solve(model, max_iter=steps))
+        return solve(model, max_iter=steps)
+
+    # The difference of two times is noisy, so each is the least of several.
+    turns = [(run(0), run(3000)) for _ in range(TURNS)]
+    set_up, whole = (min(found.time for found in runs) for runs in zip(*turns, strict=True))
+    tracemalloc.start()
+    run(3)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return (runs[1].time - runs[0].time) / runs[1].iterations, peak
+    return (whole - set_up) / turns[0][1].iterations, peak
 
 
 logging.disable(logging.WARNING)
