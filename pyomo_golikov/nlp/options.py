@@ -165,7 +165,7 @@ class Options:
     seidel_blocks: int | None = _option(None, POSITIVE_COUNT, METHOD,
         "The blocks of a Seidel sweep. By default each constraint is one, or there are 4 beyond 20.")
     threads: int = _option(1, POSITIVE_COUNT, METHOD,
-        "The threads for linear algebra during a solve. Only models such as 3-D meshes gain by them.")
+        "The threads for factorising matrices. Only models such as 3-D meshes can gain by them.")
 
     fixed_tau: bool = _option(False, FLAG, LETTER,
         "Hold τ at `tau` for every constraint, and leave out the safeguards that would change p.")

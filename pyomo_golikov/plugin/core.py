@@ -83,7 +83,8 @@ class Core:
                     problem = compiled.problem()
                 log.introduce(compiled, problem, bool(shown))
                 is_large = len(compiled.program.slots) >= THREADED_SIZE
-                with blas_threads(options.threads) if is_large else contextlib.nullcontext():
+                # Only the factorisation gains by the option `threads`, and it asks for them itself.
+                with blas_threads(1) if is_large else contextlib.nullcontext():
                     if compiled.discrete and not options.relax_integers:
                         outcome = self._with_choices(model, compiled, problem, context, reused)
                     else:

@@ -1,4 +1,4 @@
-"""A large solve holds BLAS to the option `threads`, and gives the pools back as they were."""
+"""A large solve holds BLAS to one thread between factorisations, and gives the pools back as they were."""
 
 import pytest
 from models import make, run
@@ -16,11 +16,11 @@ def large():
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_a_solve_uses_the_threads_that_it_is_given(threads):
+def test_no_thread_spins_between_factorisations(threads):
     seen = set()
     with threadpool_limits(3, "blas"):
         run(large(), threads=threads, callback=lambda _: seen.update(counts()))
-        assert seen == {threads} and counts() == {3}
+        assert seen == {1} and counts() == {3}
 
 
 def test_an_error_gives_the_threads_back():
