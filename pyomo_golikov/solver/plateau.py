@@ -98,11 +98,8 @@ class _Probe:
             blind &= np.bincount(np.concatenate([left[used], right[used]]), minlength=n) > 0
         if blind.any():
             bends = self._at_x.hessian(self._weights) * sizes[left] * sizes[right]
-            is_flat = accumulate(ends, np.abs(np.concatenate([bends, bends])), n) <= limit
-            # A bound that takes no force can hide a saddle, as it does for a² at a = 0.
-            room = np.minimum(self._x - self._problem.lower, self._problem.upper - self._x)
-            is_unbent = accumulate(left, bends * (left == right), n) <= limit
-            blind &= is_flat | (is_unbent & (room <= self._gain * sizes))
+            # Only upward curvature holds a variable. A bound or a tiny scale can hide a saddle.
+            blind &= accumulate(left, bends * (left == right), n) <= limit
         return blind & (self._problem.lower < self._problem.upper)
 
     def across_a_jump(self) -> Vector | None:

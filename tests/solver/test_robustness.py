@@ -77,6 +77,37 @@ def test_saddles_and_maxima_are_left(objective, rows, optimum):
     assert m.f() == near(optimum)
 
 
+@pytest.mark.parametrize("start", [(10, 0), (10, 1e-12), (1e3, 1e-12), (1, 1e-30)])
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_saddle_is_left_where_the_start_was_convex(start, power):
+    """Both squares vanish at x^power = 3 and y² = 1. With y = 0 the least sum is 0.2."""
+    m = make(start, lambda x, y: (x**power + y * y - 4) ** 2 + (2 * x**power + y * y - 7) ** 2)
+    solve(m)
+    assert m.f() == near(0)
+
+
+@pytest.mark.parametrize("tiny", [1e-12, 1e-15])
+def test_a_tiny_start_hides_no_saddle(tiny):
+    """The data lie on 50 t² + 40 t + 60, so the fit is exact."""
+
+    def objective(a, b, c):
+        times = [k / 3 for k in range(12)]
+        return sum(((a**3 - 50) * t * t + (b * b - 40) * t + c - 60) ** 2 for t in times)
+
+    solve(m := make([10, tiny, None], objective))
+    assert m.f() == near(0)
+
+
+def test_a_saddle_at_the_end_of_a_long_step_is_left():
+    """One step reaches (1, 0, 0), where only y = z leads down. The least is at x = 0, (y + z)² = 2."""
+
+    def objective(x, y, z):
+        return (x - 1) ** 2 + (x - 2) * (y + z) ** 2 + 9 * (y - z) ** 2 + (y + z) ** 4 / 2
+
+    solve(m := make([3, 0, 0], objective))
+    assert m.f() == near(-1)
+
+
 def test_a_valid_start_is_respected():
     solve(m := make([-3.0], lambda x: x * x + 1 / x**2))
     assert values(m) == near([-1])

@@ -8,11 +8,12 @@ import numpy as np
 
 from ...linalg.vectors import NOISE, Vector, largest
 from .linesearch import BACKTRACKS, CORRECTIONS, trial_point
-from .newton import Direction, KKTMatrix
+from .newton import Direction, KKTMatrix, NewtonSystem
 from .subproblem import Iterate, Subproblem
 
 NEGATIVE = 1e-7  # Negative curvature is followed from this share of the Hessian's largest entry on.
 CLEARLY_NEGATIVE = 1e-4  # From this share on, no inexact point or multiplier can explain it.
+STALE = 0.1  # An entry of the Hessian that has changed by this share makes its factors say nothing.
 BISECTIONS = 6  # So many bisections of its exponent bring δ within a factor of 2 of the eigenvalue.
 INVERSE_ITERATIONS = 12  # Each of these then halves the other directions.
 DECREASE_SHARE = 0.1  # A step must gain this share of what the curvature predicts.
@@ -23,6 +24,18 @@ class Saddle:
     """A point at which H is shown to have no minimum."""
 
     way_out: Iterate | None  # a clearly lower point, if one was found
+
+
+def shows_a_minimum(system: NewtonSystem, it: Iterate) -> bool:
+    """Return whether the system of the step to `it` has shown that H is convex at `it`.
+
+    It was factored before that step, and a long step can end where the curvature is quite different.
+    """
+    if system.shift:
+        return False
+    before, now = system.matrix.hessian, system.matrix.form.hessian(it.point, it.y)
+    slight = np.maximum(STALE * np.abs(now), CLEARLY_NEGATIVE * max(1.0, largest(now)))
+    return bool((np.abs(now - before) <= slight).all())
 
 
 def find_saddle(subproblem: Subproblem, it: Iterate, tolerance: float) -> Saddle | None:

@@ -8,6 +8,7 @@ from ...linalg.vectors import Vector
 from ...nlp.feasibility import holds
 from ...nlp.result import Optimum, Result, Unfinished
 from ...nlp.status import Status
+from ..minimiser.curvature import shows_a_minimum
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
 from .dependence import dependent_rows, rows_without_multipliers
@@ -69,8 +70,8 @@ class Ending:
             return None
         self.objective_size = found.errors.sizes.whole
         qualified = judge.qualifies(found)
-        # Without a shift, the last factorisation has shown that H has a minimum here.
-        suspect = qualified and self._form.has_objective and (not system or system.shift)
+        suspect = qualified and self._form.has_objective
+        suspect = suspect and not (system and shows_a_minimum(system, minimiser.it))
         if suspect and (saddle := minimiser.find_saddle()):
             judge.refute()
             return None if self._recovery.leaves_the_saddle(saddle) else Status.STALLED
