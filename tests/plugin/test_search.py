@@ -34,6 +34,20 @@ def test_the_best_is_loaded_with_its_duals_and_another_can_be():
     assert m.x[0].value == near(OTHER) and pyo.value(m.f) == near(other.objective)
 
 
+@pytest.mark.parametrize("start", [-2, 2])
+def test_of_equally_good_solutions_the_one_from_the_models_own_values_is_loaded(start):
+    """The minima at 0.3 ± √2 are mirror images, but for a tilt as small as rounding."""
+    m = make([start], lambda x: (x - 0.3) ** 4 - 4 * (x - 0.3) ** 2 + 1e-13 * x)
+    assert len(solve(m, starts=12).golikov.solutions) == 2
+    assert m.x[0].value == near(0.3 + np.copysign(np.sqrt(2), start))
+
+
+def test_a_large_constant_in_the_objective_makes_no_tie():
+    (m := wells()).f.expr += 1e9
+    solve(m, starts=12)
+    assert m.x[0].value == near(BEST)
+
+
 def _counts(**options):
     found = solve(wells(), starts=12, **options).golikov.solutions
     return [(round(one.objective, 6), one.count) for one in found]

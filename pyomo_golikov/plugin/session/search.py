@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ...linalg.vectors import Vector, largest
+from ...linalg.vectors import LAST_DIGITS, Vector, largest
 from ...model.choices import restated_components
 from ...model.compiled import CompiledModel
 from ...model.curves import own_curves
@@ -144,14 +144,13 @@ class Search:
         return again
 
     def _add(self, new: Reached) -> None:
-        self._tried, solution, sense = self._tried + 1, new.result, self._problem.sense
+        self._tried, solution = self._tried + 1, new.result
         if solution.status.solved:
             same = next((old for old in self.distinct if _are_alike(old.result, solution)), None)
             if same:
                 same.count += 1
             else:
-                self.distinct.append(new)
-                self.distinct.sort(key=lambda reached: sense * reached.result.values[0])
+                self.distinct.insert(self._place_of(solution), new)
         ending = (
             f"objective {solution.values[0]:.8g}"
             if solution.status.solved
@@ -161,6 +160,12 @@ class Search:
         self._context.observer.say(
             f"Start {self._tried} of {self._context.options.starts}: {ending}.{best}"
         )
+
+    def _place_of(self, new: Result) -> int:
+        """Of solutions that are equally good, the earlier stays in front, so rounding never decides."""
+        sense, objective = self._problem.sense, new.values[0]
+        as_good = sense * objective + LAST_DIGITS * abs(objective)
+        return sum(sense * old.result.values[0] <= as_good for old in self.distinct)
 
     def _summary(self) -> str:
         starts = count(self._tried, "start")
