@@ -64,7 +64,6 @@ def record(client: str, solver: str, file: Path) -> None:
     import pyomo.environ as pyo
     import pytest
     from pyomo.contrib.solver.common.factory import SolverFactory
-    from pyomo.solvers.plugins.solvers.IPOPT import IPOPT  # noqa: F401
 
     from pyomo_golikov import as_ipopt
 

@@ -85,7 +85,7 @@ PARTS = {
     "doubled steps": Part(
         LineSearch, "_extended", lambda _, __, it, ___: it, lambda end, _, it, __: end is not it
     ),
-    "watchdog": Part(LineSearch, "_relaxed"),
+    "steps taken on trust": Part(LineSearch, "_relaxed"),
     "Gauss-Newton steps in a restoration": Part(GaussNewton, "is_wanted"),
     "floor on the shift": by_constant(
         newton.InertiaCorrection, "follow", newton, "CUT", 0.0, lambda _, own, *__: own._floor > 0

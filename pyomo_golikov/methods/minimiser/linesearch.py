@@ -127,10 +127,13 @@ class LineSearch:
             and largest(dx / (NOISE * np.abs(x) + 1e-300)) < 1
         )
 
-    def run(self, relax: bool = False) -> tuple[Iterate | None, Step]:
-        """With `relax`, the step need not descend."""
+    def run(self, relax: bool = False, is_first: bool = False) -> tuple[Iterate | None, Step]:
+        """With `relax`, the step need not descend. `is_first` is for the first step on a subproblem."""
         relaxed = self._relaxed() if relax else None
-        it, length = relaxed or self._search() or (None, 0.0)
+        found = relaxed or self._search()
+        if not found and is_first and self._is_cornered():
+            found = self._relaxed()
+        it, length = found or (None, 0.0)
         blocked = length > self._longest / 2
         return it, Step(
             length,
@@ -144,6 +147,16 @@ class LineSearch:
             bool(relaxed),
             it is not None and abs(it.cost - self._from.cost) <= NOISE * abs(it.cost),
         )
+
+    def _is_cornered(self) -> bool:
+        """Return whether even a good step would be worse by both of the filter's criteria.
+
+        After (6), the step must raise the cost to remove what is left of the violation. But θ is then
+        so small that the curvature of g raises it at any length worth taking.
+        """
+        is_nearly_met = self._theta <= THETA_SMALL * self._memory.theta_scale
+        is_uphill = self._predicted < 0 and not self._negligible
+        return is_nearly_met and is_uphill and not self._subproblem.elasticity
 
     def _relaxed(self) -> tuple[Iterate, float] | None:
         direction, ceiling = self._system.direction, THETA_CEILING * self._memory.theta_scale

@@ -64,9 +64,8 @@ class Minimiser:
 
     def _step(self, system: NewtonSystem) -> Step:
         search = LineSearch(self.subproblem, system, self._memory)
-        it, step = search.run(
-            bool(self.subproblem.elasticity) and self._watchdog.wants_a_relaxed_step
-        )
+        relax = bool(self.subproblem.elasticity) and self._watchdog.wants_a_relaxed_step
+        it, step = search.run(relax, is_first=not self.steps)
         self._gauss_newton.follow(system, step)
         restores = bool(self.subproblem.elasticity or (it and it.theta < self.it.theta))
         self._shifts.follow(system, step.length / step.longest, restores)

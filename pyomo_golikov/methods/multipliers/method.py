@@ -69,9 +69,10 @@ def _is_a_setback(task: Task, solved: Result, later: Result) -> bool:
     """Return whether a run that was to buy digits has lost a solution instead.
 
     Along a ray of solutions, it can drift to where rounding spoils the rows or the multipliers.
+    It can also be cut short by a limit on steps or time.
     """
     if later.status is not Status.ACCEPTABLE:
-        return later.status.is_failure
+        return later.status.is_failure or later.status.is_limit
     if check(task.problem, later.x, later.multipliers, task.options, later.status).fault:
         return True
     before, after = (largest(violations(task.problem, end.values)) for end in (solved, later))

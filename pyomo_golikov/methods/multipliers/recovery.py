@@ -109,7 +109,7 @@ class Recovery:
     def _raise_barrier(self) -> None:
         """Rule 1: bounds cut step after step short, under a barrier too weak to keep x off them."""
         self._minimiser.raise_barrier()
-        self._blocking = signs.Blocking()
+        self._blocking.count_afresh()
 
     def _recentre(self) -> bool:
         """Rule 1 too: a stall near feasibility is a jam at the bounds, which needs a larger rise."""

@@ -60,23 +60,43 @@ class Levelling:
 
 
 class Blocking:
+    """Notices that bounds cut step after step short, under a barrier too weak to keep x off them.
+
+    A raised barrier falls again, and the steps may then be cut short as before. Such a relapse must
+    last twice as long each time, or the barrier could go up and down without end.
+    """
+
     def __init__(self) -> None:
         self._short = self._marching = 0
-        self._mu = 0.0
+        self._mu, self._patience = 0.0, 2 * FEW
+        self._weakest = math.inf  # This is the weakest barrier under which the sign has shown.
+        self._relapse = math.inf  # This is what that was when the barrier last fell.
 
     def shows(self, step: Step, violation: float, mu: float, barriers: int) -> bool:
+        if mu < self._mu:
+            self._relapse = self._weakest
         if mu != self._mu:
             self._mu, self._marching = mu, 0
         self._marching += step.blocked and step.longest < 1 and not step.shift and violation < mu
-        if self._marching >= MARCHING_STEPS and mu < FIRST_BARRIER:
-            return True
         if step.blocked and step.length < BLOCKED_LENGTH:
             self._short += 1
         else:
             self._short = max(0, self._short - 1) if step.length < 1 else 0
-        if self._short < FEW or not barriers:
-            return False
-        return mu < min(max(violation, abs(step.predicted) / barriers), LARGEST_BARRIER)
+
+        is_relapse = mu >= self._relapse
+        is_marching = self._marching >= MARCHING_STEPS and mu < FIRST_BARRIER
+        is_jammed = (
+            self._short >= (self._patience if is_relapse else FEW)
+            and barriers > 0
+            and mu < min(max(violation, abs(step.predicted) / barriers), LARGEST_BARRIER)
+        )
+        if shown := is_marching or is_jammed:
+            self._weakest = min(self._weakest, mu)
+            self._patience *= 2 if is_relapse else 1
+        return shown
+
+    def count_afresh(self) -> None:
+        self._short = self._marching = 0
 
 
 class Gains:

@@ -49,6 +49,16 @@ def test_a_step_reports_the_bound_that_cut_it_short():
     assert minimiser.it.point.x == approx([0.1 / 10], rel=1e-4)  # mu over the slope
 
 
+@pytest.mark.parametrize("earlier_steps, length", [(0, 1), (1, 0)])
+def test_only_a_first_step_is_taken_on_trust_where_the_filter_has_no_room(earlier_steps, length):
+    """Meeting x + x²/2 = y²/2 costs more than the move to y = 1 gains, and that move bends the row."""
+    form = form_of([np.diag([1, 1e-8]), np.diag([1, -1])], [[1e3, -1e-8], [1, 0]], [(0, 0)])
+    minimiser = minimiser_at(form, [-1e-9, 0], [0], tau=1e15)
+    minimiser.steps = earlier_steps
+    assert step_of(minimiser).length == length
+    assert minimiser.it.point.x[1] == approx(length, abs=1e-3)
+
+
 def test_negative_curvature_gets_a_shift():
     assert step_of(minimiser_at(form_of([[[-1]]], [[1]]), [0.0])).shift > 1
 

@@ -65,6 +65,30 @@ def test_whole_steps_in_between_do_not_hide_a_march_along_the_bounds(shift, show
     assert any(watch.shows(step, 1e-9, 1e-5, 10**4) for step in steps) == shows
 
 
+def _blocked_steps_until_it_shows(watch, mu):
+    step = Step(length=0.1, blocked=True, predicted=1.0)
+    count = next(count for count in range(1, 100) if watch.shows(step, 1.0, mu, 10))
+    watch.count_afresh()
+    return count
+
+
+def test_a_barrier_that_falls_back_into_a_jam_is_raised_ever_later():
+    """The first two raises follow each other, and the last jam is under a weaker barrier than any."""
+    watch, barriers = Blocking(), [1e-4, 1e-3, 2e-4, 1e-4, 1e-5]
+    waits = [_blocked_steps_until_it_shows(watch, mu) for mu in barriers]
+    assert waits == [FEW, FEW, 2 * FEW, 4 * FEW, FEW]
+
+
+def test_a_limit_that_ends_the_quest_for_more_digits_keeps_the_solution(capsys):
+    def model():
+        return make([None], lambda x: pyo.sqrt(x) + x, lambda x: [x >= 0])
+
+    whole = pyo.SolverFactory("golikov").solve(model(), tee=True)
+    assert "new scales for the Vars" in capsys.readouterr().out
+    solve(m := model(), max_iter=whole.solver.iterations - 1)
+    assert values(m) == near([0])
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_precipitation_from_traces(seed):
     """Iron hydroxide falls out of nitric acid until the solution is saturated, so log Q = log K."""
