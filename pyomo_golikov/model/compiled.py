@@ -36,7 +36,7 @@ from .lifting import HelperRow, HelperVar, Lifting, owner_of
 from .rows import RowBounds, Sides, expressions_of, sides_of
 from .squares import SumOfSquares
 from .trees import nodes_below
-from .variables import read_variables
+from .variables import among, read_variables
 
 
 class CompiledModel:
@@ -131,7 +131,8 @@ class CompiledModel:
         if self._fixed is None or not np.array_equal(data.fixed, self._fixed):
             self._index(data.fixed)
         pinned = np.where(data.lower == data.upper, data.lower, np.nan)
-        self.functions: TapeFunctions = self.functions.on(self.program, pinned)
+        integers = among(self.variables[: len(pinned)], data.discrete) if data.discrete else None
+        self.functions: TapeFunctions = self.functions.on(self.program, pinned, integers)
         start = data.values[~data.fixed]
         sums = len(self.functions.long_sums)
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from pyomo.core.base import Block, Constraint, Objective, SOSConstraint, Suffix
+from pyomo.core.base import Block, BooleanVar, Constraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.block import IBlock
@@ -34,6 +34,13 @@ _REMEDIES = {
 }
 
 
+class Numbered(NamedTuple):
+    """This stands for an ordered set that is only given by a number in the suffix `sosno`."""
+
+    name: str = "sosno"
+    level: int = 1
+
+
 @dataclass
 class Components:
     objective: Any | None
@@ -43,11 +50,14 @@ class Components:
     grey_boxes: list[GreyBox]  # their rows are the last of the constraints
     complementarities: list[Any]
     # These are the disjunctions, logical constraints, tables and ordered sets that are yet to be
-    # restated. The name "sosno" stands for the sets in that suffix.
+    # restated, and the BooleanVars that are declared beside them.
     choices: list[Any] = field(default_factory=list)
+    booleans: list[Any] = field(default_factory=list)
     is_restated: bool = False  # Some rows and Vars are ours, and not the user's.
-    booleans: list[tuple[Any, Any]] = field(default_factory=list)  # Each has its binary.
-    copy: Any = None  # Restated rows may call the external functions of this copy of the model.
+    binaries: list[tuple[Any, Any]] = field(default_factory=list)  # Each follows its BooleanVar.
+    # Each component that was restated comes with the disjuncts that must be chosen for it to hold.
+    rules: list[tuple[Any, tuple[Any, ...]]] = field(default_factory=list)
+    given_m: list[Any] = field(default_factory=list)  # These rest on the user's own BigM.
 
     def is_outermost(self, suffix: Any) -> bool:
         block = self.block()
@@ -76,18 +86,21 @@ def _flag(flag: Any) -> bool:
 
 
 def is_ordered_set(choice: Any) -> bool:
-    return isinstance(choice, (str, ISOS)) or choice.ctype is SOSConstraint
+    return isinstance(choice, (Numbered, ISOS)) or choice.ctype is SOSConstraint
 
 
 def find_components(model: Any, allows_choices: bool = False) -> Components:
     boxes: list[GreyBox] = []
     choices: list[Any] = []
+    booleans: list[Any] = []
     conditions: list[Any] = list(getattr(model, "__dict__", {}).get(COMPLEMENTARITIES, ()))
     if isinstance(model, IBlock):
         objectives, constraints, suffixes = _from_kernel(model)
         choices += model.components(ctype=ISOS, active=True)
     elif isinstance(model, (BlockData, Block)):
-        objectives, constraints, suffixes = _from_blocks(model, boxes, conditions, choices)
+        objectives, constraints, suffixes = _from_blocks(
+            model, boxes, conditions, choices, booleans
+        )
     else:
         raise ModelError(f"Expected a Pyomo model or Block, not a {type(model).__name__}.")
     if len(objectives) > 1:
@@ -97,7 +110,9 @@ def find_components(model: Any, allows_choices: bool = False) -> Components:
     objectives += [GreyObjective(box.block.name) for box in boxes if box.has_objective]
     objective = objectives[0] if objectives else None
     block = weakref.ref(model)
-    found = Components(objective, constraints, suffixes, block, boxes, conditions, choices)
+    found = Components(
+        objective, constraints, suffixes, block, boxes, conditions, choices, booleans
+    )
     for item in () if allows_choices else choices:
         kind = "SOSConstraint" if is_ordered_set(item) else item.ctype.__name__
         raise ModelError(f"{kind} '{item.name}' cannot be solved as it is: {_CHOICE}.")
@@ -105,13 +120,13 @@ def find_components(model: Any, allows_choices: bool = False) -> Components:
         if number and not allows_choices:
             raise ModelError(f"The suffix 'sosno' is set on '{var.name}': {_CHOICE}.")
         if number:
-            choices.append("sosno")
+            choices.append(Numbered())
             break
     return found
 
 
 def _from_blocks(
-    model: Any, boxes: list[GreyBox], conditions: list[Any], choices: list[Any]
+    model: Any, boxes: list[GreyBox], conditions: list[Any], choices: list[Any], booleans: list[Any]
 ) -> tuple[list[Any], list[Any], list[Any]]:
     if not model.parent_component().is_constructed():
         raise ModelError(
@@ -139,6 +154,8 @@ def _from_blocks(
                 blocks += fresh
             elif ctype is Suffix:
                 suffixes.append(component)
+            elif ctype is BooleanVar:
+                booleans += component.values()
             elif ctype.__name__ == "Complementarity":
                 conditions += [c for c in component.values() if c.active and hasattr(c, "_args")]
             elif ctype.__name__ == "Integral" and _is_discretised(component):

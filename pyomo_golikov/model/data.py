@@ -8,7 +8,11 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.base.external import AMPLExternalFunction
-from pyomo.core.expr.numeric_expr import ProductExpression
+from pyomo.core.expr.numeric_expr import (
+    DivisionExpression,
+    MonomialTermExpression,
+    ProductExpression,
+)
 from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.visitor import ExpressionValueVisitor, identify_mutable_parameters
 
@@ -18,9 +22,12 @@ from ..expressions.terms.nodes import DATA, NUMBER, VARIABLE, kind_of
 from ..expressions.walk.walk import Walk
 from ..linalg.vectors import EPS, Vector
 from ..nlp.errors import EvaluationError, ModelError
+from .trees import is_operation
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 ROUNDING = 16 * EPS
+MOST_FACTORS = 100  # So many factors of a product are searched for a 0.
+_FACTORED = ProductExpression, DivisionExpression
 _NOTHING: Mapping[int, float] = {}
 PLAIN = {int, float, type(None), np.float64}  # classes of bounds that need no evaluation
 
@@ -34,23 +41,30 @@ class _Evaluator(ExpressionValueVisitor):
     def visit(self, node: Any, values: list[Any]) -> Any:
         if isinstance(node, ProductExpression) and 0 in values:
             return 0.0
-        try:
-            if isinstance(function := getattr(node, "_fcn", None), AMPLExternalFunction):
-                return call_library(function, values, None, 0)[0]
-            return node._apply_operation(values)
-        except (ArithmeticError, ValueError):
-            return math.nan
+        return operation(node, values)
 
     def visiting_potential_leaf(self, node: Any) -> tuple[bool, Any]:
         if node.__class__ is float or node.__class__ is int:
             return True, node
-        if hasattr(node, "is_expression_type"):
-            if node.is_expression_type():
-                return False, None
-            if id(node) in self._given:
-                return True, self._given[id(node)]
-            node = node.value if isinstance(node, NonNumericValue) else node()
-        return True, float(node) if isinstance(node, np.generic) and np.isreal(node) else node
+        if is_operation(node):
+            return False, None
+        return True, self._given[id(node)] if id(node) in self._given else leaf_value(node)
+
+
+def operation(node: Any, values: list[Any]) -> Any:
+    """Apply a node to the values of its arguments as Pyomo does, but with NaN where that raises."""
+    try:
+        if isinstance(function := getattr(node, "_fcn", None), AMPLExternalFunction):
+            return call_library(function, values, None, 0)[0]
+        return node._apply_operation(values)
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+def leaf_value(node: Any) -> Any:
+    if hasattr(node, "is_expression_type"):
+        node = node.value if isinstance(node, NonNumericValue) else node()
+    return float(node) if isinstance(node, np.generic) and np.isreal(node) else node
 
 
 def number(item: Any, given: Mapping[int, float] = _NOTHING) -> float:
@@ -76,6 +90,37 @@ def is_constant(node: Any) -> bool:
             seen.add(id(node))
             stack += [arg for arg in node.args if not isinstance(arg, (str, NonNumericValue))]
     return True
+
+
+def is_switched_off(node: Any) -> bool:
+    """Return whether the node is a product or a quotient with a factor that the user has set to 0."""
+    stack = (
+        [node] if isinstance(node, _FACTORED) and type(node) is not MonomialTermExpression else []
+    )
+    for _ in range(MOST_FACTORS):
+        if not stack:
+            break
+        if isinstance(factor := stack.pop(), _FACTORED):
+            stack += factor.args if isinstance(factor, ProductExpression) else factor.args[:1]
+        elif is_operation(factor) and factor.is_named_expression_type():
+            stack.append(factor.expr)
+        elif _is_set_to_zero(factor):
+            return True
+    return False
+
+
+def _is_set_to_zero(node: Any) -> bool:
+    """Return whether Params, fixed Vars and Vars with equal bounds alone make the node 0."""
+    given, stack, seen = {}, [node], set()
+    while stack:
+        if is_operation(part := stack.pop()):
+            stack += () if id(part) in seen else part.args
+            seen.add(id(part))
+        elif hasattr(part, "lb") and not part.fixed:
+            if part.lb is None or part.lb != part.ub:
+                return False
+            given[id(part)] = part.lb
+    return number(node, given) == 0
 
 
 def joined(lower: Vector, upper: Vector) -> Vector:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,13 @@ ONE = -1  # In a linear form, this key holds the constant.
 Form = dict[int, float]  # It holds the weights by column.
 
 
-def split(parts: Weighted, columns: Mapping[int, int]) -> tuple[Form, Weighted]:
-    """Split for the present Params and fixed Vars. The `columns` go by the ids of the free Vars."""
+def split(
+    parts: Weighted, columns: Mapping[int, int], is_kept: Callable[[float, Any], Any] | None = None
+) -> tuple[Form, Weighted]:
+    """Split for the present Params and fixed Vars. The `columns` go by the ids of the free Vars.
+
+    A sum that `is_kept` with its weight is not multiplied out, and is listed with the nonlinear terms.
+    """
     form: Form = collections.defaultdict(float)
     nonlinear: Weighted = []
     stack, opened = list(parts), set()
@@ -29,6 +35,8 @@ def split(parts: Weighted, columns: Mapping[int, int]) -> tuple[Form, Weighted]:
             continue
         if kind is VARIABLE and id(node) in columns:
             form[columns[id(node)]] += weight
+        elif kind is SUM and is_kept and is_kept(weight, node):
+            nonlinear.append((weight, node))
         elif kind in (SUM, NAMED, NEGATION) and (kind is NEGATION or id(node) not in opened):
             opened.add(id(node))  # To open a shared part again and again could take for ever.
             stack += [(-weight if kind is NEGATION else weight, arg) for arg in children(node)]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.base.constraint import ConstraintData, ScalarConstraint
+from pyomo.core.expr.numeric_expr import NegationExpression, SumExpression
 from pyomo.core.expr.relational_expr import (
     EqualityExpression,
     InequalityExpression,
@@ -66,6 +67,13 @@ def sides_of(constraint: Any, expression: Any) -> Sides:
     else:
         lower, body, upper = constraint.lower, constraint.body, constraint.upper
     return lower, [] if body is None else [(1.0, body)], upper
+
+
+def as_one_body(constraint: Any) -> tuple[Any, Any, Any]:
+    """Return the lower bound, the body as one expression, and the upper bound."""
+    lower, parts, upper = sides_of(constraint, expressions_of([constraint])[0])
+    terms = [node if weight > 0 else NegationExpression((node,)) for weight, node in parts[::-1]]
+    return lower, terms[0] if len(terms) == 1 else SumExpression(terms), upper
 
 
 class RowBounds:

@@ -24,6 +24,7 @@ from ..expressions.terms.nodes import (
     SUM,
     kind_of,
 )
+from ..expressions.walk.brackets import is_bracket
 from ..expressions.walk.walk import Walk
 from ..expressions.walk.writer import Weighted
 from ..linalg.vectors import Mask, Vector
@@ -34,6 +35,7 @@ from .lifting import HelperVar
 
 # A product of two sums is multiplied out if that gives at most so many products of two columns.
 MOST_PRODUCTS = 16
+HUGE = 1e7  # With a smaller factor, multiplying a bracket out loses nothing that HiGHS could see.
 DEEPEST = 100  # Factors that are nested more deeply are not looked into, to spare the stack.
 
 
@@ -70,6 +72,7 @@ def terms_of(
         first,
         second,
         max(namer.depths),
+        np.array(namer.whole, np.intp),
     )
 
 
@@ -79,6 +82,7 @@ class _Namer:
         self.nodes: list[Any] = []  # This list and the next go by name.
         self.operands: list[tuple[int, int]] = []
         self.definitions: list[Form] = []
+        self.whole: list[int] = []  # These columns name sums of integers.
         self._factored, self._column = factored, {id(var): k for k, var in enumerate(variables)}
         self._forms: dict[int, Form] = {}  # They go by the id of a node.
         self._named: dict[Any, int] = {}  # The columns go by what they stand for.
@@ -99,13 +103,34 @@ class _Namer:
 
     def _form(self, parts: Weighted, depth: int) -> Form:
         """Return a sum as a linear form in the columns and the names."""
-        form, nonlinear = split(parts, self._column)
+        form, nonlinear = split(parts, self._column, None if self._factored else self._bracket)
         for weight, node in nonlinear:
+            if not self._factored and (bracket := self._bracket(weight, node)):
+                self.whole.append(column := self._sum(bracket[1]))
+                form[column] += weight * bracket[0]
+                continue
             if id(node) not in self._forms:
                 self._forms[id(node)] = self._term(node, kind_of(node), depth + 1)
             for column, own in self._forms[id(node)].items():
                 form[column] += weight * own
         return form
+
+    def _bracket(self, weight: float, node: Any) -> tuple[float, Form] | None:
+        """Return a bracket of integers with a huge factor, as a unit times a whole form.
+
+        It gets a name, since the M of M*(1 - y) would otherwise wipe out the constant of its row.
+        """
+        if kind_of(node) is not SUM or not is_bracket(weight, node.args):
+            return None
+        form = split([(1.0, node)], self._column)[0]
+        unit = max((abs(a) for j, a in form.items() if j != ONE), default=0.0)
+        if abs(weight * unit) < HUGE:
+            return None
+        form = {j: a / unit for j, a in form.items()}
+        is_whole = all(
+            a.is_integer() and (j == ONE or self.variables[j].is_integer()) for j, a in form.items()
+        )
+        return (unit, form) if is_whole else None
 
     def _term(self, node: Any, kind: str, depth: int) -> Form:
         def of(arg: Any) -> Form:

@@ -1,8 +1,8 @@
-"""Lists the nodes of Pyomo's expression trees."""
+"""Lists and folds the nodes of Pyomo's expression trees."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..expressions.terms.external import ExternalCall
@@ -29,3 +29,36 @@ def nodes_below(roots: Sequence[Any], seen: dict[int, Any] | None = None) -> lis
             found.append(node)
             stack += reversed(children(node))
     return found
+
+
+def is_operation(node: Any) -> bool:
+    """Return whether the node has arguments. Unlike `kind_of`, this takes logic and tables too."""
+    return hasattr(node, "is_expression_type") and node.is_expression_type()
+
+
+def is_table_call(node: Any) -> bool:
+    return node.__class__.__name__ == "PiecewiseLinearExpression"
+
+
+def folded(
+    root: Any,
+    apply: Callable[[Any, Any], Any],
+    known: dict[int, Any],
+    is_leaf: Callable[[Any], bool] = lambda _: False,
+) -> Any:
+    """Work from the leaves up, and visit a shared node once. `known` keeps the results by id.
+
+    `apply` gets a node with the results of its arguments, or with None if it counts as a leaf.
+    """
+    stack: list[tuple[Any, Sequence[Any] | None]] = [(root, None)]
+    while stack:
+        node, args = stack.pop()
+        if args is not None:
+            known[id(node)] = node, apply(node, [known[id(arg)][1] for arg in args])
+        elif id(node) not in known:
+            if is_operation(node) and not is_leaf(node):
+                stack.append((node, args := node.args))
+                stack += [(arg, None) for arg in reversed(args)]
+            else:  # The node is kept too, or its id could be used again.
+                known[id(node)] = node, apply(node, None)
+    return known[id(root)][1]

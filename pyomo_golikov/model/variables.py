@@ -65,6 +65,12 @@ def write_values(variables: Sequence[Any], pairs: Iterable[tuple[Any, float]]) -
     StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
+def among(variables: Sequence[Any], some: Iterable[Any]) -> Mask:
+    """Return by variable whether it is one of `some`."""
+    known = set(map(id, some))
+    return np.array([id(var) in known for var in variables], bool)
+
+
 def _bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, bool]:
     """Also whether all are continuous."""
     continuous = all(var.is_continuous() for var in variables)

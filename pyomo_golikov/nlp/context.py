@@ -59,19 +59,17 @@ class Budget:
         whole, self._parts = divmod(self._parts + share, 1)
         return bool(whole)
 
+    def tick(self, seconds: float) -> None:
+        """Count processor time that another thread has spent on this solve, and check the limits."""
+        self._began_cpu -= seconds
+        self.check_time()
+
     def check_time(self) -> None:
         if self.seconds >= self._options.time_limit:
             raise Stop(Status.TIME_LIMIT)
         limit = self._options.max_cpu_time  # That clock costs a system call.
         if limit < math.inf and time.thread_time() - self._began_cpu >= limit:
             raise Stop(Status.CPU_LIMIT)
-
-    def has_time(self) -> bool:
-        try:
-            self.check_time()
-        except Stop:
-            return False
-        return True
 
     def left(self, options: Options) -> Options | None:
         """Return these options with the time that is left, if there is any."""
@@ -207,5 +205,7 @@ class Context:
         return self.observer.record(step)
 
 
+# It returns a point with whole integers as the user's own model has it, unless that model refuses it.
+Confirm = Callable[[Result], Result | None]
 # It solves a continuous problem, warm if it is given multipliers.
 Solve = Callable[[Problem, Context, WarmStart | None, Effort], Result]

@@ -60,7 +60,7 @@ class Problem:
     def with_bounds(self, lower: Vector, upper: Vector) -> Problem:
         """Return this problem within other bounds, which costs no new analysis of its structure.
 
-        What is convex, and which terms a factor of 0 switches off, then follow the new bounds.
+        What is convex then follows the new bounds, and an integer that they hold counts as data.
         """
         within = getattr(self.functions, "within", None)
         functions = within(lower, upper) if within else self.functions

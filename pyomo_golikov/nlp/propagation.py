@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.vectors import Mask, Vector, accumulate, clipped
+from ..linalg.highs import Rows
+from ..linalg.vectors import Indices, Mask, Vector, accumulate, clipped
 from .terms import Terms
 
 ROUNDS = 20  # Each round passes a bound on through one more row.
 DOUBT = 1e-7  # Each row is loosened by this share of its terms, so that rounding cuts nothing off.
 WHOLE = 1e-6  # A value this near to an integer counts as that integer.
 WORTHWHILE = 1e-2  # Another round follows if a range has lost this share.
+NO_PRODUCTS = np.zeros((3, 0), np.intp)
 
 
 class Box(NamedTuple):
@@ -38,18 +40,22 @@ def padded(vector: Vector | Mask, size: int, value: float | bool) -> np.ndarray:
 
 
 class Propagator:
-    def __init__(self, terms: Terms, integers: Mask) -> None:
-        self._size = terms.matrix.shape[1]
-        self._integers = padded(integers, self._size, False)
+    def __init__(self, rows: Rows, integers: Mask, products: Indices = NO_PRODUCTS) -> None:
+        """The three rows of `products` hold the columns of each product and of its two factors."""
+        self._size, self._products = rows.matrix.shape[1], products
+        self._integers = integers
         # Each finite side of a row becomes one inequality a'z <= b.
-        limits = np.concatenate(
-            [terms.row_upper - terms.constants, terms.constants - terms.row_lower]
+        limits = np.concatenate([rows.upper, -rows.lower])
+        sides = sp.vstack([rows.matrix, -rows.matrix], "csr")[kept := np.isfinite(limits)].tocoo()
+        self._rows, self._columns, self._slopes = (
+            part[sides.data != 0] for part in (sides.row, sides.col, sides.data)
         )
-        sides = sp.vstack([terms.matrix, -terms.matrix], "csr")[kept := np.isfinite(limits)].tocoo()
-        self._rows, self._columns, self._slopes = sides.row, sides.col, sides.data
         self._limits = limits[kept]
-        is_product = terms.second >= 0
-        self._products = terms.names[is_product], terms.first[is_product], terms.second[is_product]
+
+    @classmethod
+    def of(cls, terms: Terms, integers: Mask) -> Propagator:
+        products = np.array([terms.names, terms.first, terms.second])[:, terms.second >= 0]
+        return cls(terms.rows, terms.integers(integers), products)
 
     def narrowed(self, box: Box) -> Box | None:
         """Return the bounds of the variables and names, or None if no point can lie in the box."""

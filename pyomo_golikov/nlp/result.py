@@ -94,6 +94,8 @@ class Conflict(NamedTuple):
 class Ray(NamedTuple):
     """The evidence for unboundedness is the result's own x, far along the way down."""
 
+    direction: Vector | None = None  # If it is known, it leads down from any feasible point.
+
 
 class Unfinished(NamedTuple):
     """What is known of a point that settles nothing."""

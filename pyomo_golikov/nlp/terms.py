@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.vectors import Indices, Vector
+from ..linalg.highs import Rows
+from ..linalg.vectors import Indices, Mask, Vector
 from .functions import ConvexityWithin, Functions
 
 NO_COLUMN = -1
@@ -31,11 +32,22 @@ class Terms:
     first: Indices
     second: Indices
     depth: int  # A name rests on at most so many layers of names, its own included.
+    whole: Indices  # These columns name sums of integers, and so are whole too.
 
     @property
     def names(self) -> Indices:
         """The columns of the names."""
         return np.arange(self.matrix.shape[1] - len(self.first), self.matrix.shape[1])
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.matrix, self.row_lower - self.constants, self.row_upper - self.constants)
+
+    def integers(self, own: Mask) -> Mask:
+        """Return by column whether it is whole, given that for the problem's own variables."""
+        found = np.concatenate([own, np.zeros(len(self.first), bool)])
+        found[self.whole] = True
+        return found
 
     def extended(self, x: Vector) -> Vector:
         """Return x, followed by the values that the names have there."""

@@ -68,9 +68,10 @@ _WITHOUT_EFFECT = frozenset(
 )
 
 
-def ampl_code(status: Status) -> int:
-    """AMPL's solve_result_num."""
-    return _ENDINGS[status][2]
+def ampl_code(status: Status, has_point: bool = True) -> int:
+    """Return AMPL's solve_result_num. Its codes for a limit without a point begin at 470."""
+    code = _ENDINGS[status][2]
+    return code + 70 if code >= 400 and not has_point else code
 
 
 def termination(status: Status) -> TerminationCondition:
@@ -212,7 +213,7 @@ class GolikovSolver(OptSolver):
             options or {},
             parse_options(options_string) if options_string else {},
         )
-        nl = None
+        nl, patterns = None, [suffixes] if isinstance(suffixes, str) else list(suffixes or ())
         if isinstance(model, (str, os.PathLike)):
             from .nl.reader import read_nl
 
@@ -223,16 +224,18 @@ class GolikovSolver(OptSolver):
             streams: list[IO[str]] = [sys.stdout] if tee else []
             if logfile:
                 streams.append(stack.enter_context(open_log(logfile)))
-            outcome = self._core.solve(model, settings, streams)
+            wants_duals = any(re.match(pattern, "dual") for pattern in patterns)
+            outcome = self._core.solve(model, settings, streams, wants_duals=wants_duals)
         results = _results(model, outcome)
-        wanted = _wanted(outcome, suffixes)
+        wanted = _wanted(outcome, patterns)
         if nl:
             _attach_by_position(results, nl, outcome, wanted)
         elif load_solutions:
             outcome.load()
             remember(model, outcome, _ENDINGS[outcome.status][1], wanted)
             if not outcome.status.solved and outcome.status is not Status.INTERRUPTED:
-                logger.warning("Model '%s' was not solved. %s", model.name, outcome.message)
+                what = "has a feasible point" if outcome.has_answer else "was not solved"
+                logger.warning("Model '%s' %s. %s", model.name, what, outcome.message)
         elif outcome.result is not None:
             _attach_solution(results, model, outcome, wanted, symbolic_solver_labels)
         if outcome.status is Status.INTERRUPTED:
@@ -244,7 +247,6 @@ def _wanted(outcome: Outcome, patterns: Any) -> list[str]:
     """The suffixes that the model imports, or that match the keyword's regular expressions."""
     from .outcome import VARIABLE_SUFFIXES
 
-    patterns = [patterns] if isinstance(patterns, str) else patterns or ()
     return [
         name
         for name in ("dual", *VARIABLE_SUFFIXES)
@@ -259,7 +261,7 @@ def _results(model: Any, outcome: Outcome) -> SolverResults:
     solver.status = SolverStatus.ok if outcome.status.solved else SolverStatus.warning
     solver.termination_condition = termination(outcome.status)
     solver.message = outcome.message
-    solver.id, solver.error_rc = ampl_code(outcome.status), 0
+    solver.id, solver.error_rc = ampl_code(outcome.status, outcome.result is not None), 0
     solver.iterations, solver.outer_iterations = details.newton_steps, len(details.history)
     solver.time = solver.wallclock_time = outcome.seconds
     problem.name = model.name
@@ -287,6 +289,7 @@ def _attach_solution(
     objectives: list[Any] = [outcome.objective]
     for letter, items in (
         ("v", outcome.variables),
+        ("b", [boolean for boolean, _ in outcome.truths()]),
         ("c", outcome.constraints),
         ("o", objectives),
     ):
@@ -322,7 +325,7 @@ def _insert_solution(
     solution.gap, solution._cuid = None, False
     if outcome.objective is not None and id(outcome.objective) in symbol:
         solution.objective[symbol[id(outcome.objective)]] = {"Value": outcome.objective_value}
-    for var, value in outcome.pairs("value"):
+    for var, value in [*outcome.pairs("value"), *outcome.truths()]:
         solution.variable[symbol[id(var)]] = {"Value": value}
     for name in suffixes:
         for item, value in outcome.pairs(name):

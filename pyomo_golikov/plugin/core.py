@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import IO, Any, ClassVar
 
 import numpy as np
 
 from ..linalg.threads import blas_threads
-from ..model.choices import restated_components
+from ..model.choices.restate import restated_components
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
 from ..model.components import Components, find_components
@@ -43,6 +44,9 @@ PART_STEPS = 200  # Each solve of a part of a conflict gets so many steps.
 # On a model with fewer values in its expressions, looking for BLAS's threads costs more than they do.
 THREADED_SIZE = 5000
 
+# It explains a result, and is told whether the model is convex.
+Explain = Callable[[Solved, bool], tuple[Result, Explanation]]
+
 
 class Core:
     """The state behind one solver object."""
@@ -67,8 +71,12 @@ class Core:
         options: Options,
         streams: Sequence[IO[str]] = (),
         quiet_log: IO[str] | None = None,
+        wants_duals: bool = False,
     ) -> Outcome:
-        """Solve without touching the model's values. `quiet_log` gets the log, but nothing costly."""
+        """Solve without touching the model's values. `quiet_log` gets the log, but nothing costly.
+
+        The message only speaks of the duals if the caller `wants_duals`, or the model imports them.
+        """
         with with_output_file(options, streams) as shown, np.errstate(all="ignore"):
             budget = Budget(options)
             log = self._log(options, budget, [*shown, quiet_log] if quiet_log else shown)
@@ -82,14 +90,19 @@ class Core:
                     compiled, reused = _compiled(find(model), last, context)
                     problem = compiled.problem()
                 log.introduce(compiled, problem, bool(shown))
+                wants_duals = wants_duals or "dual" in compiled.components.imported()
+                explained = functools.partial(_explained, budget, wants_duals)
                 is_large = len(compiled.program.slots) >= THREADED_SIZE
                 # Only the factorisation gains by the option `threads`, and it asks for them itself.
                 with blas_threads(1) if is_large else contextlib.nullcontext():
                     if compiled.discrete and not options.relax_integers:
-                        outcome = self._with_choices(model, compiled, problem, context, reused)
+                        outcome = self._with_choices(model, compiled, problem, context, explained)
                     else:
                         found = Stages(compiled, problem, last, context).solve()
-                        outcome = self._continuous(model, compiled, problem, found, context, reused)
+                        outcome = self._continuous(
+                            model, compiled, problem, found, context, explained
+                        )
+                outcome.details.reused = reused
             except Stop as stop:
                 message = f"{stop.status.value}, while reading the model. No values were loaded."
                 details = Details(Explanation("unknown", [message]))
@@ -104,7 +117,7 @@ class Core:
         problem: Problem,
         solved: Solved,
         context: Context,
-        reused: bool,
+        explained: Explain,
     ) -> Outcome:
         """Search on from other starts if that is asked for, and explain the best result."""
         # Whether the model is convex can take long to find out, so the time limit rules that out.
@@ -113,7 +126,7 @@ class Core:
         search = Search(model, written, problem, context)
         if context.options.starts > 1:
             solved = search.after(solved, convex)
-        result, explanation = _explained(solved, context.budget, convex)
+        result, explanation = explained(solved, convex)
         if written.discrete:
             named = listing(owners(written.discrete))
             explanation.lines.append(
@@ -122,13 +135,18 @@ class Core:
         bound = result.bound
         if convex and result.status.solved and problem.sense and bound is None:
             bound = problem.sense * bound_of(solved.problem, result, context.options)
-        details = Details(explanation, bound=bound, reused=reused, convex=convex)
+        details = Details(explanation, bound=bound, convex=convex)
         outcome = self._outcome(model, written, solved._replace(result=result), details, context)
         outcome.list_solutions((reached.result, reached.count) for reached in search.distinct)
         return outcome
 
     def _with_choices(
-        self, model: Any, compiled: CompiledModel, problem: Problem, context: Context, reused: bool
+        self,
+        model: Any,
+        compiled: CompiledModel,
+        problem: Problem,
+        context: Context,
+        explained: Explain,
     ) -> Outcome:
         if not self._takes_choices:
             var = compiled.discrete[0]
@@ -140,9 +158,9 @@ class Core:
         from .session.choices import Choices  # A continuous model never pays for this import.
 
         choices = Choices(compiled, problem, context)
-        status, explanation = choices.explained(lambda one: _explained(one, context.budget, False))
+        status, explanation = choices.explained(lambda one: explained(one, False))
         searched, solved = choices.searched, choices.solved
-        details = Details(explanation, context.budget.steps, bound=choices.bound, reused=reused)
+        details = Details(explanation, context.budget.steps, bound=choices.bound)
         details.convex, details.nodes = searched.is_convex, searched.nodes
         context.observer.history = searched.history
         if not solved:
@@ -173,7 +191,9 @@ class Core:
         return Outcome(result.status, details, context.budget.seconds, session)
 
 
-def _explained(solved: Solved, budget: Budget, convex: bool) -> tuple[Result, Explanation]:
+def _explained(
+    budget: Budget, wants_duals: bool, solved: Solved, convex: bool
+) -> tuple[Result, Explanation]:
     """Explain a result. If the user interrupts that, the result becomes an interrupted one."""
     compiled, problem, result, context, _ = solved
 
@@ -188,10 +208,10 @@ def _explained(solved: Solved, budget: Budget, convex: bool) -> tuple[Result, Ex
 
     with naming_failures(compiled):
         try:
-            return result, explain(compiled, problem, result, solve, convex)
+            return result, explain(compiled, problem, result, solve, convex, wants_duals)
         except KeyboardInterrupt:
             result = result.with_status(Status.INTERRUPTED)
-            return result, explain(compiled, problem, result, solve, convex)
+            return result, explain(compiled, problem, result, solve, convex, wants_duals)
 
 
 def _compiled(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,8 +13,15 @@ from ..nlp.errors import OptionError
 from ..nlp.options import DECLARED, PATH, Options, make_options, one_of, read_value
 from .text import decode
 
-# Ipopt's options under another name. Those with the same name are in options.py.
-RENAMED = {"max_wall_time": "time_limit", "timelimit": "time_limit"}
+# These are the names that other solvers have for our options, without their underscores and slashes.
+_SYNONYMS = {
+    "time_limit": "maxwalltime timelimit timelim tmlim reslim seconds sec maxtime limitstime",
+    "rel_gap": "mipgap miprelgap relgap relmipgap optcr epgap ratio ratiogap gap limitsgap "
+    "allowablefractiongap",
+    "abs_gap": "mipgapabs mipabsgap absgap absmipgap optca epagap allowablegap limitsabsgap",
+    "max_nodes": "nodelimit nodelim nodlim maxnodes mipmaxnodes limitsnodes",
+}
+RENAMED = {other: ours for ours, others in _SYNONYMS.items() for other in others.split()}
 SCALING_METHODS = {
     "gradient-based": "gradient",
     "user-scaling": "gradient",
@@ -72,7 +80,7 @@ INTERNAL = frozenset(
     """.split()  # noqa: SIM905
 )
 LINEAR_SOLVERS = frozenset([family[:-1] for family in _INTERNAL_FAMILIES]) - {"ma28"}
-_OTHER_NAMES = (*RENAMED, "nlp_scaling_method", "option_file_name", *sorted(INTERNAL))
+_OTHER_NAMES = ("max_wall_time", "nlp_scaling_method", "option_file_name", *sorted(INTERNAL))
 
 
 def read_options(*layers: Mapping[str, Any]) -> tuple[Options, list[str]]:
@@ -105,7 +113,7 @@ def _canonical(layer: Mapping[str, Any]) -> dict[str, Any]:
         if name == "nlp_scaling_method" and value is not None:
             method = read_value(name, one_of(*SCALING_METHODS), value)
             name, value = "scaling", SCALING_METHODS[method]
-        result[RENAMED.get(name, name)] = value
+        result[RENAMED.get(re.sub(r"^bonmin\.|[_/]", "", name), name)] = value
     return result
 
 

@@ -20,6 +20,7 @@ from .outcome import Outcome
 LARGEST_LOGGED_STRUCTURE = 100_000  # With more entries in the Jacobian, its graphs cost seconds.
 HEADING_EVERY = 30
 NODE_SECONDS = 2.0
+WIDEST_GAP = 1e3  # A wider one says nothing, and would not fit its column.
 
 
 class Column(NamedTuple):
@@ -97,6 +98,7 @@ class Log(Observer):
         if self.level >= OUTER_STEPS and (source or seconds >= self._due):
             self._due, known = seconds + NODE_SECONDS, bound if math.isfinite(bound) else None
             gap = abs(known / best - 1) if best and known is not None else None
+            gap = gap if gap is not None and gap < WIDEST_GAP else None
             self._add_line(NODE_COLUMNS, (nodes, best, known, gap, seconds, source))
 
     def _add_line(self, columns: Sequence[Column], cells: Sequence[Any], note: str = "") -> None:

@@ -86,7 +86,7 @@ class GolikovLoader(SolutionLoader):
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         self._require_point(NoSolutionError)
-        found = ComponentMap(self._outcome.pairs("value"))
+        found = ComponentMap([*self._outcome.pairs("value"), *self._outcome.truths()])
         if vars_to_load is None:
             return found
         return ComponentMap((var, found.get(var, var.value)) for var in vars_to_load)

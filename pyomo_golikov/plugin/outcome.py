@@ -14,6 +14,7 @@ from pyomo.core.kernel.constraint import IConstraint
 from ..linalg.vectors import Vector, accumulate
 from ..model.collector import no_garbage_collection
 from ..model.components import Components
+from ..model.data import is_constant, number
 from ..model.grey_box import GreyRow
 from ..model.lifting import AddedVar, owner_of, owners
 from ..model.variables import write_values
@@ -79,6 +80,13 @@ class Outcome:
         return str(self.details.explanation)
 
     @property
+    def has_answer(self) -> bool:
+        """Whether the point is a solution, or the best feasible one of a search that was cut short."""
+        return self.status.solved or bool(
+            self.details.solutions and self.status is not Status.UNBOUNDED
+        )
+
+    @property
     def objective_value(self) -> float | None:
         if self.result is None or self.objective is None:
             return None
@@ -135,6 +143,17 @@ class Outcome:
             )
         return pairs
 
+    def truths(self) -> list[tuple[Any, bool]]:
+        """Return the free BooleanVars whose binaries are whole, each with its value."""
+        if self.result is None or not (self._components and self._components.binaries):
+            return []
+        solved = dict(zip(map(id, self.details.variables), self.result.x.tolist(), strict=False))
+        values = (
+            (boolean, number(binary) if is_constant(binary) else solved.get(id(binary)))
+            for boolean, binary in self._components.binaries
+        )
+        return [(boolean, bool(value)) for boolean, value in values if value in (0, 1)]
+
     def load(self) -> None:
         """Write the values and the import suffixes. As with Ipopt, every other Var goes stale."""
         if self.result is None or self._components is None:
@@ -142,13 +161,8 @@ class Outcome:
         with no_garbage_collection():
             write_values(self.variables, self.pairs("value"))
             self.load_suffixes()
-        if booleans := self._components.booleans:
-            values = dict(
-                zip(map(id, self.details.variables), self.result.x.tolist(), strict=False)
-            )
-            for boolean, binary in booleans:
-                if values.get(id(binary)) in (0, 1):
-                    boolean.set_value(bool(values[id(binary)]))
+        for boolean, value in self.truths():
+            boolean.set_value(value)
 
     def load_suffixes(self, late: bool = False) -> None:
         """Fill those that a solve has results for. If `late`, some may have been declared since."""

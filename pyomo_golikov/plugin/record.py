@@ -21,7 +21,7 @@ class _Record(ModelSolution):
             _columns={name: outcome.column(name) for name in names},
             _variables=outcome.variables,
             _constraints=outcome.constraints,
-            _fixed=[(var, var.value) for var in outcome.fixed_variables],
+            _known=[(var, var.value) for var in outcome.fixed_variables] + outcome.truths(),
             _objectives=[outcome.objective] if hasattr(outcome.objective, "ctype") else [],
         )
 
@@ -29,7 +29,7 @@ class _Record(ModelSolution):
     def _entry(self) -> dict[str, dict[int, tuple[Any, dict[str, float]]]]:
         columns = {name: column.tolist() for name, column in self._columns.items()}
         duals, columns["Value"] = columns.pop("dual", []), columns.pop("value")
-        variables = {id(var): (var, {"Value": value}) for var, value in self._fixed}
+        variables = {id(var): (var, {"Value": value}) for var, value in self._known}
         for k, var in enumerate(self._variables):
             variables[id(var)] = var, {name: column[k] for name, column in columns.items()}
         rows = (

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from ..linalg.vectors import Vector
 from ..methods.task import Task
-from ..nlp.context import Context, Effort, Solve
+from ..nlp.context import Confirm, Context, Effort, Solve
 from ..nlp.errors import EvaluationError
 from ..nlp.problem import Problem
-from ..nlp.result import Result, Searched, WarmStart
+from ..nlp.rays import far_along
+from ..nlp.result import Ray, Result, Searched, WarmStart
 from ..nlp.status import Status, Stop
 from ..nlp.verdict.ranking import conclusion
 from .attempts import attempts, with_steps_for_the_rest
@@ -66,12 +67,18 @@ def solve(
         )
         plain = replace(inner, last_step=context.last_step)
         found = solve(replace(task.problem, sense=0.0), plain, effort=effort)
-        best = best if found.status.solved else found
+        if not found.status.solved:
+            best = found
+        elif isinstance(best.evidence, Ray) and best.evidence.direction is not None:
+            x = far_along(found.x, best.evidence.direction)
+            best = replace(best, x=x, values=task.at(x).values)
     return chain.invert(best)
 
 
-def search(problem: Problem, context: Context, solve: Solve, may_be_convex: bool) -> Searched:
+def search(
+    problem: Problem, context: Context, solve: Solve, confirm: Confirm, may_be_convex: bool
+) -> Searched:
     """Solve a problem with integers. Each subproblem goes to `solve`, and so comes back to this door."""
     from .branch.search import Search  # A continuous model never pays for this import.
 
-    return Search(problem, context, solve, may_be_convex).run()
+    return Search(problem, context, solve, confirm, may_be_convex).run()

@@ -1,4 +1,4 @@
-"""Looks for what the conditions (2) cannot show: a pole, a 0/0, a plateau or a narrow valley."""
+"""Looks for what the conditions (2) cannot show: a pole, a 0/0, a plateau, a valley or a tip."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ from ..methods.task import Task
 from ..nlp.context import Context
 from ..nlp.feasibility import holds
 from ..nlp.reductions.bridge import AcrossAGap, Bridge
-from ..nlp.result import Result
+from ..nlp.result import Result, WarmStart
 from ..nlp.status import Status, Stop
 from ..nlp.verdict.rounding import has_run_away, is_steep, is_unresolved, noisy_rows
 from ..nlp.verdict.start import better_start
-from .attempts import Attempt, from_one_start
+from .attempts import PROBINGS, Attempt, from_one_start
 from .chain import Chain
 from .declare import checked
+from .limit_points import back_from_infinity, below_a_tip, runs_off
 from .plateau import least_gain, lower_point
 
 # An estimated gain beyond this many times `acceptable_tol` is no rounding of the estimate.
@@ -42,6 +43,11 @@ RUN_AWAY = (
 UNRESOLVED = (
     "Likely cause: the objective is so steep here that it changes with the last digit of x."
 )
+ENDLESS = (
+    "Likely cause: the objective has no least value here. It falls ever more slowly as some Vars run "
+    "off to infinity. Give them bounds, or other starting values."
+)
+TIP = "Likely cause: the constraints meet in a point without multipliers, as at the tip of a cone."
 NOISY = "Likely cause: a constraint is 0/0 here, as a log mean of two equal values is. Use a smooth mean."
 
 Finding = tuple[Result, Iterable[Attempt]]  # This is a result, and the attempts that it calls for.
@@ -97,14 +103,27 @@ def _unbeaten(chain: Chain, task: Task, context: Context, probings: int, solved:
     accuracy, is_fit = solved.optimum.accuracy, solved.optimum.is_fit
     if accuracy and accuracy.objective > UNCHECKED * options.acceptable_tol and not is_fit:
         return _stalled(solved, VALLEY), ()
-    follow_ups: Iterable[Attempt] = ()
-    if (x := _beyond_a_plateau(task, context, solved)) is not None:
+
+    def going_on_from(x: Vector, remark: str, warm: WarmStart | None = None) -> Iterator[Attempt]:
         if probings:
-            context.observer.say(
-                "The model is flat there, and lower further off. Going on from that."
-            )
-            restart = from_one_start(task.restated(replace(problem, start=x)), context)
-            follow_ups = (attempt._replace(probings=probings) for attempt in restart)
+            context.observer.say(remark)
+            for attempt in from_one_start(task.restated(replace(problem, start=x)), context, warm):
+                yield attempt._replace(probings=probings)
+
+    follow_ups: Iterable[Attempt] = ()
+    if (is_far := runs_off(task, context, solved)) is not None:
+        if probings < PROBINGS - 1:  # This run has come from the other side already.
+            return _stalled(solved, ENDLESS).with_evidence(is_final=True), ()
+        other = back_from_infinity(task, solved, is_far)
+        return _stalled(solved, ENDLESS), going_on_from(
+            other, "Starting again, from the other side."
+        )
+    if lower := below_a_tip(task, context, solved):
+        warm = WarmStart(lower.multipliers, is_resumed=False)
+        return _stalled(lower, TIP), going_on_from(lower.x, "Going on from a lower point.", warm)
+    if (x := _beyond_a_plateau(task, context, solved)) is not None:
+        remark = "The model is flat there, and lower further off. Going on from that."
+        follow_ups = going_on_from(x, remark)
         if holds(problem, at_x := task.at(x), options.tol).all():
             return _stalled(replace(solved, x=x, values=at_x.values), FLAT), follow_ups
     if better_start(problem, solved, options) is not None:

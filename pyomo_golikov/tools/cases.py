@@ -46,6 +46,7 @@ class CaseSolver:
         variables = (model.model() or model).component_data_objects(Var)
         self._start = [(var, var.value) for var in variables if not var.fixed]
         self._has_moved = False  # from that start
+        self._is_interrupted = False
 
     def rows(self, cases: Sequence[Case]) -> Iterator[Row]:
         for case in cases:
@@ -53,21 +54,24 @@ class CaseSolver:
                 yield self._solve(case)
             except Exception as error:  # a case that fails is a row
                 yield self.job.failure(case, "error", f"{type(error).__name__}: {error}")
+            if self._is_interrupted:  # The search has had a point, which the last row holds.
+                raise KeyboardInterrupt
 
     def _solve(self, case: Case) -> Row:
         for name, item in self._inputs.items():
             item.set_value(case[1].get(name, self._defaults[name]))
-        outcome = self._core.solve(self.model, self.job.options)
-        if outcome.status is Status.INTERRUPTED:
+        outcome = self._core.solve(self.model, self.job.options, wants_duals=bool(self._rows))
+        self._is_interrupted = outcome.status is Status.INTERRUPTED
+        if self._is_interrupted and not outcome.has_answer:
             raise KeyboardInterrupt
-        if not outcome.status.solved and self._has_moved:
+        if not outcome.has_answer and self._has_moved:
             # Whether a case is solved must not depend on which case came before it.
             for var, value in self._start:
                 var.set_value(value, skip_validation=True)
             self._has_moved = False
             return self._solve(case)
         row = self.job.failure(case, str(termination(outcome.status)), outcome.message)
-        if outcome.status.solved:
+        if outcome.has_answer:
             outcome.load()
             self._has_moved = True
             duals = dict(outcome.pairs("dual")) if self._rows else {}

@@ -11,7 +11,7 @@ from ..linalg.vectors import Indices, Vector, accumulate, largest, largest_at
 from ..methods.minimiser.form import Form
 from ..methods.minimiser.layout import Layout
 from ..methods.multipliers.dependence import null_combination
-from ..model.choices import restated_components
+from ..model.choices.restate import restated_components
 from ..model.lifting import owners
 from ..nlp.errors import ModelError
 from ..nlp.options import Options

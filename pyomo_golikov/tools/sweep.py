@@ -53,8 +53,8 @@ def sweep(
     Returns
     -------
     A dictionary for each case, in their order, ready for `pandas.DataFrame`. It holds "case", the
-    inputs, the outputs, "status" and "message". The outputs of a case that fails are NaN. After
-    Ctrl-C the cases that were finished are returned.
+    inputs, the outputs, "status" and "message". The outputs of a case that fails are NaN. A search
+    that ends at a limit gives those of its best point. After Ctrl-C the cases so far are returned.
 
     Raises
     ------

@@ -32,13 +32,14 @@ def test_other_bounds_renew_convexity():
     assert not is_convex(positive.with_bounds(problem.lower, problem.upper))
 
 
-def test_other_bounds_renew_the_terms_that_are_switched_off():
+def test_only_the_users_own_bounds_switch_a_term_off():
     m = make([1.0, 1.0], lambda on, x: on * pyo.log(x) + x * x, bounds=[(0, 1), (-1, 1)])
     problem, x = problem_of(m), np.array([0.0, -0.5])
-    off = problem.with_bounds(problem.lower, np.array([0.0, 1.0]))
-    assert off.functions.at(x).values[0] == 0.25
-    for other in (problem, off.with_bounds(problem.lower, problem.upper)):
-        assert np.isnan(other.functions.at(x).values[0])
+    assert np.isnan(
+        problem.with_bounds(problem.lower, np.array([0.0, 1.0])).functions.at(x).values[0]
+    )
+    m.x[0].setub(0)
+    assert problem_of(m).functions.at(x).values[0] == 0.25
 
 
 def test_the_next_problem_leaves_the_last_as_it_was():

@@ -43,7 +43,12 @@ class TapeFunctions:
         self.long_sums, self.nonlinear = rule.gradients.long_sums, rule.nonlinear
         self.constants: Constants | None = None
         self.by_signs: tuple[bytes, Any] | None = None  # what `Convexity` keeps for a re-solve
-        self.pinned: Vector | float = np.nan  # see `find_constants`
+        # By free slot, these have the value at which bounds hold it, or NaN. The first are the
+        # user's own bounds, and only those can switch a term off. The second are a search's.
+        self.pinned: Vector | float = np.nan
+        self.held: Vector | None = None
+        self.integers: Mask | None = None  # It goes by free slot, and is None if there are none.
+        self.held_entries: Indices | None = None  # These are the Jacobian's, in held integers.
         self.whole: tuple[Indices, Vector, Vector] | None = None  # see `keep_whole`
         self.differenced = self.varying  # By slot, callbacks are differentiated in these.
 
@@ -59,18 +64,25 @@ class TapeFunctions:
             for terms in level.terms:
                 moves[terms.rows[moves[terms.leaves].any(axis=0)]] = True
 
-    def on(self, program: Program, pinned: Vector) -> TapeFunctions:
+    def on(self, program: Program, pinned: Vector, integers: Mask | None) -> TapeFunctions:
         """Return these functions for a copy of their program that holds other data."""
         other = copy.copy(self)
-        other.program, other.pinned, other.constants = program, pinned, None
-        if program is not self.program:
-            other.whole, other.differenced = None, self.varying
+        other.program, other.pinned, other.integers, other.constants = (
+            program,
+            pinned,
+            integers,
+            None,
+        )
+        other.whole, other.differenced = None, self.varying
         return other
 
     def within(self, lower: Vector, upper: Vector) -> TapeFunctions:
-        """Return these functions for other bounds, which may hold other factors at 0."""
-        pinned = np.where(lower == upper, lower, np.nan)[: len(self.free_slots)]
-        other = self.on(self.program, pinned)
+        """Return these functions for narrower bounds. An integer that they hold has no derivatives."""
+        other, is_held = copy.copy(self), lower == upper
+        other.held, other.constants = np.where(is_held, lower, np.nan)[: len(self.free_slots)], None
+        if self.integers is not None:
+            is_held[: len(self.integers)] &= self.integers
+            other.held_entries = np.flatnonzero(is_held[self.jacobian_columns])
         if self.constants and len(freed := self.constants.off.outputs):
             other.find_constants().off.outputs = freed  # An infinite limit has switched these off.
         return other
@@ -97,6 +109,9 @@ class TapeFunctions:
         """Most models never need them, so they are looked for when something is undefined."""
         if self.constants is None:
             self.constants = find_constants(self.program, self.free_slots, self.pinned)
+            if self.held is not None:  # A term that is 0 wherever it is defined has the slope 0.
+                held = find_constants(self.program, self.free_slots, self.held)
+                self.constants.off.derivatives = held.off.derivatives
         return self.constants
 
 
@@ -144,14 +159,20 @@ class TapeEvaluation:
         return self._terms
 
     def jacobian(self) -> Vector:
-        return self._functions.gradients.jacobian(self._differentiate()[1])
+        return self._jacobian(self._differentiate()[1])
+
+    def _jacobian(self, gradients: Vector) -> Vector:
+        entries, held = self._functions.gradients.jacobian(gradients), self._functions.held_entries
+        if held is not None:
+            (entries := entries.copy())[held] = 0.0
+        return entries
 
     def strict_jacobian(self) -> Vector:
         gradients, buffer = self._functions.gradients, self._differentiate()[0]
         if is_finite(buffer):
             return self.jacobian()
         buffer[self._functions.find_constants().off.derivatives] = 0.0
-        return gradients.jacobian(gradients.evaluate(buffer, strict=True))
+        return self._jacobian(gradients.evaluate(buffer, strict=True))
 
     def has_derivatives(self, left_out: Indices) -> bool:
         """Return whether every first and second derivative exists, but for those at the places `left_out`."""

@@ -171,12 +171,18 @@ class Program:
         return running
 
     def terms_of(self, slots: Vector, off: Off | None) -> Vector:
-        """Return by output the sum of the magnitudes of its terms, for `slots` that have been run."""
+        """Return by output the sum of the magnitudes of its terms, for `slots` that have been run.
+
+        A bracket that has come out as exactly 0 adds nothing, however large its factor is.
+        """
         sizes = np.abs(slots)
         sizes[self.rows] = np.abs(self.slots[self.rows])
+        has_zeros = self.depth > 1 and not slots[self.rows[self.outputs :]].all()
         for number, level in enumerate(self.levels):
             targets, sources, weights = level.entries(off.kept[number] if off else None)
             add_product(sizes, targets, sources, np.abs(weights), sizes)
+            if has_zeros and level is not self.levels[-1]:
+                sizes[level.rows[slots[level.rows] == 0]] = 0.0
         if off:
             sizes[off.outputs] = 0.0
         return sizes[: self.outputs]

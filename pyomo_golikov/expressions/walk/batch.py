@@ -32,6 +32,7 @@ from ..terms.nodes import (
     kind_of,
 )
 from ..terms.tape import INPUT, LITERAL, POWERS, SMOOTH, SUMS, Shape, arity
+from .brackets import is_bracket
 from .writer import LARGEST_SHAPE, MANY_TERMS, Weighted, Writer
 
 FEW = 48  # nodes, below which the fixed cost of a step for all of them does not pay
@@ -150,8 +151,11 @@ class _Batches:
             self._writer.write(*part)
 
     def _unshared(self, kind: str, parts: Parts) -> Parts:
-        """A sum that was met before is shared, and gets a row of its own."""
+        """Give a row of its own to each bracket and to each sum that was met before. Return the rest."""
         met, keys = self._writer.expanded, list(map(id, parts.nodes.tolist()))
+        if kind is SUM:
+            sums = map(operator.attrgetter("args"), parts.nodes.tolist())
+            met.update(itertools.compress(keys, map(is_bracket, parts.weights.tolist(), sums)))
         if met.isdisjoint(keys) and len(distinct := set(keys)) == len(keys):
             met |= distinct
             return parts

@@ -32,6 +32,7 @@ from ..terms.nodes import (
     special_name,
 )
 from ..terms.tape import HEAD, INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
+from .brackets import is_bracket
 
 LARGEST_SHAPE = 28  # tokens; the second derivatives grow with about the square of this
 DEEPEST = 40  # sums within sums that are followed at once; deeper ones wait, to spare the stack
@@ -100,7 +101,8 @@ class Writer:
                     self.term(row, weight, node)
                 elif kind is SUM or kind is NAMED:
                     key = id(node)
-                    if key in self.expanded:  # shared: to expand it again could take for ever
+                    # To expand a shared sum again could take for ever.
+                    if key in self.expanded or (kind is SUM and is_bracket(weight, node.args)):
                         linear([row, slots.get(key) or self.slot(node, kind), weight])
                         break
                     self.expanded.add(key)

@@ -35,6 +35,7 @@ import numpy as np
 
 from ...linalg.vectors import Vector, largest
 from ...nlp.context import Context
+from ...nlp.rays import linear_ray
 from ...nlp.result import Result
 from ...nlp.status import Status, Stop
 from ..minimiser.linesearch import Step
@@ -77,6 +78,8 @@ class Run:
         except (Stop, KeyboardInterrupt) as stop:
             status = Stop.status_of(stop)
         result = self.ending.result(status, self._p)
+        if status is Status.UNBOUNDED:
+            result = result.with_evidence(direction=vars(self).get("_ray"))
         return result, self.ending.handover(result.status) if self._plan.may_rescale else None
 
     def minimise(self) -> Status | None:
@@ -128,8 +131,9 @@ class Run:
     def _step(self) -> Status | None:
         minimiser, before, watch = self.minimiser, self.minimiser.it.point, self._context.watch
         self._context.begin_step()
+        if (runs_away := may_run_away(self._first, before)) and self._ray is not None:
+            return Status.UNBOUNDED
         system, may_rise = minimiser.linearised(), self._s or self._options.tau is None
-        runs_away = may_run_away(self._first, before)
         if system and may_rise and self._schedule.raises_tau(minimiser, system, runs_away):
             system = minimiser.linearised()
         step = minimiser.step(system)
@@ -145,6 +149,11 @@ class Run:
             or self._keep_to_the_plan(step)
             or self._recovery.follow(step)
         )
+
+    @functools.cached_property
+    def _ray(self) -> Vector | None:
+        """A linear ray does not depend on x, so it is looked for once."""
+        return linear_ray(self._form.problem, self._first.user_x, self._context.budget)
 
     def _close_outer_step(self) -> Status | None:
         if self.report.record():

@@ -13,7 +13,7 @@ from ...nlp.sizes import sizes_of
 from ...nlp.structure import Matching, independent_parts
 from ...nlp.verdict.convex import rows_in_doubt
 from ...nlp.words import MOST_NAMED, count, listing
-from ..choices import restated_components
+from ..choices.restate import restated_components
 from ..compiled import CompiledModel
 from ..domain import errors_at
 from ..lifting import owners

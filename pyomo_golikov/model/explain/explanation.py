@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...linalg.vectors import NOISE, Mask, Vector, accumulate, largest, largest_at
+from ...linalg.vectors import NOISE, Mask, Vector, accumulate, largest_at
 from ...nlp.feasibility import holds, violations
 from ...nlp.problem import Problem
 from ...nlp.result import UNDETERMINED, Proof, Result
@@ -26,6 +26,8 @@ from .smoothness import kink_in, rough_callback
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 VIOLATED = 1e-8
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
+GLOBAL = "The model is convex, so this optimum is global."
+LOCAL = "This optimum is local: a better one may exist elsewhere."
 POINTS = {
     "best": "the best point seen",
     "last": "the last point",
@@ -76,10 +78,11 @@ def explain(
     solution: Result,
     solve: Callable[[Problem], Result],
     is_convex: bool,
+    wants_duals: bool,
 ) -> Explanation:
     """Put a result into the model's names. `solve` serves to test parts of a conflict."""
     if solution.status.solved:
-        found = _solved(compiled, problem, solution, is_convex)
+        found = _solved(compiled, problem, solution, is_convex, wants_duals)
     elif solution.status is Status.INFEASIBLE:
         whole = problem.long_sums or solution.conflict.is_minimal
         part = (problem, solution) if whole else thinned(problem, solution, solve)
@@ -114,11 +117,13 @@ def _has_constant_objective(compiled: CompiledModel, problem: Problem, solution:
     # Such an objective has no error at all, which spares most solves the search for factors of 0.
     accuracy = solution.optimum.accuracy
     has_error = accuracy is not None and accuracy.objective > NOISE
-    return not has_error and compiled.functions.is_constant(0, problem.lower < problem.upper)
+    is_free = problem.lower < problem.upper
+    is_free |= False if problem.integers is None else problem.integers  # A search has held these.
+    return not has_error and compiled.functions.is_constant(0, is_free)
 
 
 def _solved(
-    compiled: CompiledModel, problem: Problem, solution: Result, is_convex: bool
+    compiled: CompiledModel, problem: Problem, solution: Result, is_convex: bool, wants_duals: bool
 ) -> Explanation:
     lines, optimum = [f"{solution.status.value}."], solution.optimum
     if _has_constant_objective(compiled, problem, solution):
@@ -126,21 +131,21 @@ def _solved(
             f"Note: the {compiled.label(0)} is constant. It depends on no free Var, so every "
             "feasible point is as good as this one."
         )
-    elif is_convex and compiled.sense:
-        lines.append("The model is convex, so this optimum is global.")
+    elif compiled.rows[0] is not None and problem.integers is None:  # A search has its own line.
+        lines.append(GLOBAL if is_convex else LOCAL)
     if roughness := rough_callback(compiled, problem, solution.x):
         lines.append(f"Note: {roughness}")
     rows = [compiled.rows[row] for row in optimum.dependent_rows if row < compiled.own_rows]
     # The two sides of a restated equality always depend on each other, but their sum is its dual.
     rows = [row for row in rows if not isinstance(row, Restated)]
     dualless = [compiled.rows[k] for k in optimum.rows_without_duals if k < compiled.own_rows]
-    if dualless:
+    rows = dualless or rows
+    if dualless and wants_duals:
         lines.append(
             f"Note: the duals of {listing(dualless)} do not exist. They grow without bound as the "
             "solution is approached, so their values mean nothing."
         )
-        rows = dualless
-    elif rows:
+    elif rows and wants_duals:
         lines.append(
             f"Note: the active constraints {listing(rows)} depend on each other or on active "
             "bounds, so their duals are not unique."
@@ -159,7 +164,7 @@ def _solved(
     if variables:
         lines.append(
             f"Note: the model barely determines {listing([var for var, _ in variables])}. "
-            f"Values {largest(errors):.1%} away may be as good."
+            "Other values may be as good."
         )
     constraints = [(row, 0.0) for row in rows]
     return Explanation("dependent" if rows else "solved", lines, constraints, variables=variables)
@@ -233,7 +238,10 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Result) -> 
         found.lines.append(f"Most violated: {named}.")
     else:
         rest = accumulate(functions.jacobian_columns, pulls, len(solution.x))
-        rest = np.abs(rest - multipliers.lower + multipliers.upper)[: compiled.own_columns]
+        rest = np.abs(rest - multipliers.lower + multipliers.upper) * (
+            problem.lower < problem.upper
+        )
+        rest = rest[: compiled.own_columns]
         order = [k for k in np.argsort(-rest)[:MOST_NAMED] if rest[k] > VIOLATED]
         found.variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
         named = listing([var for var, _ in found.variables])

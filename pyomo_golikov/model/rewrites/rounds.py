@@ -7,6 +7,7 @@ Optim. 17, 2006), and the smoothing of the norms falls. Without either there is 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
@@ -40,12 +41,15 @@ class Rounds:
     def __init__(self, compiled: CompiledModel, written: Problem, options: Options) -> None:
         self._compiled, self._written, self._options = compiled, written, options
         self._lifting = lifting = compiled.lifting
+        self._held = np.zeros(0, np.intp)  # A last round without smoothing holds these variables.
         self.problem = self._lifted_problem()
         self.warm: WarmStart | None = None
         self._count, self._is_spent = 0, False
         self._near: tuple[Result, Vector] | None = (
             None  # It meets `acceptable_tol` at these prices.
         )
+        # These are the result, the problem and the smoothing of the round before that one.
+        self._smoothed: tuple[Result, Problem, float] | None = None
         column = {id(var): k for k, var in enumerate(compiled.variables)}
         self._start = start = self._helpers_defined(column)
         own = largest(start[: compiled.own_columns])
@@ -58,8 +62,10 @@ class Rounds:
             terms = np.nan_to_num(self.problem.functions.at(start).terms()[0], posinf=0.0)
             self._price((terms or 1.0) / len(self._pairs) / self._sizes.prod(axis=1))
 
-        inside = (var for norm in lifting.norms for var in identify_variables(norm, False))
-        self._in_norms = np.array([column[id(var)] for var in inside], np.intp)
+        self._by_norm = [
+            [column[id(var)] for var in identify_variables(norm, False)] for norm in lifting.norms
+        ]
+        self._in_norms = np.array([k for columns in self._by_norm for k in columns], np.intp)
         if lifting.norms:
             norms = np.nan_to_num(compiled.values_of(lifting.norms, start))
             first = largest(norms)
@@ -76,6 +82,8 @@ class Rounds:
         problem, own = self._compiled.problem(), slice(self._compiled.own_columns)
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[own], upper[own] = self._written.lower[own], self._written.upper[own]
+        if len(self._held):
+            lower[self._held] = upper[self._held] = self._start[self._held]
         return problem.with_bounds(lower, upper)
 
     def _helpers_defined(self, column: dict[int, int]) -> Vector:
@@ -114,6 +122,8 @@ class Rounds:
 
     def goes_on(self, result: Result) -> bool:
         """Take the result of a round, and prepare the next if one is needed."""
+        if self._smoothed:
+            return False
         options, status, near = self._options, result.status, self._near
         apart, blur = largest(self._apart(result.x)), self._blur(result.x)
         is_open, is_blurred = apart > options.tol, blur > options.tol
@@ -133,11 +143,30 @@ class Rounds:
         self._count += 1
         self._is_spent = is_wanted and self._count == ROUNDS
         if not is_wanted or self._is_spent:
-            return False
+            return status.solved and not is_wanted and self._drops_the_smoothing(result)
         if is_open:
             self._price(PRICE_RISE * self._weights)
         if is_blurred:
             self._lifting.smoothing.value *= max(SMOOTHING_FALL, options.tol / blur / 2)
+        return True
+
+    def _drops_the_smoothing(self, solved: Result) -> bool:
+        """Prepare a last round without smoothing, if a steep function of a norm has magnified that.
+
+        The root of a smoothed 0 is √ε. A norm that has vanished has no slope, so its Vars are held.
+        """
+        lifting, written, tol = self._lifting, self._written, self._options.tol
+        if not lifting.norms:
+            return False
+        at_x, rows = written.functions.at(written.own_point(solved.x)), slice(written.own_rows)
+        changes = np.abs(at_x.values[rows] - solved.values[rows])
+        changes[0] *= not lifting.pairs  # Their prices are in the objective.
+        is_zero = self._compiled.values_of(lifting.norms, solved.x) <= lifting.smoothing.value
+        if not (is_zero.any() and (changes > tol * np.maximum(at_x.terms()[rows], 1.0)).any()):
+            return False
+        self._smoothed = solved, self.problem, lifting.smoothing.value
+        self._held = np.concatenate(list(itertools.compress(self._by_norm, is_zero)))
+        lifting.smoothing.value = 0.0
         return True
 
     def invert(self, result: Result) -> Result:
@@ -145,6 +174,13 @@ class Rounds:
 
         The helpers' rows and columns stay at its end, for a re-solve and for sensitivities.
         """
+        if (
+            self._smoothed
+        ):  # Only the smoothed round has the multipliers of the Vars that were held.
+            exact, (result, self.problem, self._lifting.smoothing.value) = result, self._smoothed
+            if exact.status.solved:
+                result = dataclasses.replace(result, x=exact.x, values=exact.values)
+            self._near = None if exact.status.solved else self._near
         result = result.with_status(Status.STALLED) if self._is_spent else result
         (open_pairs,) = (self._apart(result.x) > self._options.tol).nonzero()
         if self._near and (result.status.is_failure or result.status is Status.ACCEPTABLE):

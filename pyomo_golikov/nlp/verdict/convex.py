@@ -41,8 +41,14 @@ def bound_of(problem: Problem, solution: Result, options: Options) -> float:
     """Return the lower bound on the minimised objective that a solution of a convex problem proves."""
     tol = options.tol if solution.status is Status.OPTIMAL else options.acceptable_tol
     accuracy, at_x = solution.optimum.accuracy, solution.optimum.at_x
-    terms = (at_x or problem.functions.at(solution.x)).terms()[0]
-    error = max(tol, accuracy.objective if accuracy else 0.0) * terms
+    at_x, functions = at_x or problem.functions.at(solution.x), problem.functions
+    terms = at_x.terms()[0]
+    if accuracy:  # The tolerance then only applies to what moves, and not to a constant.
+        weights = np.concatenate([[1.0], solution.multipliers.rows[1:]])[functions.jacobian_rows]
+        moving = np.abs(weights * at_x.jacobian()) @ np.abs(solution.x)[functions.jacobian_columns]
+        error = max(tol * np.fmin(terms, moving), accuracy.objective * terms)
+    else:
+        error = tol * terms
     return float(problem.sense and problem.sense * solution.values[0] - error)
 
 

@@ -84,7 +84,8 @@ def _run(stub: str, settings: list[str], write: bool) -> int:
     with no_garbage_collection():
         nl = read_nl(path)
     try:
-        outcome = core.solve(nl.model, options, [] if wanted & QUIET else [sys.stdout])
+        streams = [] if wanted & QUIET else [sys.stdout]
+        outcome = core.solve(nl.model, options, streams, wants_duals=bool(wanted & DUALS))
     except ModelError as error:
         if not write:
             raise

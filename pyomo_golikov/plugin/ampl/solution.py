@@ -20,7 +20,7 @@ def write_sol(path: Path, nl: NlFile, outcome: Outcome) -> None:
         outcome.message,
         duals,
         nl.values(outcome.pairs("value") if outcome.result else ()),
-        ampl_code(outcome.status),
+        ampl_code(outcome.status, outcome.result is not None),
     )
     number = {id(var): j for j, var in enumerate(nl.variables)}
     for name in VARIABLE_SUFFIXES if outcome.result else ():

@@ -243,9 +243,9 @@ class _Reader:
         scan = self.scan
         flags, count, name = scan.integer(), scan.count("values"), scan.word()
         kind = flags & 3  # variables, constraints, objectives or the problem
-        pairs = self._pairs(
-            count, "item", (self.n, self.m, self.objectives, 1)[kind], bool(flags & 4)
-        )
+        # Pyomo writes the weights of an ordered set as they are, even under the heading of integers.
+        is_real = bool(flags & 4) or not isinstance(scan, BinaryScanner)
+        pairs = self._pairs(count, "item", (self.n, self.m, self.objectives, 1)[kind], is_real)
         if name == "sos":
             scan.fail("the suffix 'sos' cannot be read; state ordered sets by 'sosno' and 'ref'")
         if name in READ_SUFFIXES and kind < 3:

@@ -8,14 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...linalg.vectors import accumulate
+from ...model.choices.check import EXACT, WrittenModel
+from ...model.choices.integers import with_integers
 from ...model.compiled import CompiledModel
 from ...model.explain.explanation import Explanation
-from ...model.integers import with_integers
+from ...model.lifting import owner_of
 from ...nlp.context import Context, Effort
 from ...nlp.problem import Multipliers, Problem
 from ...nlp.result import Result, Searched, WarmStart
 from ...nlp.status import Status
-from ...nlp.words import count
+from ...nlp.verdict.check import limits_of
+from ...nlp.words import count, listing
 from ...solver import door
 from .evaluation_errors import naming_failures
 from .stages import Solved, Stages
@@ -30,11 +34,16 @@ class Choices:
         self._compiled, self._problem = compiled, with_integers(compiled, problem)
         options = replace(context.options, warm_start_init_point=False)
         self._context = context = replace(context, options=options)
+        self._written = WrittenModel(compiled, self._problem)
         may_be_convex = not compiled.components.complementarities
         with naming_failures(compiled):
             self.searched: Searched = door.search(
-                self._problem, context, self._solve, may_be_convex
+                self._problem, context, self._solve, self._confirm, may_be_convex
             )
+            found = list(map(self._with_reduced_costs, self.searched.found))
+        self.searched = self.searched._replace(found=found)
+        if compiled.components.given_m:  # Too small an M would have cut points off.
+            self.searched = self.searched._replace(bound=-math.inf, is_proved=False)
         self.solved = self._at(self.searched.found[0]) if self.searched.found else None
 
     def _solve(
@@ -50,6 +59,33 @@ class Choices:
         own.upper[:columns] = given.upper[:columns]
         x = np.concatenate([found.x[:columns], np.zeros(problem.long_sums)])
         return replace(found, x=x, values=problem.functions.at(x).values, multipliers=own)
+
+    def _confirm(self, found: Result) -> Result | None:
+        limits = limits_of(self._context.options)[found.status is Status.ACCEPTABLE]
+        if not (confirmed := self._written.confirmed(found.x, limits)):
+            return None
+        x, objective = confirmed
+        values = found.values.copy()
+        values[0] = objective if hasattr(owner_of(self._compiled.rows[0]), "ctype") else values[0]
+        found, problem = replace(found, x=x, values=values), self._problem
+        assert problem.integers is not None
+        is_lost = (
+            problem.integers & (np.abs(x) >= EXACT) & (problem.lower < x) & (x < problem.upper)
+        )
+        return found.with_status(Status.STALLED).noting(RUN_AWAY) if is_lost.any() else found
+
+    def _with_reduced_costs(self, found: Result) -> Result:
+        """Give each integer the slope of the Lagrangian, which a solve that holds it leaves out."""
+        problem, given = self._problem, found.multipliers
+        assert problem.integers is not None
+        functions, weights = problem.functions, np.concatenate([[problem.sense], given.rows[1:]])
+        pulls = weights[functions.jacobian_rows] * functions.at(found.x).jacobian()
+        slopes = accumulate(functions.jacobian_columns, np.nan_to_num(pulls), len(found.x))
+        lower, upper = (
+            np.where(problem.integers, np.maximum(sign * slopes, 0.0), own)
+            for sign, own in ((1, given.lower), (-1, given.upper))
+        )
+        return replace(found, multipliers=Multipliers(given.rows, lower, upper))
 
     def _at(self, found: Result) -> Solved:
         problem, integers = self._problem, self._problem.integers
@@ -75,16 +111,20 @@ class Choices:
             lines.insert(1, self._how_far_it_holds(result))
         return searched.stop or result.status, explanation
 
+    @property
+    def _given_m(self) -> str:
+        rows = self._compiled.components.given_m
+        return f", since it rests on the BigM that you gave for {listing(rows)}" if rows else ""
+
     def _how_far_it_holds(self, best: Result) -> str:
         if (bound := self.bound) is None:
-            reason = (
-                "" if self.searched.is_convex else ", since the model is not known to be convex"
-            )
+            reason = ", since the model is not known to be convex" * (not self.searched.is_convex)
             return (
-                f"The answer is not proved{reason}. Another choice of the integers may be better."
+                f"The answer is not proved{self._given_m or reason}. Another choice of the integers "
+                "may be better."
             )
         gap = abs(best.values[0] - bound)
-        by = f"{gap / abs(best.values[0]):.2g} of it" if best.values[0] else f"{gap:.2g}"
+        by = f"{gap / abs(best.values[0]):.2g} of it" if gap < abs(best.values[0]) else f"{gap:.2g}"
         if self.searched.is_proved:
             return f"This is proved: the model is convex, and no point can beat {bound:.8g}."
         return (
@@ -97,7 +137,7 @@ class Choices:
             line = f"{searched.stop.value}, before any choice of the integers was found feasible."
             return searched.stop, Explanation("unknown", [line, UNCHANGED])
         proved = searched.bound == math.inf
-        if relaxation and relaxation.status is Status.INFEASIBLE:
+        if relaxation and relaxation.status is Status.INFEASIBLE and not self._given_m:
             solved = Solved(self._compiled, self._problem, relaxation, self._context, False)
             explanation = explain(solved)[1]
             lines = explanation.lines
@@ -119,10 +159,12 @@ class Choices:
         ]
         if relaxation and relaxation.status.solved:
             lines.append("They can be met if the integers may be fractional.")
-        lines += [PROVED if proved else "The finding is local: it is not proved.", UNCHANGED]
+        doubt = f"The finding is local: it is not proved{self._given_m}."
+        lines += [PROVED if proved else doubt, UNCHANGED]
         return Status.INFEASIBLE, Explanation("infeasible", lines, proved=proved)
 
 
+RUN_AWAY = "Likely cause: some integers have run so far that rounding hides their neighbours."
 NO_CHOICE = "Infeasible: no choice of the integers satisfies the constraints."
 PROVED = "This is proved for every choice of the integers."
 UNCHANGED = "No values were loaded."

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...linalg.vectors import LAST_DIGITS, Vector, largest
-from ...model.choices import restated_components
+from ...model.choices.restate import restated_components
 from ...model.compiled import CompiledModel
 from ...model.curves import own_curves
 from ...nlp.context import Context, Effort, Hooks

@@ -81,16 +81,17 @@ class Stages:
             was_warm = form.warm is not None
             with naming_failures(compiled):
                 while True:
-                    problem = self._prepared(compiled, form.apply())
+                    problem = self._prepared(compiled, applied := form.apply())
                     result = door.solve(problem, context, form.warm, p0, effort)
                     is_cut_short = stage.watch is not None and stage.watch.has_seen_enough
                     if not (result.status.solved or is_cut_short):
                         effort = min(effort, Effort.ONE_START)  # Other starts have had their turn.
                     if not form.goes_on(result):
                         break
-                self._tried.append(
-                    Solved(compiled, problem, form.invert(result), context, was_warm)
-                )
+                result = form.invert(result)
+                if form.problem is not applied:
+                    problem = self._prepared(compiled, form.problem)
+                self._tried.append(Solved(compiled, problem, result, context, was_warm))
             try:
                 stage = self._next(stage)
             except Stop as stop:  # The time has run out during the rewrite.

@@ -5,15 +5,28 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.vectors import Indices, Mask, Matrix, Vector, accumulate, clipped, scatter
+from ...linalg.highs import Rows
+from ...linalg.vectors import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    accumulate,
+    clipped,
+    largest,
+    largest_at,
+    scatter,
+)
 from ...nlp.problem import Problem
 from ...nlp.propagation import Box, padded
 from ...nlp.terms import Terms
-from .master import Rows
+from .conditioning import ROUNDING
 
 VIOLATED = 1e-7  # A name that misses its term by this share of its size calls for a cut.
 NEARBY = 0.1  # A term is sized where its arguments have moved by this share of their sizes.
 INWARDS = 1e-3  # A tangent is tested at this share of the way to the centre of the box.
+LONGEST_CHORD = 1e3  # A chord is only trusted over so many whole steps.
+FARTHEST = 100.0  # Nothing is expected to move by more than so many times its size.
 SAMPLES = 9  # A curve is sampled at so many points of its range, both ends included.
 
 
@@ -42,12 +55,22 @@ def named_terms(problem: Problem, factored: bool) -> tuple[Terms, Vector]:
     return terms, bends
 
 
-def sizes_at(units: Vector, terms: Terms, z: Vector, box: Box) -> Vector:
-    """Return by column the size that it has near z. The variables have at least their `units`."""
+def sizes_at(units: Vector, integers: Mask, terms: Terms, z: Vector, box: Box) -> Vector:
+    """Return by column the size that it has near z.
+
+    A variable that is nearly 0 there gets its guessed unit. A guess that is too large would put what
+    matters below the tolerances of HiGHS, so it is cut down to what z and the rows bear out.
+    """
     functions, names, n = terms.functions, terms.names, len(units)
     reach = np.maximum(np.abs(box.lower), np.abs(box.upper))
     sizes = np.nan_to_num(np.abs(z), posinf=0.0)
-    sizes[:n] = np.maximum(sizes[:n], np.minimum(units, reach[:n]))
+    rows, entries = terms.rows, terms.matrix[:, :n].tocoo()
+    limits = np.abs(np.nan_to_num([rows.lower, rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    given = largest_at(entries.row, entries.data * integers[entries.col], len(limits))
+    given = np.maximum(limits, given)[entries.row] * (entries.row > 0)
+    borne = 1 / largest_at(entries.col, np.where(given > 0, NEARBY * entries.data / given, 0.0), n)
+    guesses = np.minimum(np.minimum(units, borne), max(1.0, largest(sizes[:n] * ~integers)))
+    sizes[:n] = np.maximum(sizes[:n], np.minimum(guesses, reach[:n]))
     for _ in range(terms.depth):
         # A term may be 0 and flat at z, so its size is read from its values nearby.
         move = NEARBY * sizes * (1 + scatter(len(z)) / 2)
@@ -91,11 +114,17 @@ class Cuts:
         if is_stepped.any():
             below = np.where(self._integers, clipped(np.floor(z), lower, upper - 1), z)
             first, second = (functions.at(below + k * self._integers).values for k in (0, 1))
-            is_stepped &= np.isfinite(rises := second - first)
+            # The rounding of a chord's slope grows along it, until the term has reached 0 or a bound.
+            sizes_there, rises = np.abs(first) + np.abs(second), second - first
+            reach = np.fmin((upper - lower)[self._arguments], sizes_there / np.abs(rises))
+            is_stepped &= np.isfinite(rises) & ~(reach > LONGEST_CHORD)
             values = np.where(is_stepped, first + rises * (z - below)[self._arguments], values)
             slopes = np.where(is_stepped[rows], rises[rows], slopes)
             kept |= is_stepped & (bends != 0)
-        offsets = values - accumulate(rows, slopes * z[columns], len(values))
+        parts, count = slopes * z[columns], len(values)
+        # Far from 0 the terms of an offset cancel, and their rounding must not cut a point off.
+        rounding = ROUNDING * (np.abs(values) + accumulate(rows, np.abs(parts), count))
+        offsets = values - accumulate(rows, parts, count) - bends * rounding
         kept &= np.isfinite(offsets) & (True if chosen is None else chosen)
         if sizes is not None:
             kept &= bends * (values - given) > VIOLATED * sizes[names]
@@ -116,18 +145,16 @@ class Cuts:
         excess = there.values - values - accumulate(functions.jacobian_rows, parts, count)
         return ~(self._bends * excess < -VIOLATED * there.terms())
 
-    def spread(self, z: Vector) -> list[Rows]:
-        """Return tangents from all over the range of each curve, with z for a missing bound."""
-        return [self.tangents(point, chosen=self._is_curve) for point in self._samples(z)]
-
-    def _samples(self, z: Vector) -> list[Vector]:
-        lower, upper = self._box.near(z)
-        return [lower + share * (upper - lower) for share in np.linspace(0, 1, SAMPLES)]
+    def spread(self, z: Vector, sizes: Vector) -> list[Rows]:
+        """Return tangents from all over the range of each curve, as far as that is near z."""
+        reach = FARTHEST * np.maximum(sizes, np.abs(z))
+        box = Box(*(clipped(side, z - reach, z + reach) for side in self._box.near(z)))
+        return [self.tangents(point, chosen=self._is_curve) for point in _samples(box)]
 
     def _sampled(self, z: Vector) -> tuple[Indices, Matrix, Matrix]:
         """Return the curves with a finite range, and their arguments and values at the samples."""
         is_finite = np.isfinite(self._box.upper - self._box.lower)[self._arguments]
-        curves, points = np.flatnonzero(self._is_curve & is_finite), self._samples(z)
+        curves, points = np.flatnonzero(self._is_curve & is_finite), _samples(self._box.near(z))
         values = np.array([self._terms.functions.at(point).values[curves] for point in points])
         return curves, np.array(points)[:, self._arguments[curves]], values
 
@@ -175,6 +202,10 @@ class Cuts:
         return sp.csr_array(
             (np.nan_to_num(np.concatenate(slopes)), places), (count, len(self._box.lower))
         )
+
+
+def _samples(box: Box) -> list[Vector]:
+    return [box.lower + share * (box.upper - box.lower) for share in np.linspace(0, 1, SAMPLES)]
 
 
 def _range_of(samples: Matrix) -> tuple[Vector, Vector]:

@@ -12,13 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
+from ...linalg.highs import Rows
 from ...linalg.vectors import Mask, Vector, clipped
 from ...nlp.propagation import Box
 from ...nlp.result import Result
 from ...nlp.starts import spread_starts
 from ...nlp.terms import Terms
 from .ledger import SOLVE_WORK, Ledger
-from .master import Master, Rows
+from .master import Master
 from .relaxation import LinearRelaxation
 
 DIVE_SHARE = 0.25  # Each round of a dive fixes this share of the fractional integers.

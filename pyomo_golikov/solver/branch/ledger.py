@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ...linalg.vectors import Mask, Vector, accumulate, clipped, largest, largest_at
-from ...nlp.context import Context, Effort, NodeLine, Solve
+from ...linalg.vectors import LAST_DIGITS, NOISE, Mask, Vector, accumulate, clipped, largest_at
+from ...nlp.context import Budget, Confirm, Context, Effort, NodeLine, Solve
 from ...nlp.errors import EvaluationError
 from ...nlp.options import Options
 from ...nlp.problem import Problem
 from ...nlp.propagation import Box, Propagator
-from ...nlp.result import OuterStep, Result, WarmStart
+from ...nlp.result import OuterStep, Proof, Result, WarmStart
 from ...nlp.sizes import sizes_of
 from ...nlp.status import Status, Stop
 from ...nlp.terms import Terms
@@ -25,8 +26,9 @@ NODE_STEPS = 150  # A subproblem gets so many Newton steps, once the root has be
 SOLVE_WORK = 10  # Setting up a subproblem costs about as much as this many Newton steps.
 REMEMBERED = 10_000  # So many choices of the integers are remembered, and not solved twice.
 MOST_KEPT = 20  # So many of the best points are kept for the user.
-RESOLUTION = 10.0  # A solution gives the objective to so many times `tol` of its terms.
-RUN_AWAY = 2.0**53  # Beyond this, every float is whole.
+# At a limit, the last point of HiGHS is still solved for, within this share of the time so far.
+GRACE = 0.1
+GRACE_SECONDS = 0.1, 1.0  # That time is kept within this range.
 BIG_M = 100.0  # An integer has leverage where its term can be so many times the rest of its row.
 ENDING = Status.TIME_LIMIT, Status.CPU_LIMIT, Status.CALLBACK, Status.INTERRUPTED
 
@@ -34,7 +36,9 @@ ENDING = Status.TIME_LIMIT, Status.CPU_LIMIT, Status.CALLBACK, Status.INTERRUPTE
 class Ledger:
     """Objectives here are as minimised. `work` is counted in Newton steps."""
 
-    def __init__(self, problem: Problem, context: Context, solve: Solve, terms: Terms) -> None:
+    def __init__(
+        self, problem: Problem, context: Context, solve: Solve, confirm: Confirm, terms: Terms
+    ) -> None:
         assert problem.integers is not None
         self.problem, self.context, self.options = problem, context, context.options
         self.integers: Mask = problem.integers
@@ -44,13 +48,15 @@ class Ledger:
         self.bound, self.nodes, self.work = -math.inf, 0, 0.0
         self.error: EvaluationError | None = None
         self.has_values = False  # It is true once any subproblem has been defined.
-        self.propagator = Propagator(terms, self.integers)
+        self.propagator = Propagator.of(terms, self.integers)
         self.random = np.random.default_rng(self.options.seed)
         self.sizes = sizes_of(problem)
         self._leverage = _leverage(terms, self.integers, self.sizes)
-        self._solve = solve
-        self._ray: Result | None = None  # It is a far point whose integers have run away.
-        self._root_terms = self._best_terms = 0.0  # These are the objective's terms at two points.
+        self._solve, self._confirm = solve, confirm
+        self.proposed: Vector | None = None  # This is the best point of the last master.
+        self.far: Vector | None = None  # A relaxation has run away to here.
+        # These are the objective's terms at the best point, and the least step of any of them there.
+        self._terms, self._best_terms, self.least_step = terms, 0.0, 0.0
         self._tried: collections.OrderedDict[int, bool] = collections.OrderedDict()
         self._last_history: list[OuterStep] = []
         self._steps = self.options.max_iter
@@ -70,8 +76,8 @@ class Ledger:
         if not self.problem.sense or best.status is Status.UNBOUNDED:
             return -math.inf
         options, value = self.options, self.objective(best)
-        # No gap can be closed further than the objective is known.
-        rounding = RESOLUTION * options.tol * max(self._root_terms, self._best_terms)
+        # An optimum of 0 may have no terms, and is then known to the last digits of the least step.
+        rounding = max(NOISE * self._best_terms, LAST_DIGITS * self.least_step)
         return value - max(options.abs_gap, options.rel_gap * abs(value), rounding)
 
     @property
@@ -114,8 +120,6 @@ class Ledger:
         """Solve the relaxation with every attempt, from the problem's own start."""
         found = self._solved(problem, None, Effort.ALL, self.options)
         self._steps = min(self._steps, max(NODE_STEPS, 2 * self.context.budget.steps))
-        if found.status.solved:
-            self._root_terms = float(problem.functions.at(found.x).terms()[0])
         return found
 
     def relaxation(
@@ -145,26 +149,61 @@ class Ledger:
         self.work += 1
         if not self.propagator.narrowed(box := self.box.fixing(self.integers, x)):
             return None
-        options = replace(self.options, max_iter=self._steps)
-        found = self._within(self.problem, box, near or x, effort, options)
+        found, kept = self._leaf(box, near or x, effort)
         self._tried[key] = was_settled or found.status.solved or bool(found.conflict.proof)
-        self._keep(found, box, source)
-        self._accept_the_ray()
+        if kept:
+            self._keep(kept, source)
         return found
 
-    def follow_ray(self, far: Result, x: Vector) -> None:
-        """Find out whether an unbounded relaxation, solved from x, is also unbounded with whole integers."""
-        whole = np.where(self.integers, np.round(far.x), far.x)
-        if largest(whole[self.integers]) < RUN_AWAY:
-            self.try_choice(np.where(self.integers, whole, x), "tree")
-        elif is_feasible(self.problem, whole, limits_of(self.options)[0]):
-            self._ray = replace(far, x=whole)
-            self._accept_the_ray()
+    def confirmed_choice(self, x: Vector) -> Result | None:
+        """Return a feasible point with the integers of x, if one is found. It is not kept."""
+        return self._leaf(
+            self.box.fixing(self.integers, clipped(x, *self.box)), x, Effort.ONE_START
+        )[1]
 
-    def _accept_the_ray(self) -> None:
-        """So far out every number is whole, so a ray only counts beside a point of ordinary size."""
-        if self._ray and self.found:
-            self.found = [self._ray]
+    def _leaf(
+        self, box: Box, near: Result | Vector, effort: Effort
+    ) -> tuple[Result, Result | None]:
+        """Return the result of a solve with fixed integers, and its point if the model confirms that."""
+        options = replace(self.options, max_iter=self._steps)
+        found = self._within(self.problem, box, near, effort, options)
+        kept = self._confirmed(found, box)
+        if not kept and (box.lower == box.upper)[: len(box.lower) - self.problem.long_sums].all():
+            found = found.with_status(
+                Status.INFEASIBLE, proof=Proof.INTERVALS
+            )  # It is the only point.
+        elif not kept and found.status.solved:
+            found = found.with_status(Status.STALLED)
+        return found, kept
+
+    def _confirmed(self, found: Result, box: Box) -> Result | None:
+        if found.status is Status.UNBOUNDED:
+            return found
+        if not found.status.solved:
+            problem = self.problem.with_bounds(*box)
+            if not is_feasible(problem, found.x, limits_of(self.options)[0]):
+                return None
+            found = replace(found, values=problem.functions.at(found.x).values)
+            found = found.with_status(Status.STALLED)
+        return self._confirm(found)
+
+    def keep_the_last_proposal(self) -> None:
+        """A limit has ended the search, perhaps before the best point of HiGHS had its turn."""
+        if self.proposed is None or self.is_settled(self.proposed):
+            return
+        x = clipped(
+            np.where(self.integers, np.round(self.proposed) + 0.0, self.proposed), *self.box
+        )
+        as_it_is = Result.of(Status.STALLED, x, np.zeros(len(self.problem.row_lower)))
+        if kept := self._confirmed(as_it_is, self.box.fixing(self.integers, x)):
+            self._keep(kept, "master")
+        context = self.context
+        seconds = float(np.clip(GRACE * context.budget.seconds, *GRACE_SECONDS))
+        grace = replace(self.options, time_limit=seconds, max_cpu_time=math.inf)
+        self.context = replace(context, budget=Budget(grace))
+        with contextlib.suppress(Stop):
+            self.try_choice(x, "master")
+        self.context = context
 
     def finish_the_best(self) -> None:
         """Give every attempt and all steps to a best point that is feasible but not yet optimal."""
@@ -175,26 +214,24 @@ class Ledger:
     def _key(self, x: Vector) -> int:
         return hash((np.round(x[self.integers]) + 0.0).tobytes())
 
-    def _keep(self, found: Result, box: Box, source: str) -> None:
-        problem = self.problem.with_bounds(*box)
-        if not (found.status.solved or found.status is Status.UNBOUNDED):
-            if not is_feasible(problem, found.x, limits_of(self.options)[0]):
-                return
-            found = found.with_status(Status.STALLED)
+    def _keep(self, found: Result, source: str) -> None:
         key, before, cutoff = self._key(found.x), self.best, self.cutoff
         ranked = sorted([*self.found, found], key=self._rank)
         same = [other for other in ranked if self._key(other.x) == key][1:]
         self.found = [other for other in ranked if other not in same][:MOST_KEPT]
         if self.best is not before:
             self.history = self._last_history
-            self._best_terms = float(problem.functions.at(found.x).terms()[0])
+            self._best_terms = float(self.problem.functions.at(found.x).terms()[0])
+            steps = np.where(self.integers, 1.0, np.minimum(self.sizes, 1.0))
+            self.least_step = _least_step(self._terms, found.x, steps)
             if not before or self.objective(found) < cutoff:
                 self.show(source)
 
     def _rank(self, found: Result) -> float:
         """A point that is only feasible must be clearly better than a solution to come before it."""
         value = -math.inf if found.status is Status.UNBOUNDED else self.objective(found)
-        return value + (self.options.rel_gap * abs(value) if found.status.is_failure else 0.0)
+        margin = max(self.options.rel_gap * abs(value), self.options.tol * self.least_step)
+        return value + margin if found.status.is_failure else value
 
     def _within(
         self, problem: Problem, box: Box, near: Result | Vector, effort: Effort, options: Options
@@ -228,6 +265,15 @@ class Ledger:
             raise Stop(found.status)
         # The derivatives at x would take far more memory than an open node needs.
         return found.with_evidence(at_x=None) if found.status.solved else found
+
+
+def _least_step(terms: Terms, x: Vector, steps: Vector) -> float:
+    """Return the least by which any term of the objective changes if all variables take these steps."""
+    z = terms.extended(x)
+    moves = np.fmax(*(np.abs(terms.extended(x + side * steps) - z) for side in (1, -1)))
+    changes = np.abs(terms.matrix[[0]].toarray()[0]) * moves
+    changes = changes[(changes > 0) & (changes < np.inf)]
+    return float(changes.min()) if len(changes) else 0.0
 
 
 def _leverage(terms: Terms, integers: Mask, sizes: Vector) -> Vector:

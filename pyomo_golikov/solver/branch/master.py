@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import signal
-import threading
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.vectors import NOISE, Vector, accumulate, clipped, largest_at
-from ...nlp.propagation import Box, padded
-from ...nlp.scaling import power_of_two
+from ...linalg.highs import Highs, Rows
+from ...linalg.vectors import Mask, Vector, accumulate, largest_at
+from ...nlp.propagation import DOUBT, Box, padded
 from ...nlp.terms import Terms
+from .conditioning import Conditioned, conditioned
 from .ledger import Ledger
 
-# HiGHS has absolute tolerances, so the objective is scaled to about this size.
-OBJECTIVE_SIZE = 1e3
-SMALLEST_ENTRY = 1e-8  # HiGHS would drop a much smaller entry, even where that cuts points off.
-LARGEST_ENTRY = 1e14  # It refuses a model with a much larger one.
 ITERATIONS_PER_STEP = 10  # So many simplex iterations cost about as much as a Newton step.
 CALL_WORK = 30  # A call of HiGHS costs about as much as this many Newton steps.
 MOST_NODES = 2**31 - 1  # This is the largest limit that HiGHS takes.
@@ -38,31 +30,13 @@ LEAN = {
 }
 
 
-class Rows(NamedTuple):
-    """The linear rows lower <= matrix @ z <= upper."""
-
-    matrix: sp.csr_array
-    lower: Vector
-    upper: Vector
-
-    @classmethod
-    def at_least(cls, matrix: Any, lower: Vector) -> Rows:
-        return cls(sp.csr_array(matrix), lower, np.full(len(lower), np.inf))
-
-    @classmethod
-    def joined(cls, parts: list[Rows]) -> Rows:
-        matrices, lower, upper = zip(*parts, strict=True)
-        return cls(sp.vstack(matrices, "csr"), np.concatenate(lower), np.concatenate(upper))
-
-    def only(self, kept: Any) -> Rows:
-        return Rows(self.matrix[kept], self.lower[kept], self.upper[kept])
-
-
 class Answer(NamedTuple):
     points: list[Vector]  # The best comes first.
     bound: float  # It is infinite if the master has no point.
-    is_complete: bool  # No limit has cut the solve short.
-    nodes: int
+    is_complete: bool = True  # No limit has cut the solve short.
+    nodes: int = 0
+    rounding: float = 0.0  # The bound was lowered by this much, for the rounding of huge terms.
+    is_loosened: bool = False  # Some rows were too badly scaled to go into a proof as they are.
 
 
 class Master:
@@ -71,51 +45,22 @@ class Master:
     ) -> None:
         """`sizes` are by column, and so is the `box`, within which all later solves must lie."""
         self._ledger, self._box, sense = ledger, box, ledger.problem.sense * has_objective
-        self._integers = padded(ledger.integers, len(sizes), False)
-        units = power_of_two(sizes / clipped(sizes, 1.0, OBJECTIVE_SIZE))
-        self._sizes = np.where(self._integers, 1.0, units)
-        self._costs = sense * terms.matrix[[0]].toarray()[0]
+        self._terms, self._integers, self._sizes = terms, terms.integers(ledger.integers), sizes
+        self.sizes = sizes  # These are the sizes within the box of the last solve.
+        self.costs = sense * terms.matrix[[0]].toarray()[0]
         self._offset = float(sense and sense * terms.constants[0])
-        size = float(np.abs(self._costs) @ sizes)
-        self._factor = float(power_of_two(np.array(OBJECTIVE_SIZE / (size or 1.0))))
-        self._rows: list[Rows] = []
-        limits = terms.row_lower - terms.constants, terms.row_upper - terms.constants
-        self.add(Rows(terms.matrix, *limits))
+        self._rows = [terms.rows]
         self.confine_objective(-math.inf, math.inf)
 
     def confine_objective(self, lower: float, upper: float) -> None:
         """Put these limits on the objective, in the place of any earlier ones."""
         limits = np.array([[lower], [upper]]) - self._offset
-        self._objective = self._scaled(Rows(sp.csr_array(self._costs[None]), *limits))
+        self._objective = Rows(sp.csr_array(self.costs[None]), *limits)
 
     def add(self, rows: Rows) -> int:
-        """Add these rows, and return how many of them could be used."""
-        self._rows.append(self._scaled(rows))
-        return len(self._rows[-1].lower)
-
-    def _scaled(self, rows: Rows) -> Rows:
-        """Return the rows in a form that HiGHS can be trusted with.
-
-        The rows may be loosened or left out on the way, but they are never tightened.
-        """
-        entries, count = rows.matrix.tocoo(), len(rows.lower)
-        places, columns, slopes = entries.row, entries.col, entries.data * self._sizes[entries.col]
-        # A row is scaled by its continuous terms, so that a big M does not hide them.
-        sizes = largest_at(places, slopes * ~self._integers[columns], count)
-        steepest = largest_at(places, slopes, count)
-        sizes = power_of_two(np.where(sizes > NOISE * steepest, sizes, steepest) + (steepest == 0))
-        is_tiny = np.abs(slopes) < SMALLEST_ENTRY * sizes[places]
-        is_noise = (np.abs(slopes) <= NOISE * sizes[places]) & (
-            columns < len(self._ledger.integers)
-        )
-        is_moved = is_tiny & ~is_noise & (slopes != 0)  # Such a term is replaced by its range.
-        ends = [np.where(is_moved, entries.data * side[columns], 0.0) for side in self._box]
-        lower = (rows.lower - accumulate(places, np.maximum(*ends), count)) / sizes
-        upper = (rows.upper - accumulate(places, np.minimum(*ends), count)) / sizes
-        scaled = (slopes / sizes[places])[~is_tiny], (places[~is_tiny], columns[~is_tiny])
-        kept = (steepest <= LARGEST_ENTRY * sizes) & (lower <= upper)
-        kept &= np.fmin(np.abs(lower), np.abs(upper)) < LARGEST_ENTRY
-        return Rows(sp.csr_array(scaled, entries.shape), lower, upper).only(kept)
+        """Add these rows, and return their number."""
+        self._rows.append(rows)
+        return len(rows.lower)
 
     def solve(
         self,
@@ -132,89 +77,69 @@ class Master:
 
         A solve that `is_proof` is wanted for its bound, and any other for its points.
         """
-        ledger, budget = self._ledger, self._ledger.context.budget
+        ledger, budget, best = self._ledger, self._ledger.context.budget, self._ledger.best
         budget.check_time()
-        highs = self._loaded(box, is_relaxed)
+        ledger.work += CALL_WORK
+        if not (model := self._conditioned(box, is_proof)):
+            return Answer([], math.inf)
+        self.sizes = model.sizes
+        highs = Highs(model.costs, model.rows, *model.box, self._integers & (not is_relaxed))
+        # HiGHS is not told of the objective's constant, so a known point gives the gap its size.
         settings = {
             "time_limit": share * max(0.0, ledger.options.time_limit - budget.seconds),
-            "mip_rel_gap": gap,
+            "mip_rel_gap": 0.0 if best else gap,
+            "mip_abs_gap": model.factor * gap * abs(ledger.objective(best)) if best else 0.0,
             "mip_max_nodes": int(min(nodes, MOST_NODES)),
-            "mip_improving_solution_save": True,
             "random_seed": ledger.options.seed % MOST_NODES,
         }
-        for name, value in (settings | (LEAN if is_proof else {})).items():
-            highs.setOptionValue(name, value)
         if start is not None and np.isfinite(start).all():
-            known = highspy.HighsSolution()
-            known.col_value = (start / self._sizes).tolist()
-            highs.setSolution(known)
-        self._run(highs)
-        if is_proof and highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
-            # Its presolve is the likeliest cause of a false finding, so that is checked without.
-            highs.clearSolver()
-            highs.setOptionValue("presolve", "off")
-            self._run(highs)
-        status, info, kinds = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
-        ledger.work += CALL_WORK + max(0, info.simplex_iteration_count) / ITERATIONS_PER_STEP
-        if status == kinds.kInfeasible:
-            return Answer([], math.inf, True, info.mip_node_count)
-        points = [found.col_value for found in highs.getSavedMipSolutions()][:-1]
-        if info.primal_solution_status == highspy.kSolutionStatusFeasible:
-            points.append(highs.getSolution().col_value)
-        limits = kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt
-        bound = info.objective_function_value if is_relaxed else info.mip_dual_bound
-        is_bounded = status == kinds.kOptimal or (
-            status in limits and not is_relaxed and bound < math.inf
+            highs.suggest((start - model.origin) / model.units)
+        try:
+            highs.run(settings | (LEAN if is_proof else {}), self._tick)
+            if is_proof and highs.is_infeasible:
+                # Its presolve is the likeliest cause of a false finding, so that is checked without.
+                highs.forget()
+                highs.run({"presolve": "off"}, self._tick)
+        finally:  # If the search ends here, its best point may be among these.
+            points = [model.origin + model.units * point for point in highs.points]
+            if points and not is_relaxed:
+                ledger.proposed = points[0][: len(ledger.integers)]
+        ledger.work += highs.iterations / ITERATIONS_PER_STEP
+        bound = highs.bound / model.factor + model.offset - model.rounding
+        bound = highs.bound if math.isinf(highs.bound) else bound
+        return Answer(
+            points, bound, not highs.is_cut_short, highs.nodes, model.rounding, model.is_loosened
         )
-        points = [np.array(point) * self._sizes for point in reversed(points)]
-        bound = bound / self._factor if is_bounded else -math.inf
-        return Answer(points, bound, status not in limits, info.mip_node_count)
 
-    def _loaded(self, box: Box, is_relaxed: bool) -> Any:
+    def _tick(self, seconds: float) -> None:
+        self._ledger.show()
+        self._ledger.context.budget.tick(seconds)
+
+    def _conditioned(self, box: Box, is_proof: bool) -> Conditioned | None:
         self._rows, n = [Rows.joined(self._rows)], len(self._sizes)
-        rows = Rows.joined([*self._rows, self._objective])
-        matrix = rows.matrix
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("threads", 1)  # A pool of threads would not survive a fork.
         lower = np.maximum(padded(box.lower, n, -np.inf), self._box.lower)
         upper = np.minimum(padded(box.upper, n, np.inf), self._box.upper)
-        highs.addVars(n, lower / self._sizes, upper / self._sizes)
-        columns = np.arange(n, dtype=np.int32)
-        highs.changeColsCost(n, columns, self._factor * self._costs * self._sizes)
-        highs.changeObjectiveOffset(self._factor * self._offset)
-        if not is_relaxed:
-            highs.changeColsIntegrality(n, columns, self._integers.astype(np.uint8))
-        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(len(rows.lower), rows.lower, rows.upper, *entries)
-        return highs
+        rows, box = Rows.joined([*self._rows, self._objective]), Box(lower, upper)
+        return conditioned(
+            rows, self.costs, self._offset, box, self._sizes, self._integers, is_proof
+        )
 
-    def _run(self, highs: Any) -> None:
-        with _deferred_interrupt() as interrupts:
+    def blame(self, z: Vector, is_open: Mask) -> Vector:
+        """Return by variable its part in the rows that z violates once its integers are rounded.
 
-            def look_up(event: Any) -> None:
-                self._ledger.show()
-                if interrupts or not self._ledger.context.budget.has_time():
-                    event.interrupt()
-
-            highs.cbMipInterrupt.subscribe(look_up)
-            if highs.run() == highspy.HighsStatus.kError:  # The user's own HiGHS has made a pool.
-                highs.setOptionValue("threads", 0)
-                highs.run()
-
-
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[list[int]]:
-    """Collect Ctrl-C in a list, and raise it at the end, since HiGHS would swallow the exception."""
-    interrupts: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    if not (is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
-        yield interrupts
-        return
-    signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
-    try:
-        yield interrupts
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if interrupts:
-        raise KeyboardInterrupt
+        The open integer with the largest coefficient in such a row may have hidden the rest of it.
+        """
+        rows, z = Rows.joined(self._rows), np.where(self._integers, np.round(z), z)
+        values, entries = rows.matrix @ z, rows.matrix.tocoo()
+        excess = np.maximum(rows.lower - values, values - rows.upper)
+        continuous = abs(rows.matrix) @ (np.maximum(np.abs(z), self.sizes) * ~self._integers)
+        # The name of a sum of integers stands for those that are open.
+        functions = self._terms.functions
+        names, arguments = self._terms.names[functions.jacobian_rows], functions.jacobian_columns
+        is_named = self._integers[names] & padded(is_open, len(z), False)[arguments]
+        may_move = padded(is_open, len(z), False) | (accumulate(names, is_named, len(z)) > 0)
+        slopes = np.abs(entries.data) * may_move[entries.col]
+        slopes *= (excess > DOUBT * continuous)[entries.row]
+        shares = np.nan_to_num(slopes / largest_at(entries.row, slopes, len(values))[entries.row])
+        blame = accumulate(entries.col, shares, len(z))
+        return (blame + accumulate(arguments, is_named * blame[names], len(z)))[: len(is_open)]

@@ -9,11 +9,9 @@ import numpy as np
 from ...linalg.vectors import Mask, Vector
 from ...nlp.propagation import Box
 from ...nlp.terms import Terms
-from .cuts import Cuts, bends_of, sizes_at
+from .cuts import FARTHEST, Cuts, bends_of, sizes_at
 from .ledger import Ledger
 from .master import Master
-
-FARTHEST = 100.0  # A factor without a bound gets one at so many times its size.
 
 
 class LinearRelaxation:
@@ -24,7 +22,7 @@ class LinearRelaxation:
         functions, z = terms.functions, self._extended(x)
         self._implied = ledger.propagator.narrowed(ledger.box)
         assert self._implied
-        self.sizes = sizes_at(ledger.sizes, terms, z, self._implied)
+        self.sizes = sizes_at(ledger.sizes, ledger.integers, terms, z, self._implied)
         # A master could move these without limit: the factors, and the names of unknown terms.
         self._needs_bounds: Mask = np.zeros(len(z), bool)
         self._needs_bounds[
@@ -40,7 +38,12 @@ class LinearRelaxation:
             return None
         master = Master(self._ledger, self._terms, confined, self.sizes)
         cuts = Cuts(self._terms, self._bends, self._ledger.integers, confined)
-        for rows in [*cuts.envelopes(), cuts.bands(z), cuts.tangents(z), *cuts.spread(z)]:
+        for rows in [
+            *cuts.envelopes(),
+            cuts.bands(z),
+            cuts.tangents(z),
+            *cuts.spread(z, self.sizes),
+        ]:
             master.add(rows)
         return master, cuts
 

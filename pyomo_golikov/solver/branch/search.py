@@ -14,7 +14,7 @@ import math
 from collections.abc import Callable
 
 from ...linalg.vectors import Vector, clipped
-from ...nlp.context import Context, Effort, Solve
+from ...nlp.context import Confirm, Context, Effort, Solve
 from ...nlp.problem import Problem
 from ...nlp.result import Result, Searched
 from ...nlp.status import Status, Stop
@@ -23,6 +23,7 @@ from .cuts import named_terms
 from .heuristics import ByMasters, ByRelaxations, Regions
 from .ledger import Ledger
 from .outer import OuterApproximation
+from .rays import endless
 from .relaxation import LinearRelaxation
 from .tree import Tree
 
@@ -37,10 +38,15 @@ Part = Callable[[], bool]  # It takes one turn, and returns False if it has noth
 
 class Search:
     def __init__(
-        self, problem: Problem, context: Context, solve: Solve, may_be_convex: bool
+        self,
+        problem: Problem,
+        context: Context,
+        solve: Solve,
+        confirm: Confirm,
+        may_be_convex: bool,
     ) -> None:
         self._terms, self._bends = named_terms(problem, factored=True)
-        self._ledger = Ledger(problem, context, solve, self._terms)
+        self._ledger = Ledger(problem, context, solve, confirm, self._terms)
         self._may_be_convex = may_be_convex and problem.never_relaxed is None
         self._convex: Problem | None = None
         self._root: Result | None = None
@@ -53,6 +59,7 @@ class Search:
             ledger.finish_the_best()
         except (Stop, KeyboardInterrupt) as ending:
             stop = Stop.status_of(ending)
+            ledger.keep_the_last_proposal()
         if ledger.error and not (ledger.has_values or stop):
             raise ledger.error
         bound = min(ledger.bound, ledger.objective(ledger.best)) if ledger.best else ledger.bound
@@ -77,7 +84,7 @@ class Search:
             dives = ByRelaxations(ledger, Regions(ledger, self._terms), self._root)
             self._take_turns(
                 {dives.dive: 1.0, dives.step_aside: 1.0, outer.step: OUTER_WEIGHT},
-                lambda: outer.is_over,
+                outer.is_over,
             )
         elif not ledger.is_closed:
             self._branch_and_bound(x)
@@ -93,6 +100,9 @@ class Search:
         )
 
         def is_over() -> bool:
+            if ledger.best and (far := ledger.far) is not None:
+                ledger.far, runaway = None, endless(ledger, far)
+                ledger.found = [runaway] if runaway else ledger.found
             is_refuted = tree.is_exhausted and tree.is_refuted
             if not ledger.best and (is_refuted or (masters.is_exhausted and linear.is_refuted)):
                 ledger.bound = math.inf

@@ -122,7 +122,7 @@ class Tree:
         if found.conflict.proof:
             return
         if found.status is Status.UNBOUNDED:
-            ledger.follow_ray(found, node.x)
+            ledger.far = found.x
             self._shelve(Node.of(ledger.box, box, -math.inf, node.height, node.x))
             return
         value = ledger.objective(found) if is_solved else math.inf

@@ -3,7 +3,6 @@
 import io
 import math
 import pickle
-import signal
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,7 +11,6 @@ from models import make, near, run, solve, values
 from pyomo.mpec import Complementarity, complements
 
 from pyomo_golikov import EvaluationError, ModelError, sensitivity, sweep
-from pyomo_golikov.nlp.context import Budget
 from pyomo_golikov.plugin.ampl.command import main
 
 
@@ -185,16 +183,6 @@ def test_a_limit_loads_the_best_point(power):
 @pytest.mark.parametrize("option", [{"rel_gap": 1.0}, {"abs_gap": 1e9}])
 def test_a_wide_gap_ends_the_search(option):
     assert solve(knapsack(40), **option).golikov.nodes < 50
-
-
-def test_ctrl_c_within_highs_loads_the_best_point(monkeypatch):
-    """Only HiGHS asks `has_time`, so the signal comes while it runs."""
-    monkeypatch.setattr(Budget, "has_time", lambda _: signal.raise_signal(signal.SIGINT) or True)
-    m, handler = knapsack(40), signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt):
-        run(m)
-    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
-    assert set(values(m)) == {0, 1}
 
 
 def test_kinks_and_complementarity_are_lifted_in_each_subproblem():

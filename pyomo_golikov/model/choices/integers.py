@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.external import PythonCallbackFunction
 
-from ..expressions.terms.nodes import EXTERNAL, kind_of
-from ..linalg.vectors import Mask
-from ..nlp.errors import ModelError
-from ..nlp.problem import Problem
-from ..nlp.propagation import Box, Propagator
-from .compiled import CompiledModel
-from .components import Components
-from .terms import terms_of
-from .trees import nodes_below
+from ...expressions.terms.nodes import EXTERNAL, kind_of
+from ...nlp.errors import ModelError
+from ...nlp.problem import Problem
+from ...nlp.propagation import Box, Propagator
+from ..compiled import CompiledModel
+from ..components import Components
+from ..terms import terms_of
+from ..trees import nodes_below
+from ..variables import among
 
 NEARLY_WHOLE = 1e-9  # A bound this near to an integer has only missed it by rounding.
 
@@ -35,7 +35,7 @@ def with_integers(compiled: CompiledModel, problem: Problem) -> Problem:
                 f"The domain of Var '{var.name}' is neither an interval nor a range of integers. "
                 "Write it as a weighted sum of binary Vars, of which one must be 1."
             )
-    integers = _among(compiled.variables, compiled.discrete)
+    integers = among(compiled.variables, compiled.discrete)
     lower = np.where(integers, np.ceil(problem.lower - NEARLY_WHOLE) + 0.0, problem.lower)
     upper = np.where(integers, np.floor(problem.upper + NEARLY_WHOLE), problem.upper)
     for k in np.flatnonzero(lower > upper).tolist():
@@ -45,7 +45,7 @@ def with_integers(compiled: CompiledModel, problem: Problem) -> Problem:
         )
     rows = [compiled.parts(row) for row in range(compiled.own_rows)]
     limits = problem.row_lower, problem.row_upper
-    called = integers & _among(compiled.variables, _in_callbacks(compiled, rows))
+    called = integers & among(compiled.variables, _in_callbacks(compiled, rows))
     if called.any():
         compiled.functions.keep_whole(np.flatnonzero(called), lower[called], upper[called])
     return replace(
@@ -63,14 +63,9 @@ def implied_bounds(components: Components) -> dict[int, tuple[float, float]]:
     assert problem.terms and problem.integers is not None
     terms = problem.terms(np.zeros(compiled.own_rows, bool), True)
     box = Box(problem.lower, problem.upper)
-    lower, upper = Propagator(terms, problem.integers).narrowed(box) or box
+    lower, upper = Propagator.of(terms, problem.integers).narrowed(box) or box
     ranges = zip(lower.tolist(), upper.tolist(), strict=True)
     return dict(zip(map(id, compiled.variables), ranges, strict=False))
-
-
-def _among(variables: list[Any], some: list[Any]) -> Mask:
-    known = set(map(id, some))
-    return np.array([id(var) in known for var in variables], bool)
 
 
 def _in_callbacks(compiled: CompiledModel, rows: list[Any]) -> list[Any]:
