@@ -36,8 +36,12 @@ def is_steep(problem: Problem, x: Vector, at_x: Evaluation) -> bool:
 
 
 def is_unresolved(problem: Problem, x: Vector, at_x: Evaluation, tol: float) -> bool:
-    """Return whether the last digit of x moves the objective by more than `tol`."""
-    moved = EPS * _moving(problem, at_x.jacobian(), x)[0]
+    """Return whether the last digit of x moves the objective by more than `tol`.
+
+    A variable that rests on a bound is exact.
+    """
+    is_inside = (problem.lower < x) & (x < problem.upper)
+    moved = EPS * _moving(problem, at_x.jacobian(), x * is_inside)[0]
     return bool(problem.sense and moved > tol * max(at_x.terms()[0], 1.0))
 
 

@@ -97,7 +97,7 @@ class Choices:
     def bound(self) -> float | None:
         """The bound that is proved for the objective, in the model's own sense."""
         bound, sense = self.searched.bound, self._problem.sense
-        return sense * bound if sense and math.isfinite(bound) else None
+        return float(sense * bound) if sense and math.isfinite(bound) else None
 
     def explained(self, explain: Explain) -> tuple[Status, Explanation]:
         searched = self.searched

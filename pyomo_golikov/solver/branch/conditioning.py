@@ -26,9 +26,10 @@ RESOLVED = 1e-5  # In a proof, a term counts down to this share of its row's lar
 USABLE = 1e-14  # In a master that only proposes points, it counts down to this share.
 SMALLEST_ENTRY = 1e-8  # HiGHS would drop a much smaller entry, even where that cuts points off.
 LARGEST_LIMIT = 1e14  # It takes a much larger limit for infinite.
-# The least cost is scaled to the second of these, unless the greatest would then pass the third. A
-# cost below the first is too near to the tolerances.
-COSTS = 1e-3, 1e3, 1e6
+OBJECTIVE_SIZE = 1e3  # The objective is scaled to at least this size.
+CLEAR = 0.1  # Its least cost and the gap are scaled to at least this.
+GREATEST_COST = 1e6  # This limit goes before both, since HiGHS has trouble beyond it.
+VISIBLE = 1e-3  # A smaller cost is too near to the tolerances.
 
 
 class Conditioned(NamedTuple):
@@ -50,12 +51,16 @@ def conditioned(
     rows: Rows,
     costs: Vector,
     offset: float,
+    gap: float,
     box: Box,
     sizes: Vector,
     integers: Mask,
     is_proof: bool,
 ) -> Conditioned | None:
-    """Return the model for HiGHS, or None if the rows leave no point in the box."""
+    """Return the model for HiGHS, or None if the rows leave no point in the box.
+
+    `gap` is the difference in the objective that must still be seen, or 0 if that is not known.
+    """
     origin, given = np.zeros(len(costs)), rows
     magnitudes = abs(rows.matrix)
     limits = np.abs([np.nan_to_num(side, posinf=0.0, neginf=0.0) for side in rows[1:]]).max(axis=0)
@@ -76,7 +81,7 @@ def conditioned(
     entries = _Entries(rows, slack, units * (widths > 0), box, integers)
     entries.shrink_big_ms()
     is_loosened = entries.drop_hidden(sizes / units, RESOLVED if is_proof else USABLE)
-    scaled, factor, least = _scaled_costs(costs * units * (widths > 0), box)
+    scaled, factor, least = _scaled_costs(costs * units * (widths > 0), sizes / units, gap, box)
     rounding = ROUNDING * (abs(offset) + np.abs(costs) @ np.abs(origin))
     offset += float(costs @ origin) + least
     sizes = sizes * (widths > 0)
@@ -85,15 +90,16 @@ def conditioned(
     )
 
 
-def _scaled_costs(costs: Vector, box: Box) -> tuple[Vector, float, float]:
+def _scaled_costs(
+    costs: Vector, sizes: Vector, gap: float, box: Box
+) -> tuple[Vector, float, float]:
     """Return the costs, their factor, and the least that those which are left out can add."""
     if not costs.any():
         return costs, 1.0, 0.0
-    sizes, (visible, least, greatest) = np.abs(costs), COSTS
-    factor = float(
-        power_of_two(np.minimum(least / sizes[sizes > 0].min(), greatest / largest(costs)))
-    )
-    is_hidden = (factor * sizes < visible) & (sizes > 0)
+    least = min(np.abs(costs[costs != 0]).min(), gap or np.inf)
+    wanted = max(OBJECTIVE_SIZE / (np.abs(costs) @ sizes), CLEAR / least)
+    factor = float(power_of_two(np.minimum(wanted, GREATEST_COST / largest(costs))))
+    is_hidden = (factor * np.abs(costs) < VISIBLE) & (costs != 0)
     ends = np.where(costs > 0, box.lower, box.upper)[is_hidden]
     return factor * costs * ~is_hidden, factor, float(costs[is_hidden] @ ends)
 

@@ -120,8 +120,10 @@ class Master:
         lower = np.maximum(padded(box.lower, n, -np.inf), self._box.lower)
         upper = np.minimum(padded(box.upper, n, np.inf), self._box.upper)
         rows, box = Rows.joined([*self._rows, self._objective]), Box(lower, upper)
+        ledger = self._ledger
+        gap = ledger.objective(ledger.best) - ledger.cutoff if is_proof and ledger.best else 0.0
         return conditioned(
-            rows, self.costs, self._offset, box, self._sizes, self._integers, is_proof
+            rows, self.costs, self._offset, gap, box, self._sizes, self._integers, is_proof
         )
 
     def blame(self, z: Vector, is_open: Mask) -> Vector:
