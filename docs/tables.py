@@ -61,7 +61,8 @@ ENDINGS = """\
 The first column is how `results.solver.message` begins. The code is the one in `results.solver.id`
 and in a SOL file. A finding of infeasibility that is not proved begins with "Locally infeasible".
 For one that is proved, the new-style solver says `provenInfeasible`. A stall is reported as
-`maxIterations` because GDPopt and MindtPy know how to go on from that.
+`maxIterations` because GDPopt and MindtPy know how to go on from that. If a search over integers
+reaches a limit before it has a point, its code is higher by 70, as AMPL expects.
 
 | Message | Classic solver | New-style solver | Code |
 |---|---|---|---|"""
