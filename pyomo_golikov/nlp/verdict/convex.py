@@ -41,11 +41,12 @@ def bound_of(problem: Problem, solution: Result, options: Options) -> float:
     """Return the lower bound on the minimised objective that a solution of a convex problem proves."""
     tol = options.tol if solution.status is Status.OPTIMAL else options.acceptable_tol
     accuracy, at_x = solution.optimum.accuracy, solution.optimum.at_x
-    at_x, functions = at_x or problem.functions.at(solution.x), problem.functions
-    terms = at_x.terms()[0]
+    functions, here = problem.functions, problem.functions.at(solution.x)
+    # Where a Var names the objective, only the run's own evaluation has the terms behind that Var.
+    terms = (at_x or here).terms()[0]
     if accuracy:  # The tolerance then only applies to what moves, and not to a constant.
         weights = np.concatenate([[1.0], solution.multipliers.rows[1:]])[functions.jacobian_rows]
-        moving = np.abs(weights * at_x.jacobian()) @ np.abs(solution.x)[functions.jacobian_columns]
+        moving = np.abs(weights * here.jacobian()) @ np.abs(solution.x)[functions.jacobian_columns]
         error = max(tol * np.fmin(terms, moving), accuracy.objective * terms)
     else:
         error = tol * terms
