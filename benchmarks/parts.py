@@ -71,6 +71,7 @@ PARTS = {
     "attempt 1, by structure": attempt("by_structure"),
     "attempt 2, warm": attempt("from_multipliers"),
     "attempt 3, cold": attempt("cold"),
+    "attempt 3, keeping the equalities": attempt("from_a_steady_state"),
     "attempt 4, from other starts": attempt("from_other_starts"),
     "rule 1, raise the barrier": Part(Recovery, "_raise_barrier", has_acted=always),
     "rule 2, restore": Part(Recovery, "_restoration"),

@@ -17,6 +17,7 @@ EXPECTED = {
     "compare_methods": "A4 holds",
     "control_loop": "final level 2.000",
     "reverse_osmosis": "55.7 bar, 85.6 m2",  # as with Ipopt
+    "plant_design": "optimised: cost 32.314 at 317.8 K",  # as with Ipopt
     "unit_choice": "tank and column: conversion 0.534, cost 106.80",  # as SCIP proves
     "unit_commitment": "cost 31796.8, and no plan costs less than 3179",  # as SCIP proves
     "parameter_sweep": "'radius': 0.54192",  # (1/2π)^(1/3)

@@ -21,6 +21,8 @@ MARGIN = 1e-6  # relative; a linear row that misses by less is left to the itera
 ROUNDING_DOUBT = 1e-13  # a violation below this share of the terms proves nothing
 CANCELLED = 1e-6  # share of its terms, below which a sum of slopes counts as 0
 UNMEASURABLE = 1e-9  # a move of a variable, relative to the typical one
+CONVERGED = 1e-6  # A simulation meets each equality to this share of its terms.
+UNSETTLED_ROWS = 0.02  # This share of them may miss, as those do that were added afterwards.
 
 
 def violations(problem: Problem, values: Vector) -> Vector:
@@ -37,6 +39,20 @@ def holds(problem: Problem, at_x: Evaluation, tol: float) -> Mask:
     terms = at_x.terms() + np.abs(np.clip(at_x.values, problem.row_lower, problem.row_upper))
     # Terms that are only set against 0 have no size of their own: they may be a solver's zeros.
     return excess <= np.fmax(tol * terms, np.where(excess < terms, NOISE, tol))
+
+
+def missed_equalities(problem: Problem, at_x: Evaluation) -> Mask:
+    """Return by equality whether it misses by more than it would after a simulation."""
+    is_met = violations(problem, at_x.values) <= CONVERGED * np.maximum(1.0, at_x.terms())
+    return ~is_met[problem.row_lower == problem.row_upper]
+
+
+def is_steady(problem: Problem, x: Vector, at_x: Evaluation) -> bool:
+    """Return whether x is a simulated point. One of mostly zeros meets many equalities by accident."""
+    is_curved = problem.functions.nonlinear[problem.row_lower == problem.row_upper].any()
+    if not (is_curved and 2 * np.count_nonzero(x) > len(x) and is_finite(at_x.values)):
+        return False
+    return missed_equalities(problem, at_x).mean() <= UNSETTLED_ROWS and is_finite(at_x.jacobian())
 
 
 def is_false(problem: Problem, at_x: Evaluation, options: Options) -> Mask:

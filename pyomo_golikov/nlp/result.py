@@ -127,6 +127,7 @@ class Result:
     evidence: Evidence  # Its type follows from the status.
     notes: tuple[str, ...] = ()  # They are added to the message.
     bound: float | None = None  # Section 4 gives this bound on the optimal objective.
+    is_steady: bool = False  # Its run has kept the equalities, so only inequalities can be missed.
 
     @classmethod
     def of(

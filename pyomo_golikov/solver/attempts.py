@@ -7,6 +7,7 @@ more once a result settles the problem.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -23,9 +24,10 @@ from ..methods.multipliers.level import by_levels
 from ..methods.multipliers.opening import multipliers_at
 from ..methods.multipliers.own_sizes import ZERO
 from ..methods.multipliers.signs import PATIENCE
+from ..methods.multipliers.steady import steady_start
 from ..methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
 from ..nlp.context import NO_BARRIER, Context, Effort
-from ..nlp.feasibility import violations
+from ..nlp.feasibility import holds, is_steady, violations
 from ..nlp.result import UNDETERMINED, Result, WarmStart
 from ..nlp.scaling import inside_bounds
 from ..nlp.starts import spread_starts
@@ -38,10 +40,13 @@ KEPT_BARRIER = 1e-12  # This barrier is too weak to move a start that is a solut
 PLAINLY_INFEASIBLE = 1e-3  # Near a solution, no row is violated by this share of its terms.
 PATIENCE_WITH_FREEDOM = 300  # With an objective that pulls, a run has so many steps to be feasible.
 # A root of the equalities holds traces, which the usual barrier and push would wipe out.
-BLOCKS_BARRIER = 1e-4
-BLOCKS_PUSH = 1e-6
+ROOT_BARRIER = 1e-4
+ROOT_PUSH = 1e-6
+PATH_STEPS = 200  # A run that keeps the equalities seldom needs half as many.
 OTHER_STARTS = 3  # Each of these costs a model without a solution one more run.
-SMALL_PROBLEM = 1000  # Up to so many rows and columns, a further run costs under a second.
+SMALL_PROBLEM = (
+    400  # With more rows and columns, a point chosen blindly seldom leads to a solution.
+)
 FEW_FREEDOMS = 20  # A model with so many is nearly square, if they are under a tenth of its Vars.
 NEARLY_SQUARE = 0.02  # So is one whose degrees of freedom are this share of its Vars.
 FEWEST_STEPS = 30  # A cold run needs so many steps to become feasible.
@@ -82,7 +87,10 @@ def from_one_start(
 ) -> Iterator[Attempt]:
     yield from by_structure(task, context, warm)
     yield from from_multipliers(task, context, warm)
-    yield from cold(task, context)
+    # With many degrees of freedom, the ordinary steps find the active limits several times sooner.
+    layout, both = task.layout, [from_a_steady_state(task, context), cold(task, context)]
+    is_a_plant = layout.n - layout.equalities <= min(FEW_FREEDOMS, layout.equalities)
+    yield from itertools.chain(*both[:: 1 if is_a_plant else -1])
 
 
 def by_structure(task: Task, context: Context, warm: WarmStart | None = None) -> Iterator[Attempt]:
@@ -142,6 +150,28 @@ def _from_a_solution(task: Task) -> Attempt | None:
     return Attempt(multipliers.solve, task, start, unless_isolated, is_try=True)
 
 
+def from_a_steady_state(task: Task, context: Context) -> Iterator[Attempt]:
+    """Yield the run that keeps the equalities, if the start meets them and misses a limit."""
+    problem, layout, options = task.problem, task.layout, task.options
+    if not (_takes_shortcuts(task) and 0 < layout.equalities < layout.n and options.tau is None):
+        return
+    at_x = task.at(x := inside_bounds(problem, problem.start, 0.0))
+    is_limit = problem.row_lower < problem.row_upper
+    is_within = holds(problem, at_x, options.acceptable_tol)[is_limit].all()
+    if (is_within and np.array_equal(x, problem.start)) or not is_steady(problem, x, at_x):
+        return
+
+    def finishing(end: Result) -> Iterator[Attempt]:
+        if end.status is Status.STALLED and _is_nearly_feasible(task, end.x):
+            context.observer.say("Going on from there, without keeping the equalities.")
+            yield _beside_a_root(task.restated(replace(problem, start=end.x)), end.x, PATIENCE)
+
+    if kept := steady_start(task, context.budget.check_time):
+        context.observer.say("The equalities hold, and every step will keep them.")
+        method = functools.partial(multipliers.solve, kept=kept)
+        yield Attempt(method, task, Start(plan=Plan(PATH_STEPS)), finishing)
+
+
 def cold(task: Task, context: Context) -> Iterator[Attempt]:
     """Yield the ordinary run. If it lets a flow vanish, one from a root of the equalities follows."""
 
@@ -179,12 +209,6 @@ def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -
     # Units that the modeller has chosen by scaling factors are the likeliest remedy.
     if is_scaled := problem.row_factors is not None or problem.column_factors is not None:
         yield from in_own_units()
-    # Unless a run has settled feasibility, the objective may have led it away from the answer.
-    known = (r.status is Status.INFEASIBLE or _is_nearly_feasible(task, r.x) for r in results)
-    if _has_an_objective(task) and layout.m and not any(known):
-        say("Starting again, without the objective.")
-        plain = task.restated(replace(problem, sense=0.0))
-        yield _cold(plain, share())._replace(invert=_as_a_start, probings=0)
     if layout.n > layout.equalities and _is_nearly_square(layout):
         yield from _from_blocks(task, context)
     nearest = min(results, key=lambda found: largest(violations(problem, found.values)))
@@ -226,19 +250,16 @@ def _from_blocks(task: Task, context: Context, persistent: bool = True) -> Itera
     def from_the_root(root: Result) -> Iterator[Attempt]:
         if root.status is Status.STALLED and is_smooth(task.at(root.x)):
             context.observer.say("Starting again, from the blocks' solutions.")
-            start = Start(
-                root.x, BLOCKS_PUSH, None, BLOCKS_BARRIER, Plan(infeasible_steps=PATIENCE)
-            )
-            yield Attempt(multipliers.solve, task, start)
+            yield _beside_a_root(task, root.x)
 
     context.observer.say("Solving the equalities block by block.")
     method = functools.partial(equations.solve_the_equalities, persistent=persistent)
     yield Attempt(method, task, then=from_the_root, probings=0)
 
 
-def _as_a_start(found: Result) -> Result:
-    """A run without the objective can settle a conflict, but its solution is only a feasible point."""
-    return found.with_status(Status.STALLED) if found.status.solved else found
+def _beside_a_root(task: Task, x: Vector, steps: float = math.inf) -> Attempt:
+    start = Start(x, ROOT_PUSH, None, ROOT_BARRIER, Plan(steps, infeasible_steps=PATIENCE))
+    return Attempt(multipliers.solve, task, start)
 
 
 def _without_variables(task: Task, start: Start, context: Context) -> Result:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..linalg.vectors import largest, typical
 from ..methods.task import Task
 from ..nlp.context import Context
@@ -46,7 +48,8 @@ def checked(chain: Chain, context: Context, proposal: Result) -> Result:
 def _with_a_proof(task: Task, failure: Result) -> Result:
     problem, x = task.problem, failure.x
     if weights := out_of_reach(problem, x):
-        return Result.of(Status.INFEASIBLE, x, failure.values, weights, proof=Proof.TANGENTS)
+        proved = failure.with_status(Status.INFEASIBLE, proof=Proof.TANGENTS)
+        return replace(proved, multipliers=weights)
     if failure.status is not Status.INFEASIBLE:
         return failure
     # Data such as 1e-16 for 0 make conflicts that nobody could measure.

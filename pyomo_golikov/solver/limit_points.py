@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.vectors import Mask, Vector, accumulate, clipped, scatter
+from ..linalg.vectors import Mask, Vector, accumulate, clipped, largest, scatter
 from ..methods.minimiser.layout import Layout
 from ..methods.multipliers import method as multipliers
-from ..methods.task import Plan, Start, Task, is_smooth
+from ..methods.task import Start, Task, is_smooth
 from ..nlp.context import Context
 from ..nlp.feasibility import holds
 from ..nlp.problem import Problem
@@ -30,6 +30,7 @@ MOST_CUT = 3  # It is cut across at most so many variables, on either side.
 FAR = 1e3  # A variable may be on its way to infinity at so many times its size and its start.
 FURTHER = 10.0  # A variable that is held moves on by this factor.
 NEARLY_LEVEL = 1e-3  # So near to its limit, the objective changes by less than this share.
+UNFELT = 1e-3  # A variable that moves the objective by this share of `tol` does not matter.
 NEARER = 0.2  # On the way back from infinity, each ratio to a size is raised to this power.
 
 
@@ -91,9 +92,7 @@ def runs_off(task: Task, context: Context, solved: Result) -> Mask | None:
         return None
     ratios, is_loose = np.abs(x) / _sizes(task), accuracy.by_variable > UNDETERMINED
     is_far = is_loose & (ratios > FAR) & np.isinf(np.where(x > 0, problem.upper, problem.lower))
-    if not is_far[
-        np.concatenate([problem.functions.hessian_rows, problem.functions.hessian_columns])
-    ].any():
+    if not (is_far.any() and _bends_the_lagrangian(task, solved, is_far)):
         return None
     context.observer.say("Some Vars have gone very far. Holding them further in and further out.")
     column = int(np.argmax(ratios * is_far))
@@ -110,6 +109,15 @@ def runs_off(task: Task, context: Context, solved: Result) -> Mask | None:
         factor *= FAR
     is_falling = noise < inwards < NEARLY_LEVEL * np.fmax(terms, first)
     return is_far if is_falling and not rise(FURTHER) > noise + NEARLY_LEVEL * inwards else None
+
+
+def _bends_the_lagrangian(task: Task, solved: Result, is_far: Mask) -> bool:
+    """Return whether these variables matter. The barrier alone can push one far that does not."""
+    problem, at_x, x = task.problem, task.at(solved.x), np.abs(solved.x)
+    left, right = problem.functions.hessian_rows, problem.functions.hessian_columns
+    weights = np.concatenate([[1.0], np.abs(solved.multipliers.rows[1:])])
+    bends = (at_x.hessian(weights) * x[left] * x[right])[is_far[left] | is_far[right]]
+    return not largest(bends) <= UNFELT * task.options.tol * at_x.terms()[0]
 
 
 def back_from_infinity(task: Task, solved: Result, is_far: Mask) -> Vector:
@@ -137,7 +145,8 @@ def _holding(task: Task, context: Context, column: int, start: Vector) -> Result
     if not is_smooth(problem.functions.at(start)):
         return None
     trial = replace(task.restated(problem), layout=Layout(problem))
-    found = multipliers.solve(trial, Start(plan=Plan(SHORT_RUN)), context)
+    brief = replace(context, last_step=min(context.last_step, context.budget.steps + SHORT_RUN))
+    found = multipliers.solve(trial, Start(), brief)
     if found.status.is_requested or found.status in (Status.TIME_LIMIT, Status.CPU_LIMIT):
         raise Stop(found.status)
     is_feasible = found.status.solved or holds(problem, trial.at(found.x), task.options.tol).all()

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...linalg.vectors import (
     EPS,
+    Mask,
     Vector,
     accumulate,
     add_product,
@@ -90,6 +91,7 @@ class Form:
         self.extent = np.maximum(1.0, 1 / (guessed.columns[layout.columns] * unit))
         self.has_objective = bool(problem.sense and len(layout.gradient_entries))
         self._plain = self.n == len(problem.start) and bool((unit == 1).all())
+        self._is_unchanged = self._plain  # The user's x is then the method's.
         self.bounds = Bounds(
             *(side[layout.columns] / unit for side in (problem.lower, problem.upper))
         )
@@ -101,9 +103,17 @@ class Form:
         self._each = np.arange(self.m)
         self._floor = np.where(self._each < self.equalities, -np.inf, 0.0)
 
+    def leave_out_bounds(self, columns: Mask) -> None:
+        """Give these variables no barrier. The model is still only evaluated within their bounds."""
+        lower, upper = self.bounds.lower.copy(), self.bounds.upper.copy()
+        lower[columns], upper[columns] = -np.inf, np.inf
+        self.bounds = Bounds(lower, upper)
+        self.barriers = self.bounds.count + self.m - self.equalities
+        self._is_unchanged = False
+
     def at(self, x: Vector, evaluation: Evaluation | None = None) -> Point:
         user_x = x
-        if not self._plain:
+        if not self._is_unchanged:
             problem, user_x = self.problem, self._pinned.copy()
             user_x[self.layout.columns] = x * self.unit
             user_x = clipped(user_x, problem.lower, problem.upper)

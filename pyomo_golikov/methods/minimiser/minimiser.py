@@ -12,6 +12,7 @@ from .curvature import Saddle, find_saddle
 from .gauss_newton import GaussNewton
 from .linesearch import LineSearch, Memory, Step
 from .newton import InertiaCorrection, KKTMatrix, NewtonSystem, least_squares_multipliers
+from .path import Path
 from .subproblem import Iterate, Residuals, Subproblem
 from .watchdog import Watchdog
 
@@ -25,14 +26,16 @@ class Minimiser:
     """Holds the present `subproblem`, its iterate `it`, and the `residuals` of that.
 
     Callers read those three and change them only through the methods. The first `projections` steps
-    that would cross a bound are projected onto it.
+    that would cross a bound are projected onto it. With a `path`, all steps keep the equalities.
     """
 
     it: Iterate
     residuals: Residuals
 
-    def __init__(self, subproblem: Subproblem, it: Iterate, projections: int = 0) -> None:
-        self.form, self.subproblem = subproblem.form, subproblem
+    def __init__(
+        self, subproblem: Subproblem, it: Iterate, projections: int = 0, path: Path | None = None
+    ) -> None:
+        self.form, self.subproblem, self.path = subproblem.form, subproblem, path
         self._move_to(it)
         self._shifts, self._gauss_newton = InertiaCorrection(), GaussNewton()
         self._watchdog = Watchdog()
@@ -63,6 +66,12 @@ class Minimiser:
         return self.last
 
     def _step(self, system: NewtonSystem) -> Step:
+        if self.path:
+            it, step = self.path.step(self.subproblem, system)
+            self._system = None
+            if it:
+                self._move_to(it)
+            return step
         search = LineSearch(self.subproblem, system, self._memory)
         relax = bool(self.subproblem.elasticity) and self._watchdog.wants_a_relaxed_step
         it, step = search.run(relax, is_first=not self.steps)
@@ -77,7 +86,9 @@ class Minimiser:
 
     def factored(self) -> NewtonSystem | None:
         """Return the Newton system of the last step if it is still at hand, or else that of `it`."""
-        if self._system is None:
+        if self._system is None and self.path:
+            self._system = self.path.system(self.subproblem, self.it, self.residuals)
+        elif self._system is None:
             here = self.subproblem, self.it, self.residuals
             matrix = KKTMatrix(self.subproblem, self.it)
             if not self._gauss_newton.is_wanted(self.subproblem, matrix):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.vectors import Vector, largest, total
+from ...linalg.vectors import NOISE, Vector, largest, total
 from ..paper.phi import Penalty
 from .form import Form, Point
 
@@ -86,6 +86,13 @@ class Subproblem:
         if self.elasticity:
             it.cost += float(mismatch.dot(mismatch)) / (2 * self.elasticity)
         return it
+
+    def on_the_surface(self, point: Point) -> Iterate:
+        """Return the iterate of a point that meets the equalities. Its cost is H itself."""
+        bounds, s = self.form.bounds, point.g.copy()
+        s[: self.form.equalities] = 0.0
+        least = np.maximum(bounds.resolution, NOISE)
+        return self.iterate(point, s, np.maximum(bounds.distance(point.x), least))
 
     def adopt(
         self, old: Iterate, s: Vector, y: Vector | None = None, z: Vector | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from ...linalg.vectors import largest
 from ...nlp.context import Context
 from ...nlp.feasibility import violations
+from ...nlp.options import Options
 from ...nlp.result import Result
 from ...nlp.status import Status
 from ...nlp.verdict.check import check
@@ -17,28 +18,27 @@ from . import opening
 from .rescaling import with_a_flatter_objective
 from .run import Run
 from .signs import MANY, PATIENCE
+from .steady import SteadyStart
 
 ACCEPTED_RESCALINGS = 2  # So many may follow an acceptable point, since each only buys digits.
 
 
-def solve(task: Task, start: Start, context: Context) -> Result:
+def solve(task: Task, start: Start, context: Context, kept: SteadyStart | None = None) -> Result:
+    """Run from the start. From a `kept` steady state, the first run keeps the equalities."""
     options, choice, warm = task.options, task.choice, start.warm
     if options.method == "level":  # Without an objective there is no level, so (6) stands in.
         options = replace(options, method="simple", tau=None)
-    x = task.problem.start if start.x is None else start.x
-    push = options.bound_push if start.push is None else start.push
-    form, point = task.form_at(x, push, bool(warm and warm.is_resumed))
     first_options = replace(options, mu_init=start.mu) if start.mu else options
-    if warm:
-        first = opening.warm(form, choice, first_options, point, warm.multipliers, warm.tau)
-    else:
-        first = opening.cold(form, choice, first_options, point, task.p0)
+    first = kept.opening if kept else _opening(task, start, first_options)
     may_rescale = options.scaling == "gradient" and not options.is_to_the_letter
-    plan = start.plan._replace(estimate=not warm and task.p0 is None, may_rescale=may_rescale)
-    result, handover = (run := Run(first, context, plan)).solve()
+    estimate = not (warm or kept) and task.p0 is None
+    plan = start.plan._replace(estimate=estimate, may_rescale=may_rescale)
+    result, handover = (run := Run(first, context, plan, kept.path if kept else None)).solve()
+    if kept and not result.status.solved:
+        return kept.converged(result)
     while result.status is Status.STALLED and run.wants_a_flatter_objective:
         context.observer.say("Going on with a new scale for the objective.")
-        form, point = with_a_flatter_objective(form, run.minimiser.it.point)
+        form, point = with_a_flatter_objective(run.minimiser.form, run.minimiser.it.point)
         first = opening.cold(form, choice, first_options, point, None)
         result, handover = (run := Run(first, context, plan)).solve()
 
@@ -63,6 +63,15 @@ def solve(task: Task, start: Start, context: Context) -> Result:
         if np.allclose(found.x, before.x, rtol=options.tol, atol=0.0):
             break  # The sizes are the same, so the next run would be too.
     return result
+
+
+def _opening(task: Task, start: Start, options: Options) -> opening.Opening:
+    x, warm = task.problem.start if start.x is None else start.x, start.warm
+    push = options.bound_push if start.push is None else start.push
+    form, point = task.form_at(x, push, bool(warm and warm.is_resumed))
+    if warm:
+        return opening.warm(form, task.choice, options, point, warm.multipliers, warm.tau)
+    return opening.cold(form, task.choice, options, point, task.p0)
 
 
 def _is_a_setback(task: Task, solved: Result, later: Result) -> bool:

@@ -68,6 +68,8 @@ class Recovery:
             return None
         if self._gains_have_ceased():
             return Status.STALLED
+        if minimiser.path:
+            return Status.STALLED if minimiser.path.cramped_steps > FEW else None
         now = minimiser.residuals.violation, minimiser.subproblem.mu, self._form.barriers
         if self._blocking.shows(step, *now):
             self._raise_barrier()
@@ -83,6 +85,8 @@ class Recovery:
         is_violated = error > self._options.tol
         if self._plan.tentative:
             return Status.STALLED
+        if self._minimiser.path:  # A new p may free the steps. Else an ordinary run has to go on.
+            return Next.OUTER_STEP if self._may_use("new p", FEW // 2) else Status.STALLED
         is_late = s > 0 and error < NEARLY_FEASIBLE
         if is_violated and is_late and self._may_change_p and self._recentre():
             return Next.OUTER_STEP if self.is_idle else Next.NEWTON_STEP

@@ -40,6 +40,7 @@ from ...nlp.result import Result
 from ...nlp.status import Status, Stop
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
+from ..minimiser.path import Path
 from ..paper import updates
 from ..task import Plan
 from .ending import Ending
@@ -58,11 +59,13 @@ SHORT_LENGTH = 0.4  # A shorter step shows that the start is not near a solution
 
 
 class Run:
-    def __init__(self, opening: Opening, context: Context, plan: Plan) -> None:
+    def __init__(
+        self, opening: Opening, context: Context, plan: Plan, path: Path | None = None
+    ) -> None:
         self._schedule, subproblem, it = opening
         self._form, self._options = subproblem.form, self._schedule.options
         self._context, self._plan = context, plan
-        self.minimiser = minimiser = Minimiser(subproblem, it, plan.projections)
+        self.minimiser = minimiser = Minimiser(subproblem, it, plan.projections, path)
         self.report = Report(context, minimiser, self._schedule)
         self._recovery = Recovery(minimiser, self._schedule, plan, self.report)
         self.ending = Ending(minimiser, self._schedule, self._recovery, self.report)

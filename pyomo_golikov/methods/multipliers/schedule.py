@@ -1,7 +1,7 @@
 """How exactly each (4) is solved, and how the barrier mu and τ move from one to the next.
 
-There are two schedules. `ToTheLetter` solves (4) as section 5 asks, and `PathFollowing`, the default,
-only as well as the barrier is worth.
+`ToTheLetter` solves (4) as section 5 asks, and `PathFollowing`, the default, only as well as the barrier
+is worth. A run that keeps the equalities has its schedule in `steady.py`.
 """
 
 from __future__ import annotations
@@ -102,17 +102,19 @@ class Schedule(abc.ABC):
         Returns False if that is in vain: the barrier is at its floor, or the violation stays.
         """
         tol, before, self._last_violation = self.options.tol, self._last_violation, violation
-        goal = 0.1 * tol * min(1.0, objective_size)
         if not isinstance(self.tau, AdaptiveTau):
-            if self._mu > goal / 100:
-                self._lower_barrier(goal)
+            if self._mu > self._last_barrier(objective_size) / 100:
+                self._lower_barrier(self._last_barrier(objective_size))
             return True
         if violation <= max(INNER_TOL_PER_BARRIER * self._mu, ENOUGH_PROGRESS * before, tol / 10):
             at_floor = self._mu <= SMALLEST_BARRIER
-            self._lower_barrier(goal)
+            self._lower_barrier(self._last_barrier(objective_size))
             return not at_floor
         self.tau = self.tau.raised()
         return violation <= NO_PROGRESS * before
+
+    def _last_barrier(self, objective_size: float) -> float:
+        return 0.1 * self.options.tol * min(1.0, objective_size)
 
     def _lower_barrier(self, goal: float) -> None:
         """Lower mu superlinearly to `goal`, which should suffice, and gently beyond it."""

@@ -28,6 +28,7 @@ VIOLATED = 1e-8
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
 GLOBAL = "The model is convex, so this optimum is global."
 LOCAL = "This optimum is local: a better one may exist elsewhere."
+CONVERGED = "All equalities hold at this point, so it is a converged state of the model."
 POINTS = {
     "best": "the best point seen",
     "last": "the last point",
@@ -84,7 +85,7 @@ def explain(
     if solution.status.solved:
         found = _solved(compiled, problem, solution, is_convex, wants_duals)
     elif solution.status is Status.INFEASIBLE:
-        whole = problem.long_sums or solution.conflict.is_minimal
+        whole = problem.long_sums or solution.conflict.is_minimal or solution.is_steady
         part = (problem, solution) if whole else thinned(problem, solution, solve)
         found = _infeasible(compiled, *part)
     elif solution.status is Status.UNBOUNDED:
@@ -108,7 +109,8 @@ def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list
 def _violations(problem: Problem, solution: Result) -> np.ndarray:
     """Return by row with 0 for one that holds."""
     at_x = problem.functions.at(solution.x)
-    return np.where(holds(problem, at_x, VIOLATED), 0.0, violations(problem, at_x.values))
+    is_kept = solution.is_steady & (problem.row_lower == problem.row_upper)
+    return np.where(holds(problem, at_x, VIOLATED) | is_kept, 0.0, violations(problem, at_x.values))
 
 
 def _has_constant_objective(compiled: CompiledModel, problem: Problem, solution: Result) -> bool:
@@ -174,6 +176,9 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Result) -> 
     rows, lower, upper = involved(problem, solution.x, solution.multipliers)
     proof = solution.conflict.proof
     excess = _violations(problem, solution)
+    if solution.is_steady:  # Hundreds of equalities take part, but only the limits can be changed.
+        limits = rows if proof else rows[(problem.row_lower < problem.row_upper)[rows]]
+        rows = np.concatenate([np.flatnonzero(excess), limits[excess[limits] == 0]])
     constraints = _named(compiled, rows, excess)
     lower, upper = lower[lower < compiled.own_columns], upper[upper < compiled.own_columns]
     bounds = [(compiled.variables[k], "lower", float(problem.lower[k])) for k in lower]
@@ -181,14 +186,17 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Result) -> 
     is_linear = not problem.functions.nonlinear[rows].any()
     reason = "since they are linear or constant" if is_linear else "since they are convex"
     reason = "by the ranges that their terms can take" if proof is Proof.INTERVALS else reason
+    held = "holds" if solution.is_steady else "holds with no slack"
     signs = {"lower": ">=", "upper": "<="}
     lines = [
         "Infeasible: no point satisfies these constraints together."
         if proof
+        else "Locally infeasible: no point was found that meets the equalities and these limits."
+        if solution.is_steady
         else "Locally infeasible: no point near the last one satisfies these constraints together."
     ]
     lines += [
-        f"  {row.name}: " + (f"violated by {by:.3g}" if by else "holds with no slack")
+        f"  {row.name}: " + (f"violated by {by:.3g}" if by else held)
         for row, by in constraints[: 2 * MOST_NAMED]
     ]
     if len(constraints) > 2 * MOST_NAMED:
@@ -201,6 +209,7 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Result) -> 
         if proof
         else "The finding is local: another starting point may lead to a feasible point."
     )
+    lines += [CONVERGED] * solution.is_steady
     return Explanation("infeasible", lines, constraints, bounds, proved=bool(proof))
 
 
@@ -235,7 +244,7 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Result) -> 
     troubled = excess > 0  # by row
     if found.constraints:
         named = ", ".join(f"{row.name} by {by:.3g}" for row, by in found.constraints)
-        found.lines.append(f"Most violated: {named}.")
+        found.lines += [f"Most violated: {named}."] + [CONVERGED] * solution.is_steady
     else:
         rest = accumulate(functions.jacobian_columns, pulls, len(solution.x))
         rest = np.abs(rest - multipliers.lower + multipliers.upper) * (

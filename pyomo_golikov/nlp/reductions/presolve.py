@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from ...linalg.vectors import Vector, accumulate, clipped
+from ..feasibility import is_steady, violations
 from ..functions import Evaluation
 from ..problem import Multipliers, Problem
 from ..result import Result
@@ -16,7 +17,8 @@ class Presolve:
     """The reduced problem has the same rows and columns, but other limits and bounds.
 
     With `guards`, a linear inequality in one variable becomes a bound. Rows may be crossed on the
-    way and bounds never are, so x >= 0 then protects log(x) however the user wrote it.
+    way and bounds never are, so x >= 0 then protects log(x) however the user wrote it. One that a
+    simulated start misses stays a row: it guards nothing, and as a bound it would spoil that start.
     """
 
     def __init__(self, given: Problem, guards: bool) -> None:
@@ -29,6 +31,11 @@ class Presolve:
         self.constant_rows = constant = count == 0
         single = (count == 1) & ~functions.nonlinear & (given.row_lower < given.row_upper) & guards
         constant[0] = single[0] = False
+        if single.any():
+            at_start = functions.at(x := clipped(given.start, given.lower, given.upper))
+            is_missed = violations(given, at_start.values) > 0
+            if (single & is_missed).any() and is_steady(given, x, at_start):
+                single &= ~is_missed
         if not (constant.any() or single.any()):
             return
         entries, x = np.flatnonzero(single[functions.jacobian_rows] & free), given.start.copy()

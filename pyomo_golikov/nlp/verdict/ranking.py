@@ -6,6 +6,7 @@ import enum
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,6 +46,19 @@ def best_of(problem: Problem, options: Options, results: Sequence[Result]) -> Re
 
 
 def conclusion(problem: Problem, options: Options, results: Sequence[Result]) -> Result:
+    """Return the best of the results. If that misses limits, a converged point stands in for its own."""
+    best = _best_with_its_status(problem, options, results)
+    steady = [found for found in results if found.is_steady]
+    if best.is_steady or not steady or best.status is Status.CALLBACK:
+        return best
+    if not best.conflict.proof and _rank(problem, options, best)[0] <= Standing.FEASIBLE:
+        return best
+    plant = best_of(problem, options, steady)
+    weights = best.multipliers if best.conflict.proof else plant.multipliers
+    return replace(best, x=plant.x, values=plant.values, multipliers=weights, is_steady=True)
+
+
+def _best_with_its_status(problem: Problem, options: Options, results: Sequence[Result]) -> Result:
     """Return the best of the results, with the status of whatever has cut the last one short."""
     last = results[-1]
     if last.status is Status.CALLBACK or (best := best_of(problem, options, results)) is last:

@@ -97,7 +97,7 @@ def _scaled_costs(
     if not costs.any():
         return costs, 1.0, 0.0
     least = min(np.abs(costs[costs != 0]).min(), gap or np.inf)
-    wanted = max(OBJECTIVE_SIZE / (np.abs(costs) @ sizes), CLEAR / least)
+    wanted = max(OBJECTIVE_SIZE / float(np.abs(costs) @ sizes), CLEAR / float(least))
     factor = float(power_of_two(np.minimum(wanted, GREATEST_COST / largest(costs))))
     is_hidden = (factor * np.abs(costs) < VISIBLE) & (costs != 0)
     ends = np.where(costs > 0, box.lower, box.upper)[is_hidden]

@@ -1,0 +1,146 @@
+"""The opening and the schedule of a run that keeps the equalities.
+
+Only the inequalities have a φ here. Both φ⁴ and φ⁵ are defined beyond the limit, so a missed limit is
+simply priced in H at a moderate τ, and (6) brings it in.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...linalg.vectors import TINY, Vector, accumulate, clipped, largest
+from ...nlp.feasibility import missed_equalities
+from ...nlp.options import Options
+from ...nlp.problem import Tick
+from ...nlp.result import Result
+from ...nlp.scaling import Scales, power_of_two
+from ..minimiser.form import Form, Point
+from ..minimiser.minimiser import Minimiser
+from ..minimiser.path import Path
+from ..minimiser.subproblem import Subproblem
+from ..minimiser.surface import LEAST_SIZE, NEAR, ON_THE_SURFACE, RIGID, Surface, sizes
+from ..paper.phi import Penalty
+from ..task import Task, is_smooth
+from .opening import Opening
+from .own_sizes import ZERO
+from .schedule import ENOUGH_PROGRESS, SMALLEST_BARRIER, Schedule
+from .tau import FixedTau
+
+WEAK_BARRIER = 1e-4  # The objective has the size 1, and a plant has hundreds of bounds.
+LEAST_TAU = 10.0  # No p falls below this many times mu, which gives a row within its limit this τ.
+STEEPEST = (
+    3.0  # On a violated row, τg begins at no more than this, or its φ would outweigh all else.
+)
+TOLERANCE_PER_BARRIER = 100.0
+PRICE_LEFT = 0.1  # (4) is solved once a step could gain only this share of the violations' price.
+
+
+@dataclass(frozen=True)
+class ModerateTau(FixedTau):
+    """Each inequality gets the τ at which it acts like the barrier, or a lower one while it is violated."""
+
+    def subproblem(self, p: Vector, s: Vector, mu: float) -> Subproblem:
+        form, first = self.form, self.form.equalities
+        p = np.concatenate([p[:first], np.maximum(p[first:], LEAST_TAU * mu)])
+        tau = np.minimum(p / mu, STEEPEST / np.maximum(s, TINY))
+        tau[:first] = RIGID
+        return Subproblem(form, Penalty(self.choice.parts(first, form.m), p, tau), mu)
+
+
+class OnTheSurface(Schedule):
+    is_exact = False
+
+    def __init__(self, tau: ModerateTau, options: Options, path: Path, violation: float) -> None:
+        super().__init__(tau, options, WEAK_BARRIER)
+        self.path, self._last_violation, self._is_settled = path, violation, False
+
+    def inner_tol(self, s: int) -> float:
+        return TOLERANCE_PER_BARRIER * self._mu
+
+    def stages(self, s: int) -> Iterator[float]:
+        yield self.inner_tol(s)
+
+    def is_minimum(self, minimiser: Minimiser, tolerance: float) -> bool:
+        if not minimiser.steps:
+            return False
+        it, first, before = minimiser.it, minimiser.form.equalities, self._last_violation
+        # A τ that suited the old violation is now so low that φ would push x far inside the limit.
+        if before > tolerance and minimiser.residuals.violation < ENOUGH_PROGRESS * before:
+            self._is_settled = False
+            return True
+        price = float(it.slope[first:] @ np.maximum(it.s[first:], 0.0))
+        left = self._mu if self.path.is_held_back else max(tolerance, PRICE_LEFT * price)
+        self._is_settled = bool(minimiser.last.predicted < left)
+        return self._is_settled
+
+    def advance(self, violation: float, objective_size: float) -> bool:
+        """τ follows p and mu by itself, so only the barrier has to be lowered."""
+        if self._is_settled and violation <= max(self.inner_tol(0), ON_THE_SURFACE):
+            self._lower_barrier(self._last_barrier(objective_size))
+        return self._mu > SMALLEST_BARRIER
+
+    def pose(self, minimiser: Minimiser, p: Vector) -> None:
+        self._last_violation = minimiser.residuals.violation
+        subproblem = self.subproblem(p, minimiser.it.s)
+        own = subproblem.penalty.tau[minimiser.form.equalities :]
+        self.tau = replace(self.tau, tau=max(largest(own), LEAST_TAU))
+        minimiser.pose(subproblem, minimiser.it.s, p.copy())
+
+
+class SteadyStart(NamedTuple):
+    opening: Opening
+    path: Path
+
+    def converged(self, end: Result) -> Result:
+        """Return the end of a run that has failed, with the equalities met as well as can be."""
+        form = self.opening[1].form
+        point = self.path.surface.tightened(form.from_user(end.x))
+        is_steady = not missed_equalities(form.problem, point.evaluation).any()
+        return replace(end, x=point.user_x, values=point.evaluation.values, is_steady=is_steady)
+
+
+def steady_start(task: Task, tick: Tick) -> SteadyStart | None:
+    """Return the first iterate on the surface, or None if the start is not near it."""
+    x = clipped(task.problem.start, task.problem.lower, task.problem.upper)
+    if not is_smooth(task.at(x)):
+        return None
+    form = Form(task.problem, task.layout, _own_scales(task, x))
+    form.system.restart()
+    surface = Surface(form, tick)
+    if not (point := surface.reached_from(form.from_user(x, task.at(x)))):
+        return None
+    point, path = _off_the_bounds(form, surface, point), Path(surface)
+    tau = ModerateTau(form, task.choice, LEAST_TAU)
+    schedule = OnTheSurface(tau, task.options, path, largest(form.excess(point.g)))
+    subproblem = schedule.subproblem(np.zeros(form.m), point.g)
+    it = subproblem.on_the_surface(point)
+    it.y, it.z = subproblem.penalty.p.copy(), np.minimum(schedule.mu / it.d, 1.0)
+    return SteadyStart((schedule, subproblem, it), path)
+
+
+def _own_scales(task: Task, x: Vector) -> Scales:
+    """A steady state shows the size of everything, so nothing has to be guessed."""
+    problem, functions, at_x = task.problem, task.problem.functions, task.at(x)
+    size = np.where(np.abs(x) > ZERO * problem.units, np.abs(x), LEAST_SIZE * problem.units)
+    moves = np.abs(at_x.jacobian()) * size[functions.jacobian_columns]
+    moving = accumulate(functions.jacobian_rows, moves, len(at_x.values))
+    limits = np.abs(np.nan_to_num([problem.row_lower, problem.row_upper], posinf=0, neginf=0))
+    stated = np.max([*limits, np.abs(at_x.values), LEAST_SIZE * moving], axis=0)
+    rows = np.where(problem.row_lower == problem.row_upper, moving, stated)
+    return Scales(1 / np.where(rows > 0, rows, 1.0), 1 / power_of_two(size))
+
+
+def _off_the_bounds(form: Form, surface: Surface, point: Point) -> Point:
+    """Move off each bound that the equalities allow. The others get no barrier, which they would fight."""
+    is_stuck, lower, upper = surface.stuck(point), form.bounds.lower, form.bounds.upper
+    push = NEAR * np.minimum(sizes(point.x), upper - lower) * ~is_stuck
+    pushed = clipped(point.x, lower + push, upper - push)
+    if (is_pushed := pushed != point.x).any():
+        found = surface.reached_from(form.at(pushed))
+        point, is_stuck = (found, is_stuck) if found else (point, is_stuck | is_pushed)
+    form.leave_out_bounds(is_stuck)
+    return point
