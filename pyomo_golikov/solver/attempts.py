@@ -23,6 +23,7 @@ from ..methods.multipliers import method as multipliers
 from ..methods.multipliers.level import by_levels
 from ..methods.multipliers.opening import multipliers_at
 from ..methods.multipliers.own_sizes import ZERO
+from ..methods.multipliers.schedule import ENOUGH_PROGRESS
 from ..methods.multipliers.signs import PATIENCE
 from ..methods.multipliers.steady import steady_start
 from ..methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
@@ -162,7 +163,9 @@ def from_a_steady_state(task: Task, context: Context) -> Iterator[Attempt]:
         return
 
     def finishing(end: Result) -> Iterator[Attempt]:
-        if end.status is Status.STALLED and _is_nearly_feasible(task, end.x):
+        before, after = (largest(violations(problem, found)) for found in (at_x.values, end.values))
+        has_gained = after < ENOUGH_PROGRESS * before or _is_nearly_feasible(task, end.x)
+        if end.status is Status.STALLED and has_gained:
             context.observer.say("Going on from there, without keeping the equalities.")
             yield _beside_a_root(task.restated(replace(problem, start=end.x)), end.x, PATIENCE)
 

@@ -15,7 +15,7 @@ from ...linalg.vectors import TINY, Vector, largest
 from .linesearch import ARMIJO, LineSearch, Memory, Step
 from .newton import SHIFT_RANGE, SHIFT_RISE, KKTMatrix, NewtonSystem
 from .subproblem import Iterate, Residuals, Subproblem
-from .surface import Surface, sizes
+from .surface import Aim, Surface, sizes
 
 # A move is measured by the root mean square of each variable's relative change.
 FIRST_RADIUS = 0.3
@@ -130,7 +130,8 @@ class _Search(LineSearch):
             self._trials += 1
             ahead = surface.moved(it.point.x, length * direction.x)
             self.first_miss = largest(ahead.g[:first] / row_sizes)
-            if not (point := surface.corrected(ahead, row_sizes, compliance, goal)):
+            aim = Aim((it.s + length * direction.s)[first:], compliance)
+            if not (point := surface.corrected(ahead, row_sizes, goal, aim)):
                 continue
             trial = self._subproblem.on_the_surface(point)
             # What is left of the equalities is charged at its price, so that it buys no gain.

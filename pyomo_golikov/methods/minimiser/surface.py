@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...linalg.vectors import TINY, Mask, Vector, accumulate, clipped, largest, scatter
@@ -10,6 +12,7 @@ from .form import Form, Point
 from .linesearch import TO_BOUNDARY
 
 ON_THE_SURFACE = 1e-7  # An equality holds if it misses by no more than this share of its size.
+NEARLY_ON = 1e-6  # From this share on, the corrections no longer draw the inequalities.
 LEAST_SIZE = 0.01  # The size of a variable never falls below this share of its unit.
 RIGID = (
     1e20  # This τ stands for infinity. Flowsheets have rows so nearly dependent that 1e13 yields.
@@ -29,13 +32,19 @@ def sizes(x: Vector) -> Vector:
     return np.maximum(np.abs(x), LEAST_SIZE)
 
 
+class Aim(NamedTuple):
+    """The values that a step has predicted for the inequalities, and how far those may give way."""
+
+    values: Vector
+    compliance: Vector
+
+
 class Surface:
     """It uses the factors that the form holds, and replaces them where they no longer serve."""
 
     def __init__(self, form: Form, tick: Tick) -> None:
         self._tick = tick
         self._form, self._lower, self._upper = form, form.bounds.lower, form.bounds.upper
-        self._free = np.full(form.m - form.equalities, FREE)
 
     def row_sizes(self, point: Point) -> Vector:
         """Return the sizes of the equalities, at a point that has its derivatives."""
@@ -53,17 +62,19 @@ class Surface:
         self,
         point: Point,
         row_sizes: Vector,
-        compliance: Vector,
         goal: float,
+        aim: Aim | None = None,
         left: Vector | float = 0.0,
     ) -> Point | None:
         """Repeat the second-order correction until the equalities hold, if possible to the share `goal`.
 
-        They are to keep the residuals `left`. In new factors, the inequalities have this `compliance`.
+        They are to keep the residuals `left`. Only the first corrections draw the inequalities to
+        their `aim`, since a steady pull would keep the corrections from converging.
         """
-        form, last, before, renewals, is_fresh = self._form, point, np.inf, 0, False
+        form, first = self._form, self._form.equalities
+        last, before, renewals, is_fresh = point, np.inf, 0, False
         while point.defined:
-            residuals = point.g[: form.equalities] - left
+            residuals, may_pull = point.g[:first] - left, not renewals
             is_slow = not (miss := largest(residuals / row_sizes)) <= SLOW * before
             if miss <= min(goal, ON_THE_SURFACE):
                 return point
@@ -73,10 +84,11 @@ class Surface:
                 break
             if is_fresh := is_slow or form.system.positive < 0:
                 renewals += 1
-                if renewals > RENEWALS or not self._renew(point, compliance):
+                if renewals > RENEWALS or not self._renew(point, aim.compliance if aim else FREE):
                     break
                 miss = largest(residuals / (row_sizes := self.row_sizes(point)))
-            last, before, point = point, miss, self.moved(point.x, self._removing(residuals))
+            off = point.g[first:] - aim.values if aim and may_pull and miss > NEARLY_ON else 0.0
+            last, before, point = point, miss, self.moved(point.x, self._removing(residuals, off))
         return None
 
     def reached_from(self, point: Point) -> Point | None:
@@ -92,25 +104,25 @@ class Surface:
             row_sizes, residuals = self.row_sizes(point), point.g[:first]
             if largest(residuals / row_sizes) <= ON_THE_SURFACE:
                 return point
-            if share < LEAST_SHARE or not self._renew(point, self._free):
+            if share < LEAST_SHARE or not self._renew(point):
                 break
             ahead = self.moved(point.x, self._removing(share * residuals))
             left = (1 - share) * residuals
-            found = self.corrected(ahead, row_sizes, self._free, ON_THE_SURFACE, left)
+            found = self.corrected(ahead, row_sizes, ON_THE_SURFACE, left=left)
             point, share = (found, min(1.0, 3 * share)) if found else (point, share / 4)
         return None
 
     def tightened(self, point: Point) -> Point:
         """Return the point of the surface with its equalities met as well as can be."""
-        if not self._renew(point, self._free):
+        if not self._renew(point):
             return point
-        return self.corrected(point, self.row_sizes(point), self._free, 0.0) or point
+        return self.corrected(point, self.row_sizes(point), 0.0) or point
 
     def stuck(self, point: Point) -> Mask:
         """Return the variables that the equalities keep on a bound, as they do an absent component."""
         form, size = self._form, sizes(point.x)
         is_near = self._room(point.x) < NEAR * size
-        if not (is_near.any() and self._factor(point, size, self._free)):
+        if not (is_near.any() and self._factor(point, size)):
             return is_near
         pull = np.concatenate([scatter(form.n) / size, np.zeros(form.m)])
         move = np.abs(form.system.solve(pull)[: form.n]) / size
@@ -119,21 +131,24 @@ class Surface:
     def _room(self, x: Vector) -> Vector:
         return np.minimum(x - self._lower, self._upper - x)
 
-    def _renew(self, point: Point, compliance: Vector) -> bool:
+    def _renew(self, point: Point, compliance: Vector | float = FREE) -> bool:
         """Factor the matrix of the least move, in which a variable near its bound takes little part."""
         size = sizes(point.x)
         reach = np.minimum(size, self._room(point.x) + NEAR * size)
         return self._form.differentiate(point) and self._factor(point, reach, compliance)
 
-    def _factor(self, point: Point, reach: Vector, compliance: Vector) -> bool:
+    def _factor(self, point: Point, reach: Vector, compliance: Vector | float = FREE) -> bool:
         form = self._form
-        lower = np.concatenate([self.row_sizes(point) ** 2 / RIGID, np.minimum(compliance, FREE)])
+        lower = np.empty(form.m)
+        lower[: form.equalities] = self.row_sizes(point) ** 2 / RIGID
+        lower[form.equalities :] = np.minimum(compliance, FREE)
         form.system.assemble(np.zeros(len(form.layout.hessian[0])), point.jacobian)
         return form.system.factor(reach**-2, lower) >= 0
 
-    def _removing(self, residuals: Vector) -> Vector:
-        """Return the move that removes these residuals, by the factors at hand."""
+    def _removing(self, residuals: Vector, off: Vector | float = 0.0) -> Vector:
+        """Return the move that removes these residuals, and draws the inequalities back by `off`."""
         form, right = self._form, np.zeros(self._form.n + self._form.m)
         right[form.n : form.n + form.equalities] = -residuals
+        right[form.n + form.equalities :] = -off
         allowed = FORCING * largest(residuals)
         return form.system.solve(right, allowed, allowed)[: form.n]

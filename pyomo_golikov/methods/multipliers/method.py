@@ -42,7 +42,7 @@ def solve(task: Task, start: Start, context: Context, kept: SteadyStart | None =
         first = opening.cold(form, choice, first_options, point, None)
         result, handover = (run := Run(first, context, plan)).solve()
 
-    accepted = 0
+    accepted = int(kept is not None)  # Scales from a steady state are as good as a first rescaling.
     for count in range(1, MANY + 1):
         accepted += result.status.solved
         # Where the multipliers do not exist, no sizes will bring (2) within `tol`.

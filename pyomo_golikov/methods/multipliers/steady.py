@@ -27,7 +27,7 @@ from ..paper.phi import Penalty
 from ..task import Task, is_smooth
 from .opening import Opening
 from .own_sizes import ZERO
-from .schedule import ENOUGH_PROGRESS, SMALLEST_BARRIER, Schedule
+from .schedule import ENOUGH_PROGRESS, INNER_TOL_PER_BARRIER, SMALLEST_BARRIER, Schedule
 from .tau import FixedTau
 
 WEAK_BARRIER = 1e-4  # The objective has the size 1, and a plant has hundreds of bounds.
@@ -56,7 +56,8 @@ class OnTheSurface(Schedule):
 
     def __init__(self, tau: ModerateTau, options: Options, path: Path, violation: float) -> None:
         super().__init__(tau, options, WEAK_BARRIER)
-        self.path, self._last_violation, self._is_settled = path, violation, False
+        self.path, self._last_violation = path, violation
+        self._is_settled = False  # The last (4) was solved so well that the barrier may fall.
 
     def inner_tol(self, s: int) -> float:
         return TOLERANCE_PER_BARRIER * self._mu
@@ -69,26 +70,35 @@ class OnTheSurface(Schedule):
             return False
         it, first, before = minimiser.it, minimiser.form.equalities, self._last_violation
         # A τ that suited the old violation is now so low that φ would push x far inside the limit.
-        if before > tolerance and minimiser.residuals.violation < ENOUGH_PROGRESS * before:
+        if before > tolerance and _missed(minimiser) < ENOUGH_PROGRESS * before:
             self._is_settled = False
             return True
         price = float(it.slope[first:] @ np.maximum(it.s[first:], 0.0))
         left = self._mu if self.path.is_held_back else max(tolerance, PRICE_LEFT * price)
-        self._is_settled = bool(minimiser.last.predicted < left)
-        return self._is_settled
+        gain, is_met = (
+            minimiser.last.predicted,
+            _missed(minimiser) <= max(tolerance, ON_THE_SURFACE),
+        )
+        self._is_settled = is_met and gain < min(left, INNER_TOL_PER_BARRIER * self._mu)
+        return bool(gain < left)
 
     def advance(self, violation: float, objective_size: float) -> bool:
         """τ follows p and mu by itself, so only the barrier has to be lowered."""
-        if self._is_settled and violation <= max(self.inner_tol(0), ON_THE_SURFACE):
+        if self._is_settled:
             self._lower_barrier(self._last_barrier(objective_size))
         return self._mu > SMALLEST_BARRIER
 
     def pose(self, minimiser: Minimiser, p: Vector) -> None:
-        self._last_violation = minimiser.residuals.violation
+        self._last_violation = _missed(minimiser)
         subproblem = self.subproblem(p, minimiser.it.s)
         own = subproblem.penalty.tau[minimiser.form.equalities :]
         self.tau = replace(self.tau, tau=max(largest(own), LEAST_TAU))
         minimiser.pose(subproblem, minimiser.it.s, p.copy())
+
+
+def _missed(minimiser: Minimiser) -> float:
+    """Return the largest violation of an inequality."""
+    return largest(minimiser.residuals.excess[minimiser.form.equalities :])
 
 
 class SteadyStart(NamedTuple):
