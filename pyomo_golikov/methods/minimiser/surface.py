@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.vectors import TINY, Mask, Vector, accumulate, clipped, largest, scatter
+from ...linalg.vectors import TINY, Vector, accumulate, clipped, largest
 from ...nlp.problem import Tick
 from .form import Form, Point
 from .linesearch import TO_BOUNDARY
@@ -24,7 +24,6 @@ FORCING = 1e-4  # A correction is solved to this share of the residual.
 STAGES = 30  # The way to the surface may have so many stages.
 LEAST_SHARE = 0.005  # It is given up if a stage can only remove this share of the residuals.
 NEAR = 1e-4  # A variable is on a bound if it is within this share of its size.
-STILL = 1e-4  # It is stuck there if it takes less than this share of a move along the surface.
 
 
 def sizes(x: Vector) -> Vector:
@@ -116,29 +115,15 @@ class Surface:
         """Return the point of the surface with its equalities met as well as can be."""
         if not self._renew(point):
             return point
-        return self.corrected(point, self.row_sizes(point), 0.0) or point
-
-    def stuck(self, point: Point) -> Mask:
-        """Return the variables that the equalities keep on a bound, as they do an absent component."""
-        form, size = self._form, sizes(point.x)
-        is_near = self._room(point.x) < NEAR * size
-        if not (is_near.any() and self._factor(point, size)):
-            return is_near
-        pull = np.concatenate([scatter(form.n) / size, np.zeros(form.m)])
-        move = np.abs(form.system.solve(pull)[: form.n]) / size
-        return is_near & (move < STILL * largest(move))
-
-    def _room(self, x: Vector) -> Vector:
-        return np.minimum(x - self._lower, self._upper - x)
+        found = self.corrected(point, self.row_sizes(point), 0.0)
+        return found if found and self._form.differentiate(found) else point
 
     def _renew(self, point: Point, compliance: Vector | float = FREE) -> bool:
         """Factor the matrix of the least move, in which a variable near its bound takes little part."""
-        size = sizes(point.x)
-        reach = np.minimum(size, self._room(point.x) + NEAR * size)
-        return self._form.differentiate(point) and self._factor(point, reach, compliance)
-
-    def _factor(self, point: Point, reach: Vector, compliance: Vector | float = FREE) -> bool:
-        form = self._form
+        form, x, size = self._form, point.x, sizes(point.x)
+        if not form.differentiate(point):
+            return False
+        reach = np.minimum(size, np.minimum(x - self._lower, self._upper - x) + NEAR * size)
         lower = np.empty(form.m)
         lower[: form.equalities] = self.row_sizes(point) ** 2 / RIGID
         lower[form.equalities :] = np.minimum(compliance, FREE)

@@ -37,6 +37,9 @@ STEEPEST = (
 )
 TOLERANCE_PER_BARRIER = 100.0
 PRICE_LEFT = 0.1  # (4) is solved once a step could gain only this share of the violations' price.
+FALLEN_BACK = (
+    0.1  # A variable that keeps only this share of a push is held on its bound by the equalities.
+)
 
 
 @dataclass(frozen=True)
@@ -146,11 +149,12 @@ def _own_scales(task: Task, x: Vector) -> Scales:
 
 def _off_the_bounds(form: Form, surface: Surface, point: Point) -> Point:
     """Move off each bound that the equalities allow. The others get no barrier, which they would fight."""
-    is_stuck, lower, upper = surface.stuck(point), form.bounds.lower, form.bounds.upper
-    push = NEAR * np.minimum(sizes(point.x), upper - lower) * ~is_stuck
+    lower, upper = form.bounds.lower, form.bounds.upper
+    push = NEAR * np.minimum(sizes(point.x), upper - lower)
     pushed = clipped(point.x, lower + push, upper - push)
-    if (is_pushed := pushed != point.x).any():
-        found = surface.reached_from(form.at(pushed))
-        point, is_stuck = (found, is_stuck) if found else (point, is_stuck | is_pushed)
+    is_stuck = pushed != point.x
+    if is_stuck.any() and (found := surface.reached_from(form.at(pushed))):
+        point = surface.tightened(found)
+        is_stuck &= np.minimum(point.x - lower, upper - point.x) < FALLEN_BACK * push
     form.leave_out_bounds(is_stuck)
     return point
