@@ -74,6 +74,10 @@ class SaddleSystem:
         self._regularisation: int = self._regularisation if alike else 0
         self._spell, self._pivoted_for, self._dual_floor = PIVOTED_SPELL, 0, 0.0
 
+    def drop_the_floor(self) -> None:
+        """Let the next factorisation try without a floor on b, which would let the rows give way."""
+        self._dual_floor = 0.0
+
     def assemble(self, hessian: Vector, jacobian: Vector, y: Vector | None = None) -> None:
         """`y` are the multipliers of the rows, if they are known."""
         self._y = y

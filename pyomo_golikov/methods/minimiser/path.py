@@ -57,6 +57,7 @@ class Path:
         matrix.metric = sizes(it.point.x) ** -2 / form.n
         while self._shift < SHIFT_RANGE[1]:
             shift, system = SHIFT_RISE * self._shift, None
+            form.system.drop_the_floor()
             if matrix.is_convex_with(self._shift):
                 system = NewtonSystem(subproblem, it, residuals, matrix, self._shift)
             if system and form.system.positive == form.n:

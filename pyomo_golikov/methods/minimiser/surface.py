@@ -128,6 +128,7 @@ class Surface:
         lower[: form.equalities] = self.row_sizes(point) ** 2 / RIGID
         lower[form.equalities :] = np.minimum(compliance, FREE)
         form.system.assemble(np.zeros(len(form.layout.hessian[0])), point.jacobian)
+        form.system.drop_the_floor()
         return form.system.factor(reach**-2, lower) >= 0
 
     def _removing(self, residuals: Vector, off: Vector | float = 0.0) -> Vector:
