@@ -26,6 +26,7 @@ from ..methods.multipliers.own_sizes import ZERO
 from ..methods.multipliers.schedule import ENOUGH_PROGRESS
 from ..methods.multipliers.signs import PATIENCE
 from ..methods.multipliers.steady import steady_start
+from ..methods.paper.phi import Phi1
 from ..methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
 from ..nlp.context import NO_BARRIER, Context, Effort
 from ..nlp.feasibility import holds, is_steady, violations
@@ -45,9 +46,8 @@ ROOT_BARRIER = 1e-4
 ROOT_PUSH = 1e-6
 PATH_STEPS = 200  # A run that keeps the equalities seldom needs half as many.
 OTHER_STARTS = 3  # Each of these costs a model without a solution one more run.
-SMALL_PROBLEM = (
-    400  # With more rows and columns, a point chosen blindly seldom leads to a solution.
-)
+# With more rows and columns, a point chosen blindly seldom leads to a solution.
+SMALL_PROBLEM = 400
 FEW_FREEDOMS = 20  # A model with so many is nearly square, if they are under a tenth of its Vars.
 NEARLY_SQUARE = 0.02  # So is one whose degrees of freedom are this share of its Vars.
 FEWEST_STEPS = 30  # A cold run needs so many steps to become feasible.
@@ -89,9 +89,11 @@ def from_one_start(
     yield from by_structure(task, context, warm)
     yield from from_multipliers(task, context, warm)
     # With many degrees of freedom, the ordinary steps find the active limits several times sooner.
-    layout, both = task.layout, [from_a_steady_state(task, context), cold(task, context)]
+    steady, ordinary, layout = from_a_steady_state(task, context), cold(task, context), task.layout
     is_a_plant = layout.n - layout.equalities <= min(FEW_FREEDOMS, layout.equalities)
-    yield from itertools.chain(*both[:: 1 if is_a_plant else -1])
+    yield from (
+        itertools.chain(steady, ordinary) if is_a_plant else itertools.chain(ordinary, steady)
+    )
 
 
 def by_structure(task: Task, context: Context, warm: WarmStart | None = None) -> Iterator[Attempt]:
@@ -153,13 +155,13 @@ def _from_a_solution(task: Task) -> Attempt | None:
 
 def from_a_steady_state(task: Task, context: Context) -> Iterator[Attempt]:
     """Yield the run that keeps the equalities, if the start meets them and misses a limit."""
-    problem, layout, options = task.problem, task.layout, task.options
-    if not (_takes_shortcuts(task) and 0 < layout.equalities < layout.n and options.tau is None):
+    problem, layout = task.problem, task.layout
+    if not (_takes_shortcuts(task) and _is_the_default(task) and 0 < layout.equalities < layout.n):
         return
     at_x = task.at(x := inside_bounds(problem, problem.start, 0.0))
-    is_limit = problem.row_lower < problem.row_upper
-    is_within = holds(problem, at_x, options.acceptable_tol)[is_limit].all()
-    if (is_within and np.array_equal(x, problem.start)) or not is_steady(problem, x, at_x):
+    is_limit, tol = problem.row_lower < problem.row_upper, task.options.acceptable_tol
+    is_within = holds(problem, at_x, tol)[is_limit].all() and np.allclose(x, problem.start, tol)
+    if is_within or not is_steady(problem, x, at_x):
         return
 
     def finishing(end: Result) -> Iterator[Attempt]:
@@ -297,6 +299,12 @@ def _has_an_objective(task: Task) -> bool:
 def _takes_shortcuts(task: Task) -> bool:
     """Return whether anything may be tried before the run that the options describe."""
     return task.effort > Effort.ONE_RUN and task.p0 is None and not task.options.is_to_the_letter
+
+
+def _is_the_default(task: Task) -> bool:
+    """Return whether the user has left the update, τ, the scales and the equalities' φ to the solver."""
+    options, is_plain = task.options, type(task.choice.equality) is Phi1
+    return is_plain and options.method == "simple" and options.tau is None and task.guesses_sizes
 
 
 def _is_small(layout: Layout) -> bool:

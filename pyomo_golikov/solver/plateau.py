@@ -74,11 +74,9 @@ class _Probe:
         self._loose = slack > gain * np.maximum(terms, 1.0)  # these rows must go on holding
         self._weights = np.where(self._loose, 0.0, solution.multipliers.rows)
         # A multiplier that is only rounding would let a huge violation of its row pass for a gain.
-        slopes = (
-            np.abs(self._at_x.jacobian())
-            * np.maximum(np.abs(self._x), 1.0)[functions.jacobian_columns]
-        )
-        reach = terms + accumulate(functions.jacobian_rows, slopes, len(terms))
+        sizes = np.maximum(np.abs(self._x), 1.0)[functions.jacobian_columns]
+        moves = np.abs(self._at_x.jacobian()) * sizes
+        reach = terms + accumulate(functions.jacobian_rows, moves, len(terms))
         self._weights[np.abs(self._weights) * reach < gain * BLIND * terms[0]] = 0.0
         self._weights[0], self._loose[0] = problem.sense, False
         self._pulls = self._weights[functions.jacobian_rows] * self._at_x.jacobian()

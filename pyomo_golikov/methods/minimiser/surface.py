@@ -14,9 +14,8 @@ from .linesearch import TO_BOUNDARY
 ON_THE_SURFACE = 1e-7  # An equality holds if it misses by no more than this share of its size.
 NEARLY_ON = 1e-6  # From this share on, the corrections no longer draw the inequalities.
 LEAST_SIZE = 0.01  # The size of a variable never falls below this share of its unit.
-RIGID = (
-    1e20  # This τ stands for infinity. Flowsheets have rows so nearly dependent that 1e13 yields.
-)
+# This τ stands for infinity. Flowsheets have rows so nearly dependent that 1e13 yields.
+RIGID = 1e20
 FREE = 1e10  # With this compliance, an inequality does not resist a correction.
 SLOW = 0.2  # A correction that leaves this share of the residual calls for new factors.
 RENEWALS = 4  # One trial point may have so many new factorisations.

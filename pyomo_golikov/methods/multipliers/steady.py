@@ -32,14 +32,12 @@ from .tau import FixedTau
 
 WEAK_BARRIER = 1e-4  # The objective has the size 1, and a plant has hundreds of bounds.
 LEAST_TAU = 10.0  # No p falls below this many times mu, which gives a row within its limit this τ.
-STEEPEST = (
-    3.0  # On a violated row, τg begins at no more than this, or its φ would outweigh all else.
-)
+# On a violated row, τg begins at no more than this, or its φ would outweigh all else.
+STEEPEST = 3.0
 TOLERANCE_PER_BARRIER = 100.0
 PRICE_LEFT = 0.1  # (4) is solved once a step could gain only this share of the violations' price.
-FALLEN_BACK = (
-    0.1  # A variable that keeps only this share of a push is held on its bound by the equalities.
-)
+# A variable that keeps only this share of a push is held on its bound by the equalities.
+FALLEN_BACK = 0.1
 
 
 @dataclass(frozen=True)
@@ -78,10 +76,8 @@ class OnTheSurface(Schedule):
             return True
         price = float(it.slope[first:] @ np.maximum(it.s[first:], 0.0))
         left = self._mu if self.path.is_held_back else max(tolerance, PRICE_LEFT * price)
-        gain, is_met = (
-            minimiser.last.predicted,
-            _missed(minimiser) <= max(tolerance, ON_THE_SURFACE),
-        )
+        gain = minimiser.last.predicted
+        is_met = _missed(minimiser) <= max(tolerance, ON_THE_SURFACE)
         self._is_settled = is_met and gain < min(left, INNER_TOL_PER_BARRIER * self._mu)
         return bool(gain < left)
 

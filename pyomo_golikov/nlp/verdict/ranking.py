@@ -51,11 +51,10 @@ def conclusion(problem: Problem, options: Options, results: Sequence[Result]) ->
     steady = [found for found in results if found.is_steady]
     if best.is_steady or not steady or best.status is Status.CALLBACK:
         return best
-    if not best.conflict.proof and _rank(problem, options, best)[0] <= Standing.FEASIBLE:
+    if _rank(problem, options, best)[0] <= Standing.FEASIBLE:
         return best
     plant = best_of(problem, options, steady)
-    weights = best.multipliers if best.conflict.proof else plant.multipliers
-    return replace(best, x=plant.x, values=plant.values, multipliers=weights, is_steady=True)
+    return replace(plant, status=best.status, evidence=best.evidence)
 
 
 def _best_with_its_status(problem: Problem, options: Options, results: Sequence[Result]) -> Result:

@@ -89,6 +89,8 @@ class Stages:
                     if not form.goes_on(result):
                         break
                 result = form.invert(result)
+                if isinstance(form, Rounds):  # Its equalities are not those that the user wrote.
+                    result = replace(result, is_steady=False)
                 if form.problem is not applied:
                     problem = self._prepared(compiled, form.problem)
                 self._tried.append(Solved(compiled, problem, result, context, was_warm))
