@@ -51,9 +51,12 @@ def conclusion(problem: Problem, options: Options, results: Sequence[Result]) ->
     steady = [found for found in results if found.is_steady]
     if best.is_steady or not steady or best.status is Status.CALLBACK:
         return best
-    if _rank(problem, options, best)[0] <= Standing.FEASIBLE:
-        return best
     plant = best_of(problem, options, steady)
+    # A proof keeps its weights. One that was found on a lifted form also has to keep its point.
+    if best.conflict.proof and len(best.x) == len(plant.x):
+        plant = replace(plant, multipliers=best.multipliers)
+    elif _rank(problem, options, best)[0] <= Standing.FEASIBLE:
+        return best
     return replace(plant, status=best.status, evidence=best.evidence)
 
 

@@ -136,3 +136,11 @@ def test_a_better_branch_of_the_surface_is_still_found():
     m.cost = pyo.Objective(expr=m.x**2 + m.y**2)
     solve(m)
     assert m.cost() == near(4.25, 1e-7)
+
+
+def test_specifications_that_contradict_each_other_leave_a_converged_plant():
+    m = tanks(3, 0.05)
+    m.other = pyo.Constraint(expr=2 * m.conc[3] >= 0.2)
+    explanation = run(m).golikov.explanation
+    assert explanation.proved and imbalance(m) < 1e-10 and CONVERGED in str(explanation)
+    assert {row.name for row, _ in explanation.constraints} >= {"purity", "other"}
