@@ -13,6 +13,9 @@ from pyomo.core.base.set import Reals
 
 from ..terms.nodes import KINDS, NEGATION, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
 
+LARGE = (
+    1e3  # Continuous Vars only count from this factor on, since a bracket costs a row of its own.
+)
 MOST_SUMS = 100  # A bracket may hold so many further sums, which keeps the walk's cost linear.
 
 
@@ -32,9 +35,11 @@ def is_bracket(weight: float, args: Sequence[Any]) -> bool:
                 kind = kind_of(node)
             if kind is NUMBER:
                 constant += factor * float(node)
-            elif kind is VARIABLE and unit in (0, abs(factor)) and abs(weight * factor) != 1:
-                is_discrete = is_discrete and not _is_continuous(node)
-                unit = abs(factor)
+            elif kind is VARIABLE:
+                size, is_continuous = abs(weight * factor), _is_continuous(node)
+                if size == 1 or (is_continuous and size < LARGE) or unit not in (0, abs(factor)):
+                    return False
+                unit, is_discrete = abs(factor), is_discrete and not is_continuous
             elif (kind is SUM or kind is NEGATION) and len(sums) < MOST_SUMS:
                 sums.append((factor if kind is SUM else -factor, node.args))
             else:
