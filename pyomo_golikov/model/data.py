@@ -22,7 +22,7 @@ from ..expressions.terms.nodes import DATA, NUMBER, VARIABLE, kind_of
 from ..expressions.walk.walk import Walk
 from ..linalg.vectors import EPS, Vector
 from ..nlp.errors import EvaluationError, ModelError
-from .trees import is_operation
+from .trees import is_operation, is_table_call
 
 INFINITE_BOUND = 1e19  # and beyond, as in Ipopt
 ROUNDING = 16 * EPS
@@ -56,6 +56,8 @@ def operation(node: Any, values: list[Any]) -> Any:
     try:
         if isinstance(function := getattr(node, "_fcn", None), AMPLExternalFunction):
             return call_library(function, values, None, 0)[0]
+        if is_table_call(node):  # Pyomo 6.8 cannot apply such a node.
+            return node.pw_linear_function(*values)
         return node._apply_operation(values)
     except (ArithmeticError, ValueError):
         return math.nan

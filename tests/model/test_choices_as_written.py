@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import make, near, run, solve, values
-from pyomo.contrib.piecewise import PiecewiseLinearFunction
+from pyomo.contrib.piecewise import PiecewiseLinearExpression, PiecewiseLinearFunction
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_golikov import ModelError
@@ -83,6 +83,10 @@ def test_an_answer_that_rests_on_the_users_big_m_is_not_proved():
     assert not run(m).golikov.explanation.proved
 
 
+@pytest.mark.skipif(
+    "_apply_operation" not in vars(PiecewiseLinearExpression),
+    reason="This Pyomo cannot evaluate a table in an expression.",
+)
 @settings(max_examples=settings().max_examples // 4)
 @given(st.integers(0, 10**6))
 def test_a_table_has_a_value_at_its_very_end(seed):
