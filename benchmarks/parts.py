@@ -13,10 +13,10 @@ from pyomo_golikov.methods.minimiser.linesearch import LineSearch
 from pyomo_golikov.methods.minimiser.minimiser import Minimiser
 from pyomo_golikov.methods.multipliers import run as run_module
 from pyomo_golikov.methods.multipliers.ending import Ending
+from pyomo_golikov.methods.multipliers.parameters.schedule import HARD_STEPS, Schedule
+from pyomo_golikov.methods.multipliers.parameters.tau import AdaptiveTau
 from pyomo_golikov.methods.multipliers.recovery import Recovery
 from pyomo_golikov.methods.multipliers.run import Run
-from pyomo_golikov.methods.multipliers.schedule import HARD_STEPS, Schedule
-from pyomo_golikov.methods.multipliers.tau import AdaptiveTau
 from pyomo_golikov.solver import attempts
 
 

@@ -14,7 +14,7 @@ from pyomo_golikov.nlp.status import Status
 from pyomo_golikov.plugin.classic import GolikovSolver, ampl_code, termination
 from pyomo_golikov.plugin.details import Details
 from pyomo_golikov.plugin.found import Found
-from pyomo_golikov.plugin.log import COLUMNS, NODE_COLUMNS
+from pyomo_golikov.plugin.logs.log import COLUMNS, NODE_COLUMNS
 from pyomo_golikov.plugin.new_style import TERMINATIONS, Golikov
 from pyomo_golikov.tools.sensitivity import Estimate, Sensitivity
 from pyomo_golikov.tools.theorem3 import Theorem3

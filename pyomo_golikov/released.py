@@ -1,4 +1,4 @@
-"""Keeps the module paths alive that earlier releases have put into pickles and into users' scripts."""
+"""Keeps the module paths alive that earlier releases have put into pickles."""
 
 from __future__ import annotations
 
@@ -7,15 +7,11 @@ import sys
 from types import ModuleType
 from typing import Any
 
-# Each old path names the module that now holds its content. A package comes before its modules.
+# Each old path names the module that now holds its classes.
+_EXPLANATION = "model.explain.explanation"
 MOVED = {
-    "ampl": "plugin.ampl",
-    "ampl.command": "plugin.ampl.command",
-    "errors": "nlp.errors",
-    "explain": "model.explain",
-    "explain.diagnosis": "model.explain.diagnosis",
-    "explain.explanation": "model.explain.explanation",
-    "explain.outcome": "model.explain.explanation",
+    "explain.explanation": _EXPLANATION,
+    "explain.outcome": _EXPLANATION,
     "problem": "nlp.result",
 }
 
@@ -23,19 +19,12 @@ MOVED = {
 class _Moved(ModuleType):
     """Stands at an old path, and imports the new module when a name is first asked for."""
 
-    def __init__(self, name: str, present: str) -> None:
-        super().__init__(name)
-        self.__path__, self._present = [], present
-
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        return getattr(importlib.import_module(self._present), name)
+        present = MOVED[self.__name__.removeprefix(f"{__package__}.")]
+        return getattr(importlib.import_module(f".{present}", __package__), name)
 
 
 def keep_old_paths() -> None:
-    for old, new in MOVED.items():
-        path = f"{__package__}.{old}"
-        parent, _, name = path.rpartition(".")
-        sys.modules[path] = module = _Moved(path, f"{__package__}.{new}")
-        setattr(sys.modules[parent], name, module)
+    sys.modules.update({(path := f"{__package__}.{old}"): _Moved(path) for old in MOVED})

@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_golikov.methods.minimiser.form import Form
 from pyomo_golikov.methods.minimiser.layout import Layout
 from pyomo_golikov.nlp.problem import Problem
-from pyomo_golikov.nlp.scaling import unscaled
+from pyomo_golikov.nlp.scales.scaling import unscaled
 
 
 class Quadratics:

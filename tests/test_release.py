@@ -30,6 +30,23 @@ jo69cfPMPocFfri+6YMJs58Ha2XDkbv1Rd/kYQmcVTTISpb8JeWyTm9s+wxWOqyKuckL9cdr87E2+1eE
 yzrbv4s1X+Ss+itXZ7x+af28fKw7VVbjaFi7l3u6S/f7c1mAb4aFbauqmpji9FS3F0mn5bqBC83jS97slOtqvrx67J37B9LONln2zH8Ud//m
 m9B77jnDhmbGf92jgjsxuFsOnjKnKuKeDP/Mhy37Y8eqR507fw/+VwYIP0j/AtFMn04=
 """
+# The third format, for that objective with x >= n - 1/2 and a whole n from 0 to 3.
+STORED_CHOICE = """
+eJyNlEtoFEEQhneSbB4oKogPfE7U+AAdFT0IiW58rrgywcdNdDOzW5tune0eeno2WVBQMJiFBpFt
+UdCTCII3b+pBENGrSA7eFBG8KBhBUBDRmpndmIAxNsz0o+r/qrrp6ott1y+nU3FTK/wqL/P8EPfo
+OV6xfC8coswqgnSoF2jVcaAxquuNasN03zIvgmfBiO85KIl75kjKmVZzDk6Z1fWmS/oC6tMFJwxA
+q/aAexUoapX2KINAn0bbkgFf0rLjmWgLI5lZ4iErWlqJkwRMhwXDIEwamIxL0xcc9ZvNgLICmBLt
+cS5N8znGh5kpuemCWeCsAiOWuRcNBAkFwilqeCmWUSZhCERglp1q5O2ClCAsDWoOCgMpcGcySlC1
+u1E68bCr4gjquB4khiQZXQvd3J1oJ0unnxLzfEtAEHoSlQMh4k9I8P8cihHoXErNZTAsOcsHaIsX
+urh7FgqSVkBnMxMt+up46j5GptxLDjWbajTVKp1QZ/ufjSXTLsoYiLzkHi52NnyMEW0rw8df2oMK
+eNEg3hAOOstcCBog01ZtwpGg7dAlS5P0yPKcQVbgtzKb+Qwf7o2tPkxWTcYmqyfjEjObeb8jajtJ
+t03W2GStTdbZpMcm66fzWpCXjniPql9vvfn0ZWbek4fHPo6uejwLrxV57THPX0nPj/fOzLshbj69
+1j8xC6/tv3nw4vWlo/M3z8JLI6+jwXO6512dmdezo/J8z4O+WXjtyOts8sy79Rl5e16Nr9/68vze
+v/EguqltI6e24Q02mE6mhWRa1GDXatndE2cW9cLgrezu/LeB7cWnW2qR07K/vhdxrWI9H4r7up5M
+LmeoxSws+1UrX+ACrDLWAXWEcKpazc0LSKosLEgUqXTsiY8OKyYudayEUb3fcPUVfVxvzBm5llFN
++lW6KKs+RJKW0i5dG0usrcro07ZtH/mFLf7lUlK7tf0L3FO/ft6+8TnTOKaLGpcjDelrJqrximfI
+vigcOTA12FGUX3v3dop8IjNV/qNUKpENg/+SL+yNZN+b0fubcsh1S+ys3+qA70o=
+"""
 
 
 def test_a_stored_result_opens():
@@ -45,10 +62,15 @@ def test_a_stored_search_opens():
     assert details.history[-1].rate is None and details.constraints == ["c[0]"]
 
 
+def test_a_stored_search_over_integers_opens():
+    details = pickle.loads(zlib.decompress(base64.b64decode(STORED_CHOICE)))
+    assert details.explanation.cause == "solved" and sorted(details.variables) == ["n", "x[0]"]
+    assert details.nodes > 0 and details.solutions[0].objective == pytest.approx(0.0994, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "module, name",
     [
-        ("ampl.command", "main"),
         ("plugin.classic", "GolikovSolver"),
         ("plugin.new_style", "Golikov"),
     ],

@@ -46,7 +46,7 @@ class Condensation:
         self.pattern = sp.csc_matrix((np.ones(len(keys)), keys % size, starts), shape=(size, size))
 
     def entries(self, entries: Vector, ratios: Vector) -> Vector:
-        """`ratios` are the links over their pivots."""
+        """Return the entries of the condensed matrix. `ratios` are the links over their pivots."""
         added = -ratios[self._first] * entries[self.links][self._second]
         terms = np.concatenate([entries[self._kept], added])
         return accumulate(self._places, terms, self.pattern.nnz)

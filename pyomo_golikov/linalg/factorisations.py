@@ -34,18 +34,18 @@ class Factorisation(Protocol):
 
 
 def triangle(pattern: sp.csc_matrix) -> tuple[Indices, Indices]:
-    """The row and the column of each entry."""
+    """Return the row and the column of each entry."""
     columns = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
     return pattern.indices.astype(np.intp), columns
 
 
 def work(counts: Indices) -> float:
-    """The multiply-adds of one factorisation, from the entries in each column of L."""
+    """Return the multiply-adds of one factorisation, from the entries in each column of L."""
     return float(np.square(counts, dtype=float).sum()) / 2
 
 
 def for_feral(pattern: sp.csc_matrix) -> tuple[feral.CscMatrix, Indices]:
-    """The lower triangle, and the place of each of its entries in the upper one."""
+    """Return the lower triangle, and the place of each of its entries in the upper one."""
     size, (rows, columns) = pattern.shape[0], triangle(pattern)
     order = rows.argsort(kind="stable")
     starts = rows[order].searchsorted(np.arange(size + 1))
@@ -54,7 +54,7 @@ def for_feral(pattern: sp.csc_matrix) -> tuple[feral.CscMatrix, Indices]:
 
 
 def positive_pivots(factors: Vector, pivots: Indices) -> int:
-    """Of `dsytrf`. A 2x2 pivot has two negative entries in `pivots`, and one eigenvalue of each sign."""
+    """Count the positive eigenvalues after `dsytrf`. A 2x2 pivot has one, and two negative `pivots`."""
     single = pivots > 0
     positive = np.count_nonzero(factors.diagonal()[single] > 0.0)
     return int(positive + np.count_nonzero(~single) // 2)
@@ -110,7 +110,7 @@ class Unpivoted:
 
 @contextlib.contextmanager
 def _pool_of(threads: int) -> Iterator[None]:
-    """feral has no argument for its threads. It asks the environment when it makes its pool."""
+    """Set feral's threads through the environment, since it has no argument for them."""
     if threads == 1:
         yield
         return

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .condensed import Condensation, Condensed
 from .factorisations import Dense, Factorisation, Pivoted, triangle, work
 from .frontal import Frontal
-from .tree import Ordering, Tree
+from .tree import EliminationTree, Ordering
 
 DENSE_SPEEDUP = 12.0  # multiply-adds of LAPACK in the time of one of qdldl's
 HEAVY_WORK = 1000.0  # From so many multiply-adds for each column, fronts repay their overhead.
@@ -57,7 +57,7 @@ def may_fill_heavily(pattern: sp.csc_matrix) -> bool:
 def for_heavy_fill(
     pattern: sp.csc_matrix, n: int, threads: int
 ) -> tuple[Factorisation | None, Factorisation] | None:
-    """A fast factorisation if there is one, and a stable one. None where qdldl is the fastest."""
+    """Return a fast factorisation if there is one, and a stable one. None means that qdldl is fastest."""
     size, condensation = pattern.shape[0], Condensation(pattern, n)
     ordering = Ordering.of(condensation.pattern, "amf")
     least = work(ordering.counts)
@@ -68,7 +68,7 @@ def for_heavy_fill(
     if is_dissected := least > DISSECTED_WORK * size:
         dissection = Ordering.of(condensation.pattern, "scotch")
         ordering = dissection if work(dissection.counts) < least else ordering
-    tree = Tree(condensation.pattern, ordering, condensation.n)
+    tree = EliminationTree(condensation.pattern, ordering, condensation.n)
     # Dense rows give thousands of small fronts, which all pass on the same wide border.
     if tree.overhead > DENSE_SPEEDUP * least:
         return None

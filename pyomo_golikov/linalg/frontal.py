@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 
 from .factorisations import SINGULAR, Dense, positive_pivots
 from .threads import blas_threads
-from .tree import Front, Tree
+from .tree import EliminationTree, Front
 from .vectors import Vector
 
 
@@ -29,7 +29,7 @@ class _Definite:
             blas.dsyrk(-sign, self._below, 1.0, rest, lower=1, overwrite_c=1)
 
     def forward(self, own: Vector) -> Vector:
-        """Changes `own` in place, and returns what the border loses."""
+        """Substitute forwards in `own`, in place, and return what the border loses."""
         blas.dtpsv(len(own), self._packed, own, lower=1, overwrite_x=1)
         own *= self._sign
         return self._below.dot(own)
@@ -58,7 +58,7 @@ class _Indefinite:
 
 
 class Frontal:
-    def __init__(self, tree: Tree, threads: int) -> None:
+    def __init__(self, tree: EliminationTree, threads: int) -> None:
         self._tree, self._threads = tree, threads
         self._blocks: dict[int, _Definite | _Indefinite] = {}
         sizes = (
@@ -84,7 +84,7 @@ class Frontal:
     def _eliminated(
         self, front: Front, entries: Vector, passed: dict[int, list[Vector]]
     ) -> tuple[_Definite | _Indefinite, Vector]:
-        """The block, and what is left of C."""
+        """Return the block, and what is left of C."""
         pivots, below, rest = self._assembled(front, entries, passed)
         signs = np.sign(pivots.diagonal())
         if abs(signs.sum()) == len(signs):
@@ -98,7 +98,7 @@ class Frontal:
     def _assembled(
         self, front: Front, entries: Vector, passed: dict[int, list[Vector]]
     ) -> tuple[Vector, Vector, Vector]:
-        """A, B and C, from the matrix and from what the children have passed on."""
+        """Return a, B and C, from the matrix and from what the children have passed on."""
         p, b = front.pivots.stop - front.pivots.start, len(front.border)
         space = self._space[: p * p + p * b + b * b]
         space.fill(0.0)

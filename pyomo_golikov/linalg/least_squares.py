@@ -24,7 +24,7 @@ class SparseFit:
         self._products: list[Entries] = []  # by equation and key of the normal matrix
 
     def add(self, right: Vector, weights: Any, *terms: tuple[Any, float]) -> None:
-        """An equation for each finite entry of `right`. A term is (unknowns, coefficient)."""
+        """Add an equation for each finite entry of `right`. A term is (unknowns, coefficient)."""
         (known,) = np.isfinite(right).nonzero()
         numbers, ones = np.arange(self.equations, self.equations + len(known)), np.ones(len(known))
         self.equations += len(known)
@@ -37,7 +37,7 @@ class SparseFit:
             self._products.append((numbers, keys, a * b * (ones + (j == k))))
 
     def solve(self, trust: Vector, ridge: Vector) -> tuple[Vector, Vector]:
-        """The unknowns and the residuals, with the weights times `trust`."""
+        """Return the unknowns and the residuals, with the weights times `trust`."""
         right, weights, (rows, unknowns, slopes), (equations, places, products), system = (
             self._joined
         )

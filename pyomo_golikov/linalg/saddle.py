@@ -79,7 +79,7 @@ class SaddleSystem:
         self._dual_floor = 0.0
 
     def assemble(self, hessian: Vector, jacobian: Vector, y: Vector | None = None) -> None:
-        """`y` are the multipliers of the rows, if they are known."""
+        """Fill the matrix. `y` are the multipliers of the rows, if they are known."""
         self._y = y
         self._off_diagonal = given = np.concatenate([hessian, jacobian])
         self._entries[self._places] = given
@@ -133,7 +133,7 @@ class SaddleSystem:
         return solution
 
     def estimate(self, right: Vector, tolerance: float) -> Vector:
-        """As near to `tolerance` as the present factorisation allows."""
+        """Return a solution that is as near to `tolerance` as the present factorisation allows."""
         assert self._current is not None
         if tolerance == np.inf or self.size <= DENSE_SIZE:
             return self._current.solve(right)
@@ -160,7 +160,7 @@ class SaddleSystem:
         return bool((residual <= np.maximum(allowed, np.minimum(rounding, largest(right)))).all())
 
     def _refine(self, right: Vector, target: float) -> tuple[Vector, Vector]:
-        """Iterative refinement that minimises the residual over all its corrections (GCR).
+        """Refine a solution so that the residual is least over all corrections so far (GCR).
 
         Unlike the plain kind it also converges where the factors are wrong in a few directions.
         """
@@ -195,7 +195,7 @@ class SaddleSystem:
         return np.maximum(lower, floor * squares)
 
     def _is_possible(self) -> bool:
-        """With b > 0, more than n positive eigenvalues show that rounding has taken over."""
+        """Return whether the inertia is possible. With b > 0, only rounding gives over n positive pivots."""
         return 0 <= self.positive <= self.n
 
     def _factor(self, upper: Vector, lower: Vector, pivoted: bool = False) -> int:
@@ -248,7 +248,7 @@ class SaddleSystem:
         return sp.csc_matrix((self._entries, self._rows, starts), shape=(self.size, self.size))
 
     def _times(self, x: Vector, sizes: bool = False) -> Vector:
-        """K x, or with `sizes` |K| x."""
+        """Return K x, or with `sizes` |K| x."""
         (rows, columns), diagonal, entries = self._given, self._diagonal, self._off_diagonal
         if sizes:
             diagonal, entries = np.abs(diagonal), np.abs(entries)

@@ -59,7 +59,7 @@ class Front(NamedTuple):
     slabs: list[Slab]  # they cover the lower triangle on the border
 
 
-class Tree:
+class EliminationTree:
     """`columns` and `entry_order` sort the pattern by front. Children come before their parent.
 
     The first `n` columns are variables. They do not share a front with rows, so that where W is definite
@@ -102,7 +102,7 @@ class Tree:
 
 
 def _merged(ordering: Ordering) -> Indices:
-    """For each column, the last column of its front."""
+    """Return for each column the last column of its front."""
     parents, border = ordering.parents.tolist(), ordering.counts.tolist()
     size = len(parents)
     pivots, tops = [1] * size, list(range(size))
@@ -120,12 +120,12 @@ def _merged(ordering: Ordering) -> Indices:
 
 
 def _places(rows: Indices, columns: Indices, p: int, b: int) -> Indices:
-    """In a front of p pivots and a border of b."""
+    """Return the places of entries in a front of p pivots and a border of b."""
     return np.where(rows < p, columns * p + rows, p * p + columns * b + rows - p)
 
 
 def _slabs(own: Indices, p: int, b: int) -> Iterator[Slab]:
-    """Of a child whose border is `own` in its parent. None straddles two of the parent's blocks.
+    """Yield the slabs of a child whose border is `own` in its parent. None straddles two blocks.
 
     A list of all the places would be no faster, and would take nearly as much memory as the factors.
     """

@@ -16,8 +16,8 @@ from ..nlp.functions import Evaluation
 from ..nlp.options import Options
 from ..nlp.problem import Problem
 from ..nlp.result import Result, WarmStart
-from ..nlp.scaling import by_gradients, inside_bounds, unscaled
-from ..nlp.sizes import with_sizes
+from ..nlp.scales.scaling import by_gradients, inside_bounds, unscaled
+from ..nlp.scales.sizes import with_sizes
 from .minimiser.form import Form, Point
 from .minimiser.layout import Layout
 from .paper.choice import choose

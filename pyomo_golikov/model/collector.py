@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def no_garbage_collection() -> Iterator[None]:
-    """Next to no garbage is made here, and each collection would scan the user's whole model."""
+    """Pause the collector. Little garbage is made here, and each run would scan the whole model."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -20,7 +20,7 @@ def no_garbage_collection() -> Iterator[None]:
 
 @contextlib.contextmanager
 def importing() -> Iterator[None]:
-    """What an import makes will last, so it joins the collector's oldest generation without a scan."""
+    """Move what an import makes to the collector's oldest generation without a scan, since it will last."""
     modules = len(sys.modules)
     with no_garbage_collection():
         yield

@@ -14,7 +14,7 @@ from ..linalg.vectors import Vector
 from ..nlp.context import Differentiated
 from ..nlp.errors import OptionError
 from ..nlp.options import Options
-from .data import loaded_program
+from .reading.data import loaded_program
 
 _ARITIES = {"psi": 1, "gamma": 1, "phi_eq": 2, "phi": 2}
 
@@ -33,7 +33,7 @@ class _Elementwise:
         self._by_length: dict[int, TapeFunctions] = {}
 
     def __call__(self, *args: Vector) -> tuple[Vector, Vector, Vector]:
-        """The values, the derivatives in the first argument, and theirs in each argument."""
+        """Return the values, the derivatives in the first argument, and theirs in each argument."""
         length = len(args[0])
         count = 1 << (length - 1).bit_length()  # padded, so that few lengths are ever compiled
         if count not in self._by_length:

@@ -14,7 +14,7 @@ import numpy as np
 from ..linalg.vectors import Vector, largest
 from .feasibility import violations
 from .options import Options
-from .problem import Multipliers, Problem
+from .problem import Problem
 from .result import OuterStep, Result, WarmStart
 from .status import Status, Stop
 
@@ -153,8 +153,6 @@ class Hooks:
 
     # It moves an x at which something is undefined, within the bounds, or raises an error.
     into_domain: Callable[[Problem, Vector], Vector] = lambda problem, x: x
-    # It says whether intervals prove the conflict that these multipliers show at x.
-    refutes: Callable[[Problem, Vector, Multipliers], bool] = lambda *_: False
     curves: Mapping[str, Differentiated] = field(default_factory=dict)  # They go by option.
     workspace: Workspace = field(default_factory=Workspace)
 

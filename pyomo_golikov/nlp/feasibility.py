@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..graph.draft import linear_graph
+from ..graph.propagation import Box, Propagator
 from ..linalg.vectors import (
     NOISE,
     Mask,
@@ -62,16 +64,17 @@ def is_false(problem: Problem, at_x: Evaluation, options: Options) -> Mask:
 
 
 def out_of_reach(problem: Problem, x: Vector) -> Multipliers | None:
-    """If the bounds alone keep a linear row from holding, the multipliers that prove it."""
+    """Return the multipliers that prove it, if the bounds alone keep a linear row from holding."""
     functions, at_x = problem.functions, problem.functions.at(x)
     rows, columns, slopes = functions.jacobian_rows, functions.jacobian_columns, at_x.jacobian()
     unmeasurable = NOISE + UNMEASURABLE * typical(x) * largest_at(rows, slopes, len(at_x.values))
-    for sign, bound in ((1.0, problem.row_upper), (-1.0, problem.row_lower)):
-        corner = np.where(sign * slopes > 0, problem.lower[columns], problem.upper[columns])
-        gains = np.where(slopes != 0, slopes * (corner - x[columns]), 0.0)
-        miss = sign * (at_x.values + accumulate(rows, gains, len(bound)) - bound)
-        terms = at_x.terms() + accumulate(rows, np.abs(gains), len(bound)) + np.abs(bound)
-        for row in np.flatnonzero(~functions.nonlinear & (miss > MARGIN * terms + unmeasurable)):
+    graph = linear_graph(rows, columns, slopes * ~functions.nonlinear[rows], at_x.values, len(x))
+    low, high = Propagator(graph, graph.leaves, MARGIN).of_outputs(
+        Box(problem.lower - x, problem.upper - x)
+    )
+    for sign, bound, nearest in (1.0, problem.row_upper, low), (-1.0, problem.row_lower, high):
+        margin = MARGIN * (at_x.terms() + np.abs(bound)) + unmeasurable
+        for row in np.flatnonzero(~functions.nonlinear & (sign * (nearest - bound) > margin)):
             weights = sign * (np.arange(len(bound)) == row)
             pulls = accumulate(columns, np.where(rows == row, sign * slopes, 0.0), len(x))
             return Multipliers(weights, np.maximum(pulls, 0.0), np.maximum(-pulls, 0.0))

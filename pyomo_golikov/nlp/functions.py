@@ -2,15 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Protocol
 
 from ..linalg.vectors import Indices, Mask, Vector
-
-# It is given a sign for each row, and says which rows are convex once they are multiplied by it.
-ConvexRows = Callable[[Vector], Mask]
-# It gives that test for the lower and upper bounds that it is given.
-ConvexityWithin = Callable[[Vector, Vector], ConvexRows]
 
 
 class Evaluation(Protocol):

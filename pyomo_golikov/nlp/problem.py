@@ -5,12 +5,15 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ..linalg.vectors import Indices, Mask, Vector
-from .functions import ConvexityWithin, Functions
-from .terms import Terms
+from .functions import Functions
+
+if TYPE_CHECKING:
+    from .terms import Terms
 
 Tick = Callable[[], None]  # Long work calls this now and then. It raises `Stop` if the time is up.
 
@@ -25,6 +28,22 @@ class Squares:
     columns: Indices  # of the problem, by those of the functions
     weights: Vector
     linear: Indices
+
+
+class Structure(Protocol):
+    """What the graph of the rows says about them. It holds a copy of the model's data."""
+
+    def convex_rows(self, sides: Vector, lower: Vector, upper: Vector) -> Mask: ...
+
+    def cones(self, problem: Problem, rows: Indices) -> Mask: ...
+
+    def refutes(
+        self, rows: Indices, limits: tuple[Vector, Vector], lower: Vector, upper: Vector
+    ) -> bool: ...
+
+    def squares(self, row: int, fewest: int, tick: Tick) -> Squares | None: ...
+
+    def terms(self, problem: Problem, kept_whole: Mask, factored: bool) -> Terms: ...
 
 
 @dataclass(frozen=True)
@@ -48,14 +67,12 @@ class Problem:
     may_jump: bool = False  # Some function, such as floor, may not be continuous.
     # So many last rows and columns only keep the derivatives sparse. Such a row is 0 at any x.
     long_sums: int = 0
-    # It gives a row as a sum of squares, if that has at least a given number of them.
-    squares: Callable[[int, int, Tick], Squares | None] | None = None
-    convexity: ConvexityWithin | None = None
+    structure: Structure | None = None
+    # The objective is this multiple of a row, apart from linear terms that cannot vary.
+    objective_row: tuple[int, float] = 0, 1.0
     # These variables must be whole. Only the search heeds that, and any other solve relaxes them.
     integers: Mask | None = None
     never_relaxed: Mask | None = None  # The model has no value unless these integers are whole.
-    # It names the nonlinear terms, and their factors too if told to. Rows in the mask stay whole.
-    terms: Callable[[Mask, bool], Terms] | None = None
 
     def with_bounds(self, lower: Vector, upper: Vector) -> Problem:
         """Return this problem within other bounds, which costs no new analysis of its structure.
@@ -74,9 +91,18 @@ class Problem:
 
     def is_convex_on(self, sides: Vector) -> Mask:
         """Return by row whether it is convex where `sides` is 1, and concave where it is -1."""
-        if self.convexity is None:
+        if self.structure is None:
             return (sides == 0) | ~self.functions.nonlinear
-        return self.convexity(self.lower, self.upper)(sides)
+        (row, weight), own = self.objective_row, sides.copy()
+        own[0], own[row] = 0.0, sides[0] * np.sign(weight)
+        known = self.structure.convex_rows(own, self.lower, self.upper)
+        known[row], known[0] = True, known[row]
+        return known
+
+    @property
+    def limits(self) -> tuple[Vector, Vector]:
+        """The lower and the upper limits of the rows that belong to no long sum."""
+        return self.row_lower[: self.own_rows], self.row_upper[: self.own_rows]
 
     @property
     def own_rows(self) -> int:
@@ -100,10 +126,11 @@ class Problem:
     def minimised_squares(self, fewest: int = 1, tick: Tick = lambda: None) -> Squares | None:
         """Return the squares whose sum is minimised, if the objective is that plus a constant."""
         is_curved = self.sense and self.functions.nonlinear[0]
-        found = self.squares(0, fewest, tick) if self.squares and is_curved else None
+        row, weight = self.objective_row
+        found = self.structure.squares(row, fewest, tick) if self.structure and is_curved else None
         if not found or (self.lower < self.upper)[found.linear].any():
             return None
-        weights = self.sense * found.weights
+        weights = self.sense * weight * found.weights
         return (
             replace(found, weights=weights) if ((weights >= 0) & (weights < np.inf)).all() else None
         )

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..graph.graph import Graph
+from ..graph.intervals import Range
+from ..graph.passes.convexity import Convexity
+from ..graph.propagation import Box, Propagator, padded
 from ..linalg.highs import Rows
-from ..linalg.vectors import Indices, Mask, Vector
-from .functions import ConvexityWithin, Functions
+from ..linalg.vectors import Indices, Mask, Vector, largest_at
+from .functions import Functions
 
-NO_COLUMN = -1
+# A search loosens each row by this share of its terms, so that rounding cuts nothing off.
+DOUBT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -24,34 +30,62 @@ class Terms:
 
     matrix: sp.csr_array
     constants: Vector
-    row_lower: Vector
-    row_upper: Vector
+    limits: Range  # They go by the outputs of `graph`.
     functions: Functions
-    convexity: ConvexityWithin
-    # A name is the product of the two columns here, or a function of the first alone, or neither.
-    first: Indices
-    second: Indices
-    depth: int  # A name rests on at most so many layers of names, its own included.
+    meanings: Graph  # It has the same outputs as `functions`.
+    graph: Graph  # Its outputs are the rows, and then each nonlinear term minus its name.
+    columns: Indices  # These are the nodes of z in both graphs.
+    products: Indices  # Its three rows hold the columns of each product and of its two factors.
     whole: Indices  # These columns name sums of integers, and so are whole too.
 
     @property
     def names(self) -> Indices:
         """The columns of the names."""
-        return np.arange(self.matrix.shape[1] - len(self.first), self.matrix.shape[1])
+        return np.arange(len(self.columns) - len(self.meanings.outputs.nodes), len(self.columns))
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.matrix, self.row_lower - self.constants, self.row_upper - self.constants)
+        return Rows(
+            self.matrix, *(side[: len(self.constants)] - self.constants for side in self.limits)
+        )
+
+    @functools.cached_property
+    def depth(self) -> int:
+        """A name rests on at most so many layers of names, its own included."""
+        functions, names, depths = self.functions, self.names, np.zeros(len(self.columns))
+        while True:
+            below = largest_at(
+                functions.jacobian_rows, depths[functions.jacobian_columns], len(names)
+            )
+            if (depths[names] == 1 + below).all():
+                return int(depths.max())
+            depths[names] = 1 + below
 
     def integers(self, own: Mask) -> Mask:
         """Return by column whether it is whole, given that for the problem's own variables."""
-        found = np.concatenate([own, np.zeros(len(self.first), bool)])
+        found = padded(own, len(self.columns), False)
         found[self.whole] = True
         return found
 
     def extended(self, x: Vector) -> Vector:
         """Return x, followed by the values that the names have there."""
-        z = np.concatenate([x, np.zeros(len(self.first))])
+        z = padded(x, len(self.columns), 0.0)
         for _ in range(self.depth):
             z[len(x) :] = self.functions.at(z).values
         return z
+
+    def bends(self, box: Box) -> Vector:
+        """Return by name 1 if it is convex within the box, -1 if it is concave, and else 0."""
+        box = box.padded(len(self.columns))
+        facts = Convexity.within(self.meanings, self.columns, box, np.ones(len(self.columns), bool))
+        return np.subtract(*facts.of(self.meanings.outputs)[3:5])
+
+    @functools.cached_property
+    def _propagator(self) -> Propagator:
+        return Propagator(self.graph, self.columns, DOUBT)
+
+    def narrowed(self, box: Box, integers: Mask) -> Box | None:
+        """Return the bounds of the variables and names, or None if no point can lie in the box."""
+        return self._propagator.narrowed(
+            box.padded(len(self.columns)), self.limits, self.integers(integers)
+        )

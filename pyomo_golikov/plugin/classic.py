@@ -111,11 +111,11 @@ class GolikovSolver(OptSolver):
         return (*VERSION, 0)
 
     def executable(self) -> str:
-        """The solver runs in this process."""
+        """Return the interpreter's path, since the solver runs in this process."""
         return sys.executable
 
     def set_executable(self, name: Any = None, validate: bool = True) -> None:
-        """Accepted as for Ipopt, without effect."""
+        """Accept a path as Ipopt's class does, without effect."""
 
     def has_linear_solver(self, linear_solver: str) -> bool:
         """Return whether a solve that asks for it would run. It is our own that is used."""
@@ -125,7 +125,7 @@ class GolikovSolver(OptSolver):
         return ProblemFormat.nl
 
     def set_problem_format(self, format: Any) -> None:
-        """Accepted as for Ipopt, without effect."""
+        """Accept a format as Ipopt's class does, without effect."""
 
     def warm_start_capable(self) -> bool:
         """Return whether the model's integer values are tried first. They always are."""
@@ -197,7 +197,7 @@ class GolikovSolver(OptSolver):
         >>> print(results.solver.termination_condition, round(m.x.value, 6))
         optimal 2.0
         """
-        from .log import open_log
+        from .logs.log import open_log
         from .record import remember
 
         for name in keywords.keys() - _WITHOUT_EFFECT:
@@ -244,7 +244,7 @@ class GolikovSolver(OptSolver):
 
 
 def _wanted(outcome: Outcome, patterns: Any) -> list[str]:
-    """The suffixes that the model imports, or that match the keyword's regular expressions."""
+    """Return the suffixes that the model imports, or that match the keyword's regular expressions."""
     from .outcome import VARIABLE_SUFFIXES
 
     return [
@@ -308,7 +308,7 @@ def _attach_solution(
 def _attach_by_position(
     results: SolverResults, nl: NlFile, outcome: Outcome, suffixes: list[str]
 ) -> None:
-    """The solution of an NL file, under the names v0, c0 and so on, as a SOL file gives it."""
+    """Attach the solution of an NL file under the names v0, c0 and so on, as a SOL file gives it."""
     groups = ("v", nl.variables), ("c", nl.constraints), ("o", [outcome.objective])
     symbol = {id(item): f"{letter}{k}" for letter, items in groups for k, item in enumerate(items)}
     if outcome.result is not None:

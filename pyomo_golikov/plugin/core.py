@@ -14,10 +14,10 @@ from ..linalg.threads import blas_threads
 from ..model.choices.restate import restated_components
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
-from ..model.components import Components, find_components
 from ..model.curves import own_curves
 from ..model.explain.explanation import Explanation, explain
-from ..model.lifting import owners
+from ..model.helpers import owners
+from ..model.reading.components import Components, find_components
 from ..nlp.context import Budget, Context, Effort, Hooks
 from ..nlp.errors import ModelError
 from ..nlp.options import Options
@@ -28,14 +28,14 @@ from ..nlp.verdict.convex import bound_of, is_convex
 from ..nlp.words import listing
 from ..solver import door
 from .details import Details
-from .ipopt_log import IpoptLog
 from .ipopt_options import read_options
-from .log import Log, with_output_file
+from .logs.ipopt_log import IpoptLog
+from .logs.log import Log, with_output_file
 from .outcome import Outcome
 from .session.cache import Cache
 from .session.evaluation_errors import naming_failures
 from .session.memory import Session
-from .session.search import Search
+from .session.search import Multistart
 from .session.stages import Solved, Stages
 
 logger = logging.getLogger("pyomo_golikov")
@@ -54,7 +54,7 @@ class Core:
     _noticed: ClassVar[set[str]] = set()  # for the process, since frameworks make many solvers
 
     def __init__(self, as_ipopt: bool = False) -> None:
-        """What answers to the name of Ipopt writes its log, and refuses integers."""
+        """Set up a solver. One that answers to the name of Ipopt writes its log, and refuses integers."""
         self._token, self._log = object(), IpoptLog if as_ipopt else Log
         self._takes_choices = not as_ipopt
 
@@ -123,18 +123,19 @@ class Core:
         # Whether the model is convex can take long to find out, so the time limit rules that out.
         has_run_out = solved.result.status in (Status.TIME_LIMIT, Status.CPU_LIMIT)
         convex = not (has_run_out or written.components.complementarities) and is_convex(problem)
-        search = Search(model, written, problem, context)
+        search = Multistart(model, written, problem, context)
         if context.options.starts > 1:
             solved = search.after(solved, convex)
+        bound = solved.result.bound
+        if convex and solved.result.status.solved and problem.sense and bound is None:
+            bound = problem.sense * bound_of(solved.problem, solved.result, context.options)
+            convex, bound = (True, bound) if np.isfinite(bound) else (False, None)
         result, explanation = explained(solved, convex)
         if written.discrete:
             named = listing(owners(written.discrete))
             explanation.lines.append(
                 f"Note: this is the relaxation, in which {named} may be fractional."
             )
-        bound = result.bound
-        if convex and result.status.solved and problem.sense and bound is None:
-            bound = problem.sense * bound_of(solved.problem, result, context.options)
         details = Details(explanation, bound=bound, convex=convex)
         outcome = self._outcome(model, written, solved._replace(result=result), details, context)
         outcome.list_solutions((reached.result, reached.count) for reached in search.distinct)
@@ -200,7 +201,7 @@ def _explained(
     def solve(part: Problem) -> Result:
         left = max(0.0, context.options.time_limit - budget.seconds)
         options = Options(tol=context.options.tol, time_limit=left, max_iter=PART_STEPS)
-        hooks = Hooks(context.hooks.into_domain, context.hooks.refutes)
+        hooks = Hooks(context.hooks.into_domain)
         found = door.solve(part, Context.silent(options, hooks), effort=Effort.ONE_RUN)
         if found.status is Status.INTERRUPTED:
             raise KeyboardInterrupt

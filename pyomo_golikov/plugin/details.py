@@ -85,7 +85,7 @@ class Details(Readable):
         return rows
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled result names its components, and so does not drag the model along."""
+        """Pickle the components by their names, so that the result does not drag the model along."""
 
         def name(item: Any) -> str:
             return str(getattr(item, "name", item))

@@ -84,7 +84,7 @@ _OTHER_NAMES = ("max_wall_time", "nlp_scaling_method", "option_file_name", *sort
 
 
 def read_options(*layers: Mapping[str, Any]) -> tuple[Options, list[str]]:
-    """The options, and the names of those that are ignored. Later layers prevail over earlier."""
+    """Return the options, and the names of those that are ignored. Later layers prevail over earlier."""
     given: dict[str, Any] = {}
     for layer in layers:
         given.update(_canonical(layer))
@@ -118,7 +118,7 @@ def _canonical(layer: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def parse_options(text: str) -> dict[str, str]:
-    """Pairs `name value` or `name=value`. Quotes protect a value, and # starts a comment."""
+    """Return pairs `name value` or `name=value`. Quotes protect a value, and # starts a comment."""
     lexer = shlex.shlex(text, posix=True)
     lexer.whitespace += "=\N{NO-BREAK SPACE}"
     lexer.whitespace_split, lexer.escape = True, ""  # a backslash belongs to a Windows path

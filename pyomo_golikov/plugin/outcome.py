@@ -13,11 +13,11 @@ from pyomo.core.kernel.constraint import IConstraint
 
 from ..linalg.vectors import Vector, accumulate
 from ..model.collector import no_garbage_collection
-from ..model.components import Components
-from ..model.data import is_constant, number
-from ..model.grey_box import GreyRow
-from ..model.lifting import AddedVar, owner_of, owners
-from ..model.variables import write_values
+from ..model.helpers import AddedVar, owner_of, owners
+from ..model.reading.components import Components
+from ..model.reading.data import is_constant, number
+from ..model.reading.grey_box import GreyRow
+from ..model.reading.variables import write_values
 from ..nlp.feasibility import holds
 from ..nlp.options import Options
 from ..nlp.result import Result
@@ -104,7 +104,7 @@ class Outcome:
             )
 
     def column(self, name: str) -> Vector:
-        """The values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""
+        """Return the values, or a suffix. A dual is d(optimal objective)/d(bound) in the model's sense."""
         assert self.problem is not None and self.result is not None
         sense, multipliers = self.problem.sense or 1.0, self.result.multipliers
         values = {
@@ -127,7 +127,7 @@ class Outcome:
         return accumulate(np.array(places, np.intp), values[: len(items)], len(own) + 1)[:-1]
 
     def pairs(self, name: str) -> Iterator[tuple[Any, float]]:
-        """(component, number). As with Ipopt, a bound that does not exist has no entry."""
+        """Yield each component with its number. As with Ipopt, a bound that does not exist has no entry."""
         assert self.problem is not None
         values = self.column(name).tolist()
         if name == "value" and self.problem.integers is not None:

@@ -45,7 +45,7 @@ class _Record(ModelSolution):
         }
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        """A clone or a pickle holds Pyomo's own class, and so does not need this package."""
+        """Give a clone or a pickle Pyomo's own class, so that it does not need this package."""
         return ModelSolution, (), self.__getstate__()
 
 

@@ -20,10 +20,10 @@ from ..methods.equations import method as equations
 from ..methods.fits import method as fits
 from ..methods.minimiser.layout import Layout
 from ..methods.multipliers import method as multipliers
+from ..methods.multipliers.judging.own_sizes import ZERO
 from ..methods.multipliers.level import by_levels
 from ..methods.multipliers.opening import multipliers_at
-from ..methods.multipliers.own_sizes import ZERO
-from ..methods.multipliers.schedule import ENOUGH_PROGRESS
+from ..methods.multipliers.parameters.schedule import ENOUGH_PROGRESS
 from ..methods.multipliers.signs import PATIENCE
 from ..methods.multipliers.steady import steady_start
 from ..methods.paper.phi import Phi1
@@ -31,7 +31,7 @@ from ..methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
 from ..nlp.context import NO_BARRIER, Context, Effort
 from ..nlp.feasibility import holds, is_steady, violations
 from ..nlp.result import UNDETERMINED, Result, WarmStart
-from ..nlp.scaling import inside_bounds
+from ..nlp.scales.scaling import inside_bounds
 from ..nlp.starts import spread_starts
 from ..nlp.status import Status
 from ..nlp.verdict.ranking import best_of
@@ -142,7 +142,7 @@ def _from_a_solution(task: Task) -> Attempt | None:
         return None
 
     def unless_isolated(kept: Result) -> Iterator[Attempt]:
-        """Where the model is flat, as x*y*z is at 0, (2) says little, so a cold run follows."""
+        """Yield a cold run if the model is flat at the point, as x*y*z is at 0, where (2) says little."""
         accuracy = kept.optimum.accuracy
         is_isolated = found[1] and (accuracy is None or accuracy.values < UNDETERMINED)
         if kept.status.solved and not (any_will_do or is_isolated):
@@ -193,7 +193,7 @@ def from_other_starts(task: Task, context: Context, results: Sequence[Result]) -
     problem, layout, say = task.problem, task.layout, context.observer.say
 
     def share() -> float:
-        """A run that crawls must leave steps to the next, so each gets a third of what is left."""
+        """Return the steps of the next run. It gets a third of those left, in case it crawls."""
         return (task.options.max_iter - context.budget.steps) / 3
 
     def from_point(x: Vector, name: str) -> Iterator[Attempt]:
@@ -268,7 +268,7 @@ def _beside_a_root(task: Task, x: Vector, steps: float = math.inf) -> Attempt:
 
 
 def _without_variables(task: Task, start: Start, context: Context) -> Result:
-    """Every row is constant, and the presolve has found them all true."""
+    """Return the solution of a problem whose rows are all constant, and which the presolve found true."""
     form, point = task.form_at(task.problem.start, 0.0)
     found = form.to_user(point, np.zeros(form.m), np.zeros(0))
     return Result.of(Status.OPTIMAL, point.user_x, point.evaluation.values, found)

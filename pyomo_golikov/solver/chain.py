@@ -13,7 +13,7 @@ from ..nlp.reductions.objective_variable import Substitution
 from ..nlp.reductions.presolve import Presolve
 from ..nlp.reductions.reduction import Reduction
 from ..nlp.result import Proof, Result, WarmStart
-from ..nlp.scaling import inside_bounds
+from ..nlp.scales.scaling import inside_bounds
 from ..nlp.status import Status
 
 

@@ -11,6 +11,7 @@ from ..nlp.feasibility import out_of_reach, violations
 from ..nlp.result import Proof, Result
 from ..nlp.status import Status
 from ..nlp.verdict.check import check
+from ..nlp.verdict.conflict import involved, is_refuted
 from ..nlp.verdict.proof import is_proof
 from .attempts import Attempt
 from .chain import Chain
@@ -28,7 +29,9 @@ def declared(
     is_local = result.status is Status.INFEASIBLE and not result.conflict.proof
     if attempt.is_try and (is_local or result.status is Status.UNBOUNDED):
         return result.with_status(Status.STALLED)
-    if is_local and context.hooks.refutes(task.problem, result.x, result.multipliers):
+    if is_local and is_refuted(
+        task.problem, result.x, involved(task.problem, result.x, result.multipliers)[0]
+    ):
         return result.with_evidence(proof=Proof.INTERVALS)
     return result
 

@@ -10,10 +10,10 @@ from ..methods.task import Task
 from ..nlp.context import Confirm, Context, Effort, Solve
 from ..nlp.errors import EvaluationError
 from ..nlp.problem import Problem
-from ..nlp.rays import far_along
 from ..nlp.result import Ray, Result, Searched, WarmStart
 from ..nlp.status import Status, Stop
 from ..nlp.verdict.ranking import conclusion
+from ..nlp.verdict.rays import far_along
 from .attempts import attempts, with_steps_for_the_rest
 from .chain import Chain, at_start
 from .declare import declared

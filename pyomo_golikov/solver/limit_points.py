@@ -11,14 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..graph.propagation import Box
 from ..linalg.vectors import Mask, Vector, accumulate, clipped, largest, scatter
 from ..methods.minimiser.layout import Layout
 from ..methods.multipliers import method as multipliers
 from ..methods.task import Start, Task, is_smooth
 from ..nlp.context import Context
-from ..nlp.feasibility import holds
-from ..nlp.problem import Problem
-from ..nlp.propagation import Box
+from ..nlp.feasibility import holds, violations
 from ..nlp.result import UNDETERMINED, Result
 from ..nlp.status import Status, Stop
 from .plateau import least_gain
@@ -30,7 +29,7 @@ MOST_CUT = 3  # It is cut across at most so many variables, on either side.
 FAR = 1e3  # A variable may be on its way to infinity at so many times its size and its start.
 FURTHER = 10.0  # A variable that is held moves on by this factor.
 NEARLY_LEVEL = 1e-3  # So near to its limit, the objective changes by less than this share.
-UNFELT = 1e-3  # A variable that moves the objective by this share of `tol` does not matter.
+NEGLIGIBLE = 1e-3  # A variable that moves the objective by this share of `tol` does not matter.
 NEARER = 0.2  # On the way back from infinity, each ratio to a size is raised to this power.
 
 
@@ -45,7 +44,7 @@ def below_a_tip(task: Task, context: Context, solved: Result) -> Result | None:
         return None
     context.observer.say("No multipliers exist there. Looking beyond that point.")
     wanted = least_gain(task.at(solved.x).terms()[0], task.options.acceptable_tol)
-    wanted = max(wanted, 10 * np.abs(solved.multipliers.rows) @ _misses(problem, solved))
+    wanted = max(wanted, 10 * np.abs(solved.multipliers.rows) @ violations(problem, solved.values))
     for column, start in _beyond_a_tip(task, solved):
         lowest = solved
         for _ in range(RUNGS):
@@ -57,10 +56,6 @@ def below_a_tip(task: Task, context: Context, solved: Result) -> Result | None:
         if problem.sense * (solved.values[0] - lowest.values[0]) > wanted:
             return lowest
     return None
-
-
-def _misses(problem: Problem, found: Result) -> Vector:
-    return np.abs(found.values - clipped(found.values, problem.row_lower, problem.row_upper))
 
 
 def _beyond_a_tip(task: Task, solved: Result) -> Iterator[tuple[int, Vector]]:
@@ -117,7 +112,7 @@ def _bends_the_lagrangian(task: Task, solved: Result, is_far: Mask) -> bool:
     left, right = problem.functions.hessian_rows, problem.functions.hessian_columns
     weights = np.concatenate([[1.0], np.abs(solved.multipliers.rows[1:])])
     bends = (at_x.hessian(weights) * x[left] * x[right])[is_far[left] | is_far[right]]
-    return not largest(bends) <= UNFELT * task.options.tol * at_x.terms()[0]
+    return not largest(bends) <= NEGLIGIBLE * task.options.tol * at_x.terms()[0]
 
 
 def back_from_infinity(task: Task, solved: Result, is_far: Mask) -> Vector:

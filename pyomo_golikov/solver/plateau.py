@@ -25,7 +25,7 @@ OVERWHELMING = 1e3  # A gain of so many times all the objective's terms counts, 
 BESIDE = 1e-7  # A move of this share of the size of x looks across a jump.
 ZOOMS = 10  # A rung is halved so often, to find a narrow dip that the doubling has passed.
 
-Path = Callable[[float], Vector]
+Route = Callable[[float], Vector]
 
 
 def lower_point(problem: Problem, solution: Result, gain: float) -> Vector | None:
@@ -47,7 +47,7 @@ def least_gain(terms: float, share: float) -> float:
     return min(share * max(1.0, terms), OVERWHELMING * terms)
 
 
-def _paths(x: Vector, blind: Mask) -> Iterator[Path]:
+def _paths(x: Vector, blind: Mask) -> Iterator[Route]:
     """Yield paths back from a far plateau, and outwards with signs that make a product negative."""
     if (far := blind & (np.abs(x) > 1)).any():
         yield lambda t: np.where(far, np.copysign(np.abs(x) ** (1 / (1 + t)) / (1 + t), x), x)
@@ -116,7 +116,7 @@ class _Probe:
                 return x
         return None
 
-    def along(self, path: Path) -> Vector | None:
+    def along(self, path: Route) -> Vector | None:
         best, least, before = 0.0, 0.0, self._x
         for t in NEAREST * 2.0 ** np.arange(RUNGS):
             change, x = self._change(path(t))

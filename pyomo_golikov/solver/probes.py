@@ -12,7 +12,7 @@ import numpy as np
 from ..linalg.vectors import Vector
 from ..methods.equations.method import with_equalities_solved
 from ..methods.fits.method import fitted, squares_of
-from ..methods.multipliers.unbounded import is_at_a_pole
+from ..methods.multipliers.judging.unbounded import is_at_a_pole
 from ..methods.task import Task
 from ..nlp.context import Context
 from ..nlp.feasibility import holds
@@ -31,7 +31,7 @@ from .plateau import least_gain, lower_point
 UNCHECKED = 2.0
 TRIAL_STEPS = 8  # Within so many steps, a fit or a lower point must show that it is better.
 
-FLAT = (
+FLAT_NOTE = (
     "Likely cause: the objective is flat here, and lower further off. Give other starting values."
 )
 VALLEY = (
@@ -125,7 +125,7 @@ def _unbeaten(chain: Chain, task: Task, context: Context, probings: int, solved:
         remark = "The model is flat there, and lower further off. Going on from that."
         follow_ups = going_on_from(x, remark)
         if holds(problem, at_x := task.at(x), options.tol).all():
-            return _stalled(replace(solved, x=x, values=at_x.values), FLAT), follow_ups
+            return _stalled(replace(solved, x=x, values=at_x.values), FLAT_NOTE), follow_ups
     if better_start(problem, solved, options) is not None:
         context.observer.say(
             "That is a local optimum, but the starting point was feasible and better."

@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo.core.base import Var
 
-from ..model.data import number
+from ..model.reading.data import number
 from ..nlp.options import Options
 from ..nlp.status import Status
 from ..plugin.classic import termination

@@ -91,7 +91,7 @@ def _sample(problem: Problem, solution: Result) -> Sample:
 
 
 def _free_directions(sample: Sample, lengths: Matrix) -> Matrix:
-    """An orthonormal basis of the moves, times `lengths`, that keep the active limits as they are."""
+    """Return an orthonormal basis of the moves, times `lengths`, that keep the active limits as they are."""
     problem, x, tangents = sample.fit.problem, sample.x, sample.tangents / lengths
     # A distance counts as 0 if to close it would hardly change the residuals.
     near = ACTIVE * np.linalg.norm(sample.r)

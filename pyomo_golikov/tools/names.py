@@ -9,7 +9,7 @@ from ..nlp.errors import ModelError
 
 
 def members(items: Any) -> list[Any]:
-    """The single components in a component, indexed or not, or in a list of them."""
+    """Return the single components in a component, indexed or not, or in a list of them."""
     if hasattr(items, "is_indexed"):
         return list(items.values()) if items.is_indexed() else [items]
     if isinstance(items, Iterable) and not isinstance(items, str):
@@ -26,7 +26,7 @@ def require_parameter(item: Any) -> None:
 
 
 def find(model: Any, name: str) -> Any:
-    """The component of that name, in the block or else in its model. The name is never run."""
+    """Return the component of that name, in the block or else in its model. The name is never run."""
     try:
         component = model.find_component(name)
         if component is None:

@@ -12,11 +12,12 @@ from pyomo.core.expr.visitor import replace_expressions
 from pyomo.core.kernel.variable import variable
 
 from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.graphs.folding import functions_of
 from ..expressions.terms.nodes import NUMBER, kind_of
 from ..expressions.walk.walk import Walk
 from ..linalg.vectors import Vector
 from ..model.compiled import CompiledModel
-from ..model.data import loaded_program, number
+from ..model.reading.data import loaded_program, number
 
 
 @dataclass
@@ -34,44 +35,34 @@ class Parametric:
 def parametric(
     compiled: CompiledModel, parameters: Sequence[Any], x: Vector, weights: Vector
 ) -> Parametric:
-    sides = compiled.sides()
-    outputs = [body for _, body, _ in sides]
-    walk = Walk(outputs, compiled.label, data_as_inputs=True, stand_ins=compiled.lifting.stand_ins)
-    program = loaded_program(walk)
-    column = {id(var): k for k, var in enumerate(compiled.variables)}
-    n = len(x) - len(compiled.functions.long_sums)
-    free = np.empty(n, np.intp)
-    leaves, leaf_slots = list(walk.data), program.data_slots.tolist()
-    for var, slot in zip(walk.variables, program.variable_slots.tolist(), strict=True):
-        if id(var) in column:
-            free[column[id(var)]] = slot
-        else:
-            leaves.append(var)
-            leaf_slots.append(slot)
-
+    structure, leaves, outputs = compiled.structure, compiled.leaves, compiled.program.outputs
+    n = len(structure.places)
     # The chain rule: parameters -> the leaves that depend on them -> the rows.
-    inner = _slopes(leaves, parameters).tocsr()
+    others = np.setdiff1d(np.arange(len(leaves)), structure.places)
+    inner = _slopes([leaves[k] for k in others], parameters).tocsr()
     used = np.flatnonzero(np.diff(inner.indptr))
-    slots = np.concatenate([free, np.array(leaf_slots, np.intp)[used]])
-    program.slots[free] = x[:n]
-    functions = TapeFunctions(program, slots, compiled.split_sums)
-    at, sums = functions.at(program.slots[slots]), len(functions.long_sums)
+    slots, point = np.concatenate([structure.places, others[used]]), structure.point(x)
+    functions = functions_of(
+        structure.written(np.arange(outputs)), point, slots, compiled.split_sums
+    )
+    at, sums = functions.at(point[slots]), len(functions.long_sums)
     width = len(slots) + sums
     jacobian = sp.csr_array(
         (at.jacobian(), (functions.jacobian_rows, functions.jacobian_columns)),
-        (len(sides) + sums, width),
+        (outputs + sums, width),
     )
     half = sp.csr_array(
         (at.hessian(weights), (functions.hessian_rows, functions.hessian_columns)), (width, width)
     )
     # How every column moves with the slots. A long sum may hold others, to the program's depth.
-    own, ties = sp.eye(width, len(slots), format="csr"), jacobian[len(sides) :]
+    own, ties = sp.eye(width, len(slots), format="csr"), jacobian[outputs:]
     moves = sp.csr_array(own)
-    for _ in range(program.depth if sums else 0):
+    for _ in range(functions.program.depth if sums else 0):
         moves = moves + sp.vstack([sp.csr_array((len(slots),) * 2), ties @ moves], format="csr")
     by_parameter = moves[:, n:] @ inner[used]
     gradient = sp.csc_array(moves[:, :n].T @ ((half + sp.triu(half.T, 1)) @ by_parameter))
     gradient.resize(len(x), len(parameters))
+    sides = compiled.sides() + [(None, [], None)] * (len(compiled.rows) - compiled.own_rows)
     bounds = (
         [lower for lower, _, _ in sides],
         [upper for _, _, upper in sides],
@@ -79,14 +70,14 @@ def parametric(
         [var.upper for var in compiled.variables],
     )
     return Parametric(
-        sp.csc_array(jacobian[: len(sides)] @ by_parameter),
+        sp.csc_array(jacobian[:outputs] @ by_parameter),
         gradient,
         *(_slopes(side, parameters) for side in bounds),
     )
 
 
 def _slopes(expressions: Sequence[Any], parameters: Sequence[Any]) -> sp.csc_array:
-    """The Jacobian of expressions without free Vars. The parameters are swapped for variables."""
+    """Return the Jacobian of expressions without free Vars. The parameters are swapped for variables."""
     stand_ins = [variable(value=number(parameter)) for parameter in parameters]
     swap = dict(zip(map(id, parameters), stand_ins, strict=True))
     outputs = [[(0.0, var) for var in reversed(stand_ins)]]

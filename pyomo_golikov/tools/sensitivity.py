@@ -10,8 +10,8 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from ..linalg.vectors import Vector, accumulate
-from ..model.data import number
 from ..model.explain.readable import Readable, under
+from ..model.reading.data import number
 from ..nlp.errors import ModelError, SensitivityError
 from ..nlp.words import MOST_NAMED, count, listing
 from .names import members, require_parameter
@@ -113,7 +113,7 @@ class Sensitivity(Readable):
         return rows + [("and", count(more, "more parameter"))] * (more > 0)
 
     def derivative(self, of: Any, wrt: Any) -> float:
-        """d(of)/d(wrt), where `of` is a Var, the Objective, or a Constraint for its dual."""
+        """Return d(of)/d(wrt), where `of` is a Var, the Objective, or a Constraint for its dual."""
         response = self._response(wrt)
         if id(of) in self._column:
             return float(response.x[self._column[id(of)]])
@@ -131,7 +131,7 @@ class Sensitivity(Readable):
         return self.derivative(*pair)
 
     def estimate(self, new_values: Any) -> Estimate:
-        """For a ComponentMap or a list of pairs (parameter, new value). The model is not changed."""
+        """Estimate the solution for a ComponentMap or pairs (parameter, value). The model stays as it is."""
         solved, form = self._solved, self._solved.form
         x, y, z, g = (
             solved.result.x.copy(),
@@ -164,7 +164,7 @@ class Sensitivity(Readable):
         return Estimate(values, duals, objective, changes)
 
     def inverse_reduced_hessian(self, variables: Any) -> Vector:
-        """The matrix for these Vars, in their order, with the others following the active rows.
+        """Return the matrix for these Vars, in their order, with the others following the active rows.
 
         For a sum of squared residuals of variance s², the covariance of the fit is 2 s² times it.
         """
@@ -267,7 +267,7 @@ def _responses(solved: SolvedModel, parameters: list[Any]) -> list[_Response]:
         def moved(
             dx: Vector, column: Any = column, sides: Vector = sides
         ) -> tuple[Vector, Vector, float]:
-            """The changes in the Lagrangian's gradient, in g and in f, for this dx and the same y."""
+            """Return the changes in the Lagrangian's gradient, in g and in f, for this dx and the same y."""
             gradient = accumulate(rows, halved * dx[columns], n) + accumulate(
                 columns, halved * dx[rows], n
             )

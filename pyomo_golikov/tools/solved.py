@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from ..graph.propagation import Box
 from ..linalg.factorisations import SINGULAR
 from ..linalg.vectors import Indices, Vector, accumulate, largest, largest_at
 from ..methods.minimiser.form import Form
 from ..methods.minimiser.layout import Layout
-from ..methods.multipliers.dependence import null_combination
+from ..methods.multipliers.judging.dependence import null_combination
 from ..model.choices.restate import restated_components
-from ..model.lifting import owners
+from ..model.helpers import owners
 from ..nlp.errors import ModelError
 from ..nlp.options import Options
 from ..nlp.problem import Problem
-from ..nlp.propagation import Box
-from ..nlp.scaling import by_gradients, unscaled
+from ..nlp.scales.scaling import by_gradients, unscaled
 from ..nlp.verdict.check import check
 from ..plugin.core import Core
 from ..plugin.session.memory import Session
@@ -36,7 +36,7 @@ class SolvedModel:
     """Works in the user's units. Variables at active bounds are held, and inactive rows left out."""
 
     def __init__(self, model: Any, session: Session | None = None) -> None:
-        """A `session` has a solution that the model need not hold."""
+        """Find the active set. A `session` has a solution that the model need not hold."""
         session, problem = (session, session.problem) if session else current_session(model)
         for box in session.compiled.components.grey_boxes:
             raise ModelError(f"Sensitivities do not reach into the grey box '{box.block.name}'.")
@@ -87,7 +87,7 @@ class SolvedModel:
         return owners(self.compiled.variables[k] for k in self.form.layout.columns[columns])
 
     def weakly_active(self) -> list[Any]:
-        """Constraints, and Vars at a bound, that are active with a multiplier of 0."""
+        """Return Constraints, and Vars at a bound, that are active with a multiplier of 0."""
         return self.constraints(np.flatnonzero(self._weak_rows)) + self.variables(
             self.form.bounds.column[self._weak_bounds]
         )
@@ -122,7 +122,7 @@ class SolvedModel:
         return self.form.system.factor(upper, lower, any_inertia=True)
 
     def bend(self, dx: Vector) -> Vector:
-        """L dx."""
+        """Return L dx."""
         (left, right), n = self.form.layout.hessian, self.form.n
         below = self.hessian * (left != right)
         return accumulate(left, self.hessian * dx[right], n) + accumulate(
@@ -135,7 +135,7 @@ class SolvedModel:
 
 
 def _classify(multiplier: Vector, slack: Vector) -> tuple[Any, Any]:
-    """Which are active, and which of those only weakly."""
+    """Return which are active, and which of those only weakly."""
     larger, smaller = np.maximum(multiplier, slack), np.minimum(multiplier, slack)
     weak = (larger < WEAK) & ((larger < WEAK_RATIO * smaller) | (larger < WEAK**2))
     return (multiplier > slack) | weak, weak

@@ -112,7 +112,7 @@ def _read_outputs(outputs: Any, model: Any, root: Any) -> list[str]:
 
 
 def _tour(table: list[Case], inputs: list[str]) -> list[int]:
-    """An order in which each case is near the one before, and so starts warm."""
+    """Return an order in which each case is near the one before, and so starts warm."""
     if not inputs:
         return list(range(len(table)))
     points = np.array([[case.get(name, np.nan) for name in inputs] for _, case in table])
@@ -132,7 +132,7 @@ def _tour(table: list[Case], inputs: list[str]) -> list[int]:
 
 
 def _on_executor(executor: Any, solver: CaseSolver, cases: list[Case]) -> Iterator[Row]:
-    """Dask itself gives the tasks of a dead worker to another. A process pool just breaks."""
+    """Yield the rows from an executor. Dask replaces a dead worker itself, but a process pool breaks."""
     job = solver.job
     workers = Workers(executor, job.solver)
     waiting = list(_batches(cases))
@@ -158,7 +158,7 @@ def _on_executor(executor: Any, solver: CaseSolver, cases: list[Case]) -> Iterat
 
 
 def _batches(cases: list[Case]) -> Iterator[list[Case]]:
-    """They shrink towards the end, so that the workers finish together."""
+    """Yield batches that shrink towards the end, so that the workers finish together."""
     size, done = min(LARGEST_BATCH, -(-len(cases) // BATCHES)), 0
     while left := len(cases) - done:
         size = min(size, -(-left // LAST_BATCHES))

@@ -56,7 +56,7 @@ class Table:
         return [series] if is_row else [[(series.name, value)] for value in series]
 
     def _from_mapping(self, given: Mapping[Any, Any]) -> Iterable[Any]:
-        """Columns; or one of the other forms of `DataFrame.to_dict`; or a single case."""
+        """Return the cases of a mapping: columns, another form of `DataFrame.to_dict`, or a single case."""
         keys, values = list(given.keys()), list(given.values())
         by_columns = self._all_known(keys)
         if (
@@ -77,7 +77,7 @@ class Table:
         return self._from_columns(keys, values)
 
     def _from_columns(self, keys: list[Any], columns: list[Any]) -> Iterable[Any]:
-        """A column is a list of values, or maps the cases' labels to them."""
+        """Return the cases of columns. Each is a list of values, or maps the cases' labels to them."""
         labels, table = None, []
         for key, column in zip(keys, columns, strict=True):
             name = name_of(key, self._root)

@@ -69,7 +69,7 @@ class Theorem3(Readable):
         return paper.tau_bar(self.roots) if self.a3 and self.a4 else float("nan")
 
     def rate(self, tau: float) -> float:
-        """The largest |λ| of (9): the factor on the error in p at each step of (6)."""
+        """Return the largest |λ| of (9): the factor on the error in p at each step of (6)."""
         if not (self.a3 and self.a4):
             return float("nan")
         with np.errstate(all="ignore"):
@@ -149,7 +149,7 @@ def theorem3(model: Any, **options: Any) -> Theorem3:
 
 
 def _roots(solved: SolvedModel, curvature: Vector) -> Vector:
-    """The eigenvalues of φ_gg g_x' L⁻¹ g_x, through their reciprocals.
+    """Return the eigenvalues of φ_gg g_x' L⁻¹ g_x, through their reciprocals.
 
     The inverse of g_x' L⁻¹ g_x is a block of the inverse Kuhn-Tucker matrix. So it takes only
     sparse solves, it exists where L is singular, and the roots that decide are its extreme ones.
@@ -174,7 +174,7 @@ def _roots(solved: SolvedModel, curvature: Vector) -> Vector:
 
 
 def _extremes(operator: LinearOperator) -> Vector:
-    """The eigenvalue of largest size, and the one at the other end if it has the other sign."""
+    """Return the eigenvalue of largest size, and the one at the other end if it has the other sign."""
     size = operator.shape[0]
     start = np.cos(np.arange(size) ** 2.0)
     (first,) = eigsh(operator, 1, v0=start, tol=ROOT_TOL, return_eigenvectors=False)

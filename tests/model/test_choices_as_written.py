@@ -16,7 +16,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_golikov import ModelError
 from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import find_components
+from pyomo_golikov.model.reading.components import find_components
 
 BRACKETS = [
     lambda big, a, b: big * (1 - a),

@@ -9,7 +9,7 @@ from models import make, near
 from plain import form_of
 
 from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import find_components
+from pyomo_golikov.model.reading.components import find_components
 from pyomo_golikov.nlp.context import Context, Hooks
 from pyomo_golikov.nlp.options import Options
 from pyomo_golikov.nlp.result import Result, Unfinished

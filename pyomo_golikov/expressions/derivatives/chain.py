@@ -21,6 +21,7 @@ from ...linalg.vectors import (
     add_product,
     distinct,
     is_finite,
+    runs,
 )
 from .program import Program, group_by
 
@@ -37,12 +38,6 @@ DENSE_SHARE = 0.1  # of nonzeros, from which the dense matrix product is the fas
 
 class TooDense(Exception):
     """Its arguments are the slot of a row, and the size of the dense block that it would need."""
-
-
-def _runs(starts: Indices, counts: Indices) -> tuple[Indices, Indices]:
-    """For runs of consecutive places: the run that each place belongs to, and the place."""
-    owner = np.arange(len(counts)).repeat(counts)
-    return owner, np.arange(len(owner)) + (starts - counts.cumsum() + counts)[owner]
 
 
 def _zero_beats_nan(products: Vector) -> Vector:
@@ -79,7 +74,7 @@ class _Entries:
 
 
 def _entries(program: Program) -> tuple[_Entries, _Entries]:
-    """All first and all second derivatives. For a second one in a single leaf, `second` is -1."""
+    """Return all first and all second derivatives. For a second one in a single leaf, `second` is -1."""
     # A line for each derivative of each shape. Its instances follow each other in all these arrays.
     lines: tuple[list[tuple[int, ...]], ...] = [], []
     term = leaf = 0
@@ -100,7 +95,7 @@ def _entries(program: Program) -> tuple[_Entries, _Entries]:
     def of_instances(own: list[tuple[int, ...]]) -> _Entries:
         table = np.array(own, np.intp).reshape(-1, 6).T
         counts = table[0]
-        instance = _runs(np.zeros_like(counts), counts)[1]
+        instance = runs(np.zeros_like(counts), counts)[1]
         places, strides, terms, a, b = table[1:].repeat(counts, axis=1)
         terms += instance
         second = np.where(a == b, -1, leaves[b + instance])
@@ -176,14 +171,14 @@ class Gradients:
         if not len(sums):
             return
         units, numbers = slice(self.size, self.size + len(sums)), np.arange(len(sums))
-        self._sums[level] = *_runs(self.start[sums], self.count[sums]), units
+        self._sums[level] = *runs(self.start[sums], self.count[sums]), units
         self.columns = np.concatenate([self.columns[: self.size], self.n + numbers])
         self.start[sums], self.count[sums] = self.size + numbers, 1
         self.long_sums = np.concatenate([self.long_sums, sums])
         self.size, self.n = units.stop, self.n + len(sums)
 
     def pattern(self) -> tuple[Indices, Indices]:
-        """The rows and columns of `jacobian`."""
+        """Return the rows and columns of `jacobian`."""
         rows, columns, first = [self.rows], [self.columns[self.last]], self._outputs
         for owner, places, units in self._sums.values():
             count = units.stop - units.start
@@ -204,7 +199,7 @@ class Gradients:
         counts = self.count[entries.first]
         if counts.sum() > LARGEST_BLOCK + len(counts):
             raise TooDense(int(entries.rows[counts.argmax()]), int(counts.sum()))
-        owner, sources = _runs(self.start[entries.first], counts)
+        owner, sources = runs(self.start[entries.first], counts)
         keys = entries.rows[owner] * self._width + self.columns[sources]
         keys, targets = distinct(keys)
         self.rows, columns = np.divmod(keys, self._width)
@@ -222,7 +217,7 @@ class Gradients:
             self._backward.append(entries[(program.level_of[entries.first] >= 0) & (counts > 0)])
 
     def evaluate(self, buffer: Vector, strict: bool) -> Vector:
-        """G. If `strict`, an undefined product stays NaN unless a factor of it is exactly 0."""
+        """Return G. If `strict`, an undefined product stays NaN unless a factor of it is exactly 0."""
         values = self._evaluate(buffer, add_product)
         if is_finite(values):
             return values
@@ -243,7 +238,7 @@ class Gradients:
         return values
 
     def adjoints(self, buffer: Vector, weights: Vector, add: Add) -> Vector:
-        """By slot, the derivative of the weighted sum of the outputs with respect to each row."""
+        """Return by slot the derivative of the weighted sum of the outputs with respect to each row."""
         if not self._backward:
             return weights
         adjoint = np.zeros(len(self.count))
@@ -253,7 +248,7 @@ class Gradients:
         return adjoint
 
     def reaching(self, marked: Indices) -> Vector:
-        """By slot, nonzero for the `marked` rows and for every row that depends on one."""
+        """Return by slot a 1 for the `marked` rows and for every row that depends on one."""
         reached = np.zeros(len(self.count))
         reached[marked] = 1.0
         for inner in reversed(self._backward):
@@ -288,8 +283,8 @@ class Hessian:
         start, count = gradients.start, gradients.count
         left, right = start[entries.first], start[_second_slots(entries)]
         if nested:
-            owner, left = _runs(left, count[entries.first])
-            repeat, right = _runs(right[owner], count[_second_slots(entries)][owner])
+            owner, left = runs(left, count[entries.first])
+            repeat, right = runs(right[owner], count[_second_slots(entries)][owner])
             owner, left = owner[repeat], left[repeat]
             lower = (entries.second[owner] >= 0) | (left >= right)
             entries, left, right = entries[owner[lower]], left[lower], right[lower]
@@ -301,7 +296,7 @@ class Hessian:
         return np.maximum(i, j) * gradients.n + np.minimum(i, j)
 
     def evaluate(self, buffer: Vector, gradients: Vector, weights: Vector) -> Vector:
-        """`weights` are by output."""
+        """Return the entries of the Hessian, for these weights of the outputs."""
         entries = buffer[self._places] * self._weights
         if self._factors:
             entries *= gradients[self._factors[0]] * gradients[self._factors[1]]
@@ -328,7 +323,7 @@ class _WideEntries:
         slots, numbers = np.unique(both, return_inverse=True)
         self._pairs = tuple(numbers.reshape(2, -1))
         self._halves = np.where(entries.second < 0, 0.5, 1.0) * entries.weights
-        owner, self._sources = _runs(gradients.start[slots], gradients.count[slots])
+        owner, self._sources = runs(gradients.start[slots], gradients.count[slots])
         used, columns = np.unique(gradients.columns[self._sources], return_inverse=True)
         self._pattern, self._shape = (owner, columns), (len(slots), len(used))
         self._dense = len(owner) > DENSE_SHARE * len(slots) * len(used)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,6 @@ class TapeFunctions:
         self.hessian_rows, self.hessian_columns = rule.hessian.rows, rule.hessian.columns
         self.long_sums, self.nonlinear = rule.gradients.long_sums, rule.nonlinear
         self.constants: Constants | None = None
-        self.by_signs: tuple[bytes, Any] | None = None  # what `Convexity` keeps for a re-solve
         # By free slot, these have the value at which bounds hold it, or NaN. The first are the
         # user's own bounds, and only those can switch a term off. The second are a search's.
         self.pinned: Vector | float = np.nan
@@ -106,7 +104,7 @@ class TapeFunctions:
         return not np.isnan(constants.outputs[row])
 
     def find_constants(self) -> Constants:
-        """Most models never need them, so they are looked for when something is undefined."""
+        """Return what is constant. Most models never need it, so it is only found when first asked for."""
         if self.constants is None:
             self.constants = find_constants(self.program, self.free_slots, self.pinned)
             if self.held is not None:  # A term that is 0 wherever it is defined has the slope 0.
@@ -174,19 +172,6 @@ class TapeEvaluation:
         buffer[self._functions.find_constants().off.derivatives] = 0.0
         return self._jacobian(gradients.evaluate(buffer, strict=True))
 
-    def has_derivatives(self, left_out: Indices) -> bool:
-        """Return whether every first and second derivative exists, but for those at the places `left_out`."""
-        (buffer := self._differentiate()[0].copy())[left_out] = 0.0
-        if not is_finite(buffer):
-            places = self._functions.find_constants().off.derivatives
-            buffer[places] = self._differentiate()[0][places] = 0.0
-        return is_finite(buffer)
-
-    def hessian(self, weights: Vector, left_out: Indices | None = None) -> Vector:
-        """`left_out` are the places of derivatives that count as 0."""
-        buffer, gradients = self._differentiate()
-        if left_out is not None and len(left_out):
-            (buffer := buffer.copy())[left_out] = 0.0
-            gradients = self._functions.gradients.evaluate(buffer, strict=False)
+    def hessian(self, weights: Vector) -> Vector:
         outputs = weights[: self._functions.program.outputs]
-        return self._functions.hessian.evaluate(buffer, gradients, outputs)
+        return self._functions.hessian.evaluate(*self._differentiate(), outputs)

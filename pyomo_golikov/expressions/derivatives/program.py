@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,18 +13,35 @@ import numpy as np
 
 from ...linalg.vectors import Indices, Mask, Vector, add_product
 from ...nlp.errors import ModelError
-from ..terms.code import ON_ARRAYS, ON_FLOATS, Code, Operation, run, side_by_side
+from ..terms.code import ON_ARRAYS, ON_FLOATS, Code, Instruction, run, side_by_side
 from ..terms.external import CallbackFailure
 from ..terms.kernel import Kernel
 from ..terms.rules import kernel_for
 from ..terms.tape import HEAD, LITERAL, Shape, Tape, leaves_of
 from .split import split_rare_shapes
 
+MEMO_SIZE = 8
 FEW_INSTANCES = 8  # up to here Python's floats beat NumPy's fixed cost for each operation
 
 
+class Memo(dict[Hashable, Any]):
+    """Keeps the last few things that were derived from its owner. A pickle of it is empty."""
+
+    def __init__(self) -> None:
+        self.token = object()  # It stands for this memo, without keeping it alive.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, ()
+
+    def get_or(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        found = self[key] = self.pop(key) if key in self else make()
+        if len(self) > MEMO_SIZE:
+            del self[next(iter(self))]
+        return found
+
+
 @dataclass
-class Terms:
+class Instances:
     """Instances of one shape."""
 
     shape: Shape
@@ -37,6 +55,10 @@ class Terms:
     offset: int = 0
     by_entry: int = 0
     by_instance: int = 0
+
+    @property
+    def slots(self) -> slice:
+        return slice(self.slot, self.slot + len(self.rows))
 
     @property
     def entries(self) -> int:
@@ -55,7 +77,7 @@ class Off:
 class _ArrayBatch:
     """Many instances of one shape, evaluated together."""
 
-    def __init__(self, terms: Terms, slot: int, offset: int) -> None:
+    def __init__(self, terms: Instances, slot: int, offset: int) -> None:
         count = len(terms.rows)
         terms.offset, terms.by_entry, terms.by_instance = offset, count, 1
         self.terms, terms.slot = terms, slot
@@ -85,7 +107,7 @@ class _ArrayBatch:
 class _FloatBatch:
     """The shapes of a level that have few instances, evaluated as one code on floats."""
 
-    def __init__(self, groups: list[Terms], slot: int, offset: int) -> None:
+    def __init__(self, groups: list[Instances], slot: int, offset: int) -> None:
         self.leaves = np.concatenate([terms.leaves.T.ravel() for terms in groups])
         parts: list[tuple[Code, int]] = []
         end = offset
@@ -107,7 +129,9 @@ class _FloatBatch:
         buffer[self.buffer] = self._run(self.code.for_derivatives, registers, self.code.derivatives)
 
     @staticmethod
-    def _run(operations: list[Operation], registers: list[Any], results: list[int]) -> list[float]:
+    def _run(
+        operations: list[Instruction], registers: list[Any], results: list[int]
+    ) -> list[float]:
         try:
             run(operations, registers, ON_FLOATS)
         except (ArithmeticError, ValueError):
@@ -119,7 +143,7 @@ class _FloatBatch:
 @dataclass
 class _Level:
     rows: Indices
-    terms: list[Terms] = field(default_factory=list)
+    terms: list[Instances] = field(default_factory=list)
     batches: list[_ArrayBatch | _FloatBatch] = field(default_factory=list)
     # slots[targets] += weights * slots[sources]
     targets: Indices = field(init=False)
@@ -142,6 +166,8 @@ class Program:
         self.seconds = 0.0  # spent on values and derivatives since the data were last read
         self.variable_slots = np.array(tape.variable_slots, np.intp)
         self.data_slots = np.array(tape.data_slots, np.intp)
+        self.leaf_slots = np.concatenate([self.variable_slots, self.data_slots])
+        self.memo = Memo()  # It has what follows from the tape alone, whatever the data are.
         linear = np.array(tape.linear).reshape(-1, 3)
         self.linear_rows, self.linear_sources = linear[:, :2].T.astype(np.intp, order="C")
         self.linear_weights = linear[:, 2].copy()
@@ -188,7 +214,7 @@ class Program:
         return sizes[: self.outputs]
 
     def differentiate(self, running: list[Any]) -> Vector:
-        """The derivatives of each term with respect to its own leaves."""
+        """Return the derivatives of each term with respect to its own leaves."""
         buffer, began, kept = np.empty(self.buffer_size), time.perf_counter(), iter(running)
         buffer[0] = 1.0
         for level in self.levels:
@@ -197,8 +223,20 @@ class Program:
         self.seconds += time.perf_counter() - began
         return buffer
 
-    def _find_levels(self, rows: Indices, shapes: list[Terms], size: int) -> Indices:
-        """Each row as late as possible, so that like terms share a level. Leaves get -1."""
+    @functools.cached_property
+    def users(self) -> Indices:
+        """By slot, the first output that uses it."""
+        found = np.minimum(np.arange(len(self.slots)), self.outputs - 1)
+        for level in reversed(self.levels):
+            np.minimum.at(found, level.sources, found[level.targets])
+            for terms in level.terms:
+                np.minimum.at(
+                    found, terms.leaves.ravel(), np.tile(found[terms.rows], len(terms.leaves))
+                )
+        return found
+
+    def _find_levels(self, rows: Indices, shapes: list[Instances], size: int) -> Indices:
+        """Return the level of each slot, or -1 for a leaf. Rows come late, so that like terms share one."""
         level = np.full(size, -1, np.intp)
         level[rows] = 0
         if len(rows) == self.outputs:
@@ -219,7 +257,7 @@ class Program:
         level[rows] = height - level[rows]
         return level
 
-    def _by_level(self, terms: Terms) -> Iterator[Terms]:
+    def _by_level(self, terms: Instances) -> Iterator[Instances]:
         if self.depth == 1:
             yield terms
             return
@@ -234,7 +272,7 @@ class Program:
         ):
             leaves = np.ascontiguousarray(terms.leaves[:, part])
             rows, weights = terms.rows[part], terms.weights[part]
-            yield Terms(terms.shape, terms.kernel, rows, weights, leaves, level)
+            yield Instances(terms.shape, terms.kernel, rows, weights, leaves, level)
 
     def _make_batches(self, first_slot: int) -> int:
         """Give each term a slot and a place in the buffer. Returns the number of terms."""
@@ -269,15 +307,15 @@ def _ends(batch: _ArrayBatch | _FloatBatch) -> tuple[int, int]:
 
 
 def group_by(keys: Indices, count: int) -> list[Any]:
-    """For each key from 0 to count - 1, an index of its places in `keys`, in their order."""
+    """Return for each key from 0 to count - 1 an index of its places in `keys`, in their order."""
     if count == 1:
         return [slice(None)]
     order, ends = keys.argsort(kind="stable"), np.bincount(keys, minlength=count).cumsum().tolist()
     return [order[start:end] for start, end in itertools.pairwise([0, *ends])]
 
 
-def _read_terms(tape: Tape) -> tuple[list[Terms], Vector]:
-    """The terms as arrays, and the slots' first values. Literals get slots of their own here."""
+def _read_terms(tape: Tape) -> tuple[list[Instances], Vector]:
+    """Return the terms as arrays, and the slots' first values. Literals get slots of their own here."""
     values, size, shapes = [np.array(tape.values)], len(tape.values), []
     for shape, flat in tape.terms.items():
         kinds = leaves_of(shape)
@@ -290,5 +328,5 @@ def _read_terms(tape: Tape) -> tuple[list[Terms], Vector]:
                 size += count
         leaves = table[HEAD:].astype(np.intp, order="C")
         rows, weights = table[0].astype(np.intp), table[1].copy()
-        shapes.append(Terms(shape, kernel_for(shape), rows, weights, leaves))
+        shapes.append(Instances(shape, kernel_for(shape), rows, weights, leaves))
     return shapes, np.concatenate(values)

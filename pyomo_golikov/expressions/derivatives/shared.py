@@ -17,12 +17,12 @@ LARGEST_TAPE, PROGRAMS = 5000, 64  # numbers in a tape that is shared; programs 
 
 
 def program_of(tape: Tape) -> Program:
-    """Its slots are its own."""
+    """Return the program of a tape. It may share all but its slots with other programs."""
     numbers = [tape.values, tape.linear, *tape.terms.values()]
     calls_out = not all(isinstance(shape[0], str) for shape in tape.terms)  # to a user's function
     if calls_out or sum(map(len, numbers)) > LARGEST_TAPE:
         return Program(tape)
-    slots = tape.outputs, tuple(tape.rows), tuple(tape.variable_slots)
+    slots = tape.outputs, tuple(tape.rows), tuple(tape.variable_slots), tuple(tape.data_slots)
     found = _place_of((slots, *tape.terms, *map(bytes, numbers)))
     if not found:
         first = Program(tape)

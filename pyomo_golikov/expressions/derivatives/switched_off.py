@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...graph.intervals import times
 from ...linalg.vectors import Indices, Vector, accumulate
 from ..terms.rules import has_own_rule
 from ..terms.tape import POWERS, SUMS, Shape, fold
@@ -23,17 +24,17 @@ class Constants:
 
 
 def find_constants(program: Program, free_slots: Indices, pinned: Vector | float) -> Constants:
-    """`pinned` is by free slot: the value at which the bounds hold it, or NaN."""
+    """Return what is constant. `pinned` has the value at which bounds hold each free slot, or NaN."""
     known = program.slots.copy()
     known[free_slots] = pinned
     kept, places = [], [np.zeros(0, np.intp)]
     for level in program.levels:
         for terms in level.terms:
-            values = _times(terms.weights != 0, _values(terms.shape, known[terms.leaves]))
-            known[terms.slot : terms.slot + len(values)] = values
+            values = times(terms.weights != 0, _values(terms.shape, known[terms.leaves]))
+            known[terms.slots] = values
             first = terms.offset + terms.by_instance * np.flatnonzero(values == 0)
             places.append((first[:, None] + terms.by_entry * np.arange(terms.entries)).ravel())
-        products = _times(level.weights, known[level.sources])
+        products = times(level.weights, known[level.sources])
         kept.append(products != 0)
         own, count = known[level.rows], len(level.rows)
         targets = level.rows.searchsorted(level.targets)
@@ -43,17 +44,13 @@ def find_constants(program: Program, free_slots: Indices, pinned: Vector | float
     return Constants(Off(kept, np.concatenate(places)), known[: program.outputs])
 
 
-def _times(left: Vector, right: Vector) -> Vector:
-    return np.where((left == 0) | (right == 0), 0.0, left * right)
-
-
 def _values(shape: Shape, leaves: Vector) -> Vector:
-    """The shape's values where its constant leaves decide them. NaN stands for anything."""
+    """Return the shape's values where its constant leaves decide them. NaN stands for anything."""
     unknown = np.full(leaves.shape[1], np.nan)
 
     def apply(_: int, token: str, args: list[Vector]) -> Vector:
         if token in ("*", "/"):
-            return _times(args[0], args[1] if token == "*" else 1 / args[1])
+            return times(args[0], args[1] if token == "*" else 1 / args[1])
         if token == "neg" or token in SUMS.values():
             return np.sum(args, axis=0) * (-1 if token == "neg" else 1)
         return np.where(args[0] == 0, 0.0, np.nan) if token in _RISING else unknown

@@ -7,20 +7,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from ...graph.operations import OPERATIONS
 from .tape import SMOOTH
 
 # The register of the result, the operation, and those of its operands. A function ignores the last.
-Operation = tuple[int, str, int, int]
+Instruction = tuple[int, str, int, int]
 
-_ARC = {"asin": "arcsin", "acos": "arccos", "atan": "arctan"}
-ON_ARRAYS = {name: getattr(np, _ARC.get(name, name)) for name in SMOOTH} | {"**": np.power}
+ON_ARRAYS = {name: OPERATIONS[name].value for name in (*SMOOTH, "**")}
 # These raise where the others give NaN. On floats, ** would give a complex number.
 ON_FLOATS = {name: getattr(math, name) for name in SMOOTH} | {"**": math.pow}
 
 
-def run(operations: Sequence[Operation], r: list[Any], functions: Mapping[str, Any]) -> None:
+def run(operations: Sequence[Instruction], r: list[Any], functions: Mapping[str, Any]) -> None:
     for result, name, a, b in operations:
         if name == "*":
             r[result] = r[a] * r[b]
@@ -41,8 +39,8 @@ class Code:
     """The first registers hold the leaves. `rest` has the first contents of the others."""
 
     rest: list[float]
-    for_values: list[Operation]
-    for_derivatives: list[Operation]
+    for_values: list[Instruction]
+    for_derivatives: list[Instruction]
     values: list[int]  # the registers in which they end up
     derivatives: list[int]
 
@@ -55,7 +53,7 @@ class Code:
 
 
 def side_by_side(parts: Sequence[tuple[Code, int]]) -> Code:
-    """One code for all the `parts`, each a code with its number of leaves."""
+    """Return one code for all the `parts`, each a code with its number of leaves."""
     whole, leaf = Code([], [], [], [], []), 0
     register = sum(leaves for _, leaves in parts)
     for code, leaves in parts:

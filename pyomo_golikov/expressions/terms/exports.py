@@ -32,7 +32,7 @@ class Entry(NamedTuple):
 
 @functools.cache
 def load(path: str) -> dict[str, Entry]:
-    """The functions of a library, by name. Raises OSError, or AttributeError if it is not AMPL's."""
+    """Return the functions of a library by name. One that is not AMPL's raises AttributeError."""
     from pyomo.core.base.external import _AMPLEXPORTS
 
     library, entries, exports = ctypes.CDLL(path), {}, _AMPLEXPORTS()
@@ -54,7 +54,7 @@ def load(path: str) -> dict[str, Entry]:
 
 @contextlib.contextmanager
 def lent(entry: Entry, call: Any) -> Iterator[None]:
-    """Completes the arglist. What the function takes with `TempMem` lasts until the block ends."""
+    """Complete the arglist. What the function takes with `TempMem` lasts until the block ends."""
     call.funcinfo, call.AE = entry.funcinfo, ctypes.addressof(entry.exports)
     call.TMI = key = ctypes.addressof(call)
     try:

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo.core.base.external import AMPLExternalFunction, PythonCallbackFunction
 from pyomo.core.expr.numvalue import NonNumericValue, is_fixed, value
 
+from ...graph.kinds import Operation
 from ...linalg.vectors import EPS, Mask, Vector
 from .kernel import Kernel
 from .library import NoSecondDerivatives, call_library, entry_of, has_stand_in
@@ -31,6 +32,13 @@ class CallbackFailure(Exception):
     def __init__(self, function: Any, arguments: list[Any], instance: int) -> None:
         self.function, self.arguments, self.instance = function, arguments, instance
         self.row = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Call(Operation):
+    """An external function as an operation of a graph."""
+
+    call: Any = None
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,16 @@ class ExternalCall:
             result = result.item()
         return np.nan if isinstance(result, complex) else float(result)
 
+    @functools.cached_property
+    def operation(self) -> Call:
+        return Call(self.function.name, self._values, 0, call=self)
+
+    def _values(self, *leaves: Vector) -> Vector:
+        """Return NaN if the function raises. The solve itself reports that, with the row."""
+        with contextlib.suppress(CallbackFailure):
+            return next(self._run([], [], np.zeros(0, bool), *leaves))
+        return np.full(len(leaves[0]), np.nan)
+
     def kernel(self, kinds: Sequence[str]) -> Kernel:
         inputs = [k for k, kind in enumerate(kinds) if kind == INPUT]
         pairs = [(a, b) for b in inputs for a in inputs if a <= b]
@@ -119,7 +137,7 @@ class ExternalCall:
         return 0 if function._grad is None else 1 if function._hess is None else 2
 
     def _supplied(self, point: Vector, inputs: list[int], order: int) -> tuple[Any, Any]:
-        """The function's own gradient and packed Hessian, in its numeric arguments."""
+        """Return the function's own gradient and packed Hessian, in its numeric arguments."""
         args = self.arguments(point.tolist())
         place = self.numeric(range(len(args)))
         varying = {place[k] for k in inputs}
@@ -133,7 +151,7 @@ class ExternalCall:
     def _derivatives(
         self, inputs: list[int], point: Vector
     ) -> tuple[dict[int, float], dict[tuple[int, int], float]]:
-        """With respect to the leaves `inputs`, and to pairs of them."""
+        """Return the derivatives with respect to the leaves `inputs`, and to pairs of them."""
         pairs = [(a, b) for b in inputs for a in inputs if a <= b]
 
         def gradient(at: Vector, step: float = FIRST_DIFFERENCE) -> Vector:
@@ -163,7 +181,7 @@ def _is_whole(arg: Any) -> bool:
 
 
 def difference(function: Callable[[Vector], Any], at: Vector, k: int, relative: float) -> Any:
-    """A central difference in coordinate k; one-sided at the edge of the function's domain."""
+    """Return a central difference in coordinate k, or a one-sided one at the edge of the domain."""
     # The floor of 0.01 keeps the step clear of rounding at 0, and small beside a small argument.
     step = relative * max(0.01, abs(at[k]))
     found = []

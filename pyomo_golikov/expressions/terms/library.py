@@ -27,7 +27,7 @@ def has_stand_in(function: Any) -> bool:
 
 
 def entry_of(function: Any) -> Entry:
-    """Raises `ModelError` if the function is not to be had. Pyomo has no public way to its names."""
+    """Return the library's entry, or raise `ModelError`. Pyomo has no public way to its names."""
     path, name = function._library, function._function
     needs = f"ExternalFunction '{function.name}' needs '{name}'"
     if path is None:
@@ -47,7 +47,7 @@ def entry_of(function: Any) -> Entry:
 def call_library(
     function: Any, args: list[Any], constant: Sequence[bool] | None, order: int
 ) -> Derivatives:
-    """The value, and up to `order` the gradient and the packed Hessian in the numeric arguments."""
+    """Return the value, and up to `order` the gradient and the packed Hessian."""
     if has_stand_in(function):
         return STAND_INS[function._function](args, order)
     from pyomo.core.base.external import _ARGLIST

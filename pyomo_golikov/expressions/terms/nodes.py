@@ -21,7 +21,7 @@ DIVISION = "/"
 POWER = "**"
 NEGATION = "neg"
 FUNCTION = "function"
-SPECIAL = "special"  # Pyomo has no derivative rule for it; see rules.py
+SPECIAL = "special"  # Pyomo has no derivative rule for it; the table has one
 EXTERNAL = "external"
 
 # A subclass stands before its base.
@@ -52,7 +52,7 @@ KINDS: dict[type, str] = {int: NUMBER, float: NUMBER, bool: NUMBER}
 
 
 def kind_of(node: Any) -> str:
-    """The kind of `node`. Its class decides, so the answer is kept in `KINDS`."""
+    """Return the kind of `node`. Its class decides, so the answer is kept in `KINDS`."""
     try:
         return KINDS[node.__class__]
     except KeyError:
@@ -82,7 +82,7 @@ def _classify(node: Any) -> str:
 
 
 def special_name(node: Any) -> str:
-    """The key of a SPECIAL or FUNCTION node in rules.py."""
+    """Return the name that a SPECIAL or FUNCTION node has in the table of operations."""
     if isinstance(node, relational.RangedExpression):
         return "".join("<" if strict else "<=" for strict in node.strict) + " range"
     if isinstance(node, relational.InequalityExpression):

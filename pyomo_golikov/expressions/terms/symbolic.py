@@ -6,7 +6,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from .code import Code, Operation
+from .code import Code, Instruction
 from .elementary import RULES, Formula
 from .kernel import Kernel
 from .nodes import DIVISION, NEGATION, POWER, PRODUCT, SUM
@@ -14,7 +14,7 @@ from .tape import INPUT, Shape, fold, leaves_of
 
 # A factor times a register. Signs and small numbers then cost no operation until they are needed.
 Symbol = tuple[float, int]
-ONE = -1  # in the place of a register, for a plain number
+NO_REGISTER = -1  # in the place of a register, for a plain number
 Jet = tuple[Symbol, dict[int, Symbol], dict[tuple[int, int], Symbol]]  # value, gradient, Hessian
 
 
@@ -23,7 +23,8 @@ def symbolic_kernel(shape: Shape) -> Kernel:
     kinds = leaves_of(shape)
     writer = _Writer(len(kinds))
     leaves: list[Jet] = [
-        ((1.0, k), {k: (1.0, ONE)} if kind == INPUT else {}, {}) for k, kind in enumerate(kinds)
+        ((1.0, k), {k: (1.0, NO_REGISTER)} if kind == INPUT else {}, {})
+        for k, kind in enumerate(kinds)
     ]
     value, first, second = fold(shape, leaves, writer.chain_rule)
     code = writer.code(value, [*first.values(), *second.values()])
@@ -65,8 +66,8 @@ class _Writer:
 
     def code(self, value: Symbol, derivatives: Sequence[Symbol]) -> Code:
         results = [self._plain(symbol) for symbol in (value, *derivatives)]
-        for_values: list[Operation] = []
-        for_derivatives: list[Operation] = []
+        for_values: list[Instruction] = []
+        for_derivatives: list[Instruction] = []
         early, late = {results[0]}, set(results)
         for key, register in reversed(self._registers.items()):
             if key.__class__ is tuple and (register in early or register in late):
@@ -78,7 +79,7 @@ class _Writer:
 
     def _write(self, formula: Formula, operands: Sequence[Symbol]) -> Symbol:
         if formula.__class__ is not tuple:
-            return operands[formula] if formula.__class__ is int else (formula, ONE)
+            return operands[formula] if formula.__class__ is int else (formula, NO_REGISTER)
         kind, args = formula[0], [self._write(part, operands) for part in formula[1:]]
         if kind is PRODUCT:
             return self._times(*args)
@@ -97,17 +98,18 @@ class _Writer:
         table[key] = self._plus(table[key], symbol) if key in table else symbol
 
     def _plus(self, left: Symbol, right: Symbol) -> Symbol:
-        if left[1] == right[1] and (left[0] + right[0] or left[1] == ONE):  # inf - inf is not 0
+        # Terms that cancel are kept, since inf - inf is not 0.
+        if left[1] == right[1] and (left[0] + right[0] or left[1] == NO_REGISTER):
             return left[0] + right[0], left[1]
         if abs(left[0]) != abs(right[0]):
             left, right = (1.0, self._plain(left)), (1.0, self._plain(right))
         (factor, a), (other, b) = (left, right) if left[1] > right[1] else (right, left)
-        b = self._register(1.0) if b == ONE else b
+        b = self._register(1.0) if b == NO_REGISTER else b
         return factor, self._register(("+" if factor == other else "-", a, b))
 
     def _times(self, left: Symbol, right: Symbol) -> Symbol:
         a, b = (left[1], right[1]) if left[1] < right[1] else (right[1], left[1])
-        return left[0] * right[0], b if a == ONE else self._register(("*", a, b))
+        return left[0] * right[0], b if a == NO_REGISTER else self._register(("*", a, b))
 
     def _over(self, above: Symbol, below: Symbol) -> Symbol:
         factor, register = above
@@ -116,18 +118,18 @@ class _Writer:
         return sign * factor, self._register(("/", *operands))
 
     def _power(self, base: Symbol, exponent: Symbol) -> Symbol:
-        k, is_number = exponent[0], exponent[1] == ONE
+        k, is_number = exponent[0], exponent[1] == NO_REGISTER
         if not (is_number and k and (2 * k).is_integer()):
             return 1.0, self._register(("**", self._plain(base), self._plain(exponent)))
         if not k.is_integer():
             base, k = self._write(("sqrt", 0), [base]), 2 * k
         power = functools.reduce(self._times, [base] * abs(int(k)))  # far cheaper than pow
-        return power if k > 0 else self._over((1.0, ONE), power)
+        return power if k > 0 else self._over((1.0, NO_REGISTER), power)
 
     def _plain(self, symbol: Symbol) -> int:
-        """The register that holds it, factor included."""
+        """Return the register that holds it, factor included."""
         factor, register = symbol
-        if register == ONE:
+        if register == NO_REGISTER:
             return self._register(factor)
         return register if factor == 1 else self._register(("*", self._register(factor), register))
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ...graph.operations import OPERATIONS
 from ...linalg.vectors import Indices, Vector
 
 # Leaf tokens. An int is a leaf too: it repeats the earlier leaf with that number.
@@ -27,9 +28,12 @@ LONGEST_SUM = 4  # in a shape; a longer sum is a row
 SUMS = {count: f"+{count}" for count in range(1, LONGEST_SUM + 1)}
 # These exponents are part of the shape, so that their derivatives simplify.
 POWERS = {exponent: f"^{exponent}" for exponent in (-2, -1, 0, 1, 2, 3, 4)}
-# The functions that Pyomo differentiates. Its rule for abs fails at 0.
-SMOOTH = frozenset(["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"])
-LIMITED = frozenset(["log", "log10", "sqrt", "**", "asin", "acos", "acosh", "atanh"])  # in domain
+# A shape has about so many tokens at most, since its second derivatives grow fast.
+LARGEST_SHAPE = 28
+# Pyomo differentiates these functions.
+SMOOTH = frozenset(
+    name for name, own in OPERATIONS.items() if name.isalnum() and not own.derivatives
+)
 _ARITY = {"*": 2, "/": 2, "**": 2} | {token: count for count, token in SUMS.items()}
 
 Shape = tuple[Any, ...]
@@ -45,7 +49,7 @@ def leaves_of(shape: Shape) -> list[str]:
 
 
 def fold(shape: Shape, leaves: Any, apply: Callable[[int, str, list[Any]], Any]) -> Any:
-    """Works from the `leaves` up. `apply` gets each operation's position, token and operands."""
+    """Work from the `leaves` up. `apply` gets each operation's position, token and operands."""
     stack, unread = [], len(leaves)
     for position, token in reversed(list(enumerate(shape))):
         if isinstance(token, int):
@@ -78,9 +82,13 @@ class Tape:
     def add_terms(self, shape: Shape, rows: Indices, weights: Vector, *leaves: Any) -> None:
         self.terms[shape].frombytes(_interleaved(rows, weights, *leaves))
 
-    def new_slot(self, value: float = 0.0) -> int:
-        self.values.append(value)
+    def new_slot(self) -> int:
+        self.values.append(0.0)
         return len(self.values) - 1
+
+    def new_slots(self, count: int) -> Indices:
+        self.values.frombytes(bytes(self.values.itemsize * count))
+        return np.arange(len(self.values) - count, len(self.values))
 
     def new_row(self) -> int:
         self.rows.append(self.new_slot())

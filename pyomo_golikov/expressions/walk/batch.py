@@ -31,15 +31,24 @@ from ..terms.nodes import (
     VARIABLE,
     kind_of,
 )
-from ..terms.tape import INPUT, LITERAL, POWERS, SMOOTH, SUMS, Shape, arity
+from ..terms.tape import (
+    INPUT,
+    LARGEST_SHAPE,
+    LITERAL,
+    PARAMETER,
+    POWERS,
+    SMOOTH,
+    SUMS,
+    Shape,
+    arity,
+)
 from .brackets import is_bracket
-from .writer import LARGEST_SHAPE, MANY_TERMS, Weighted, Writer
+from .writer import MANY_TERMS, Weighted, Writer
 
-FEW = 48  # nodes, below which the fixed cost of a step for all of them does not pay
-STAND_IN = "stand-in"  # the kind of a node that another is walked for
+SMALLEST_BATCH = 48  # nodes, below which the fixed cost of a step for all of them does not pay
 
 Nodes = NDArray[np.object_]  # made by `fromiter`, since `array` asks each node if it is a sequence
-Group = Indices | slice
+Places = Indices | slice
 ALL = slice(None)
 _count, _name = operator.attrgetter("_nargs"), operator.attrgetter("_name")
 
@@ -59,7 +68,7 @@ class Parts(NamedTuple):
 
     @classmethod
     def left_by(cls, writer: Writer) -> Parts:
-        """Takes over all that it has left for later."""
+        """Take over all that the writer has left for later."""
         sums = writer.pending + writer.long_sums
         writer.pending.clear()
         writer.long_sums.clear()
@@ -80,7 +89,7 @@ class _Prefix:
     leaves: tuple[tuple[str, Any], ...] = ()  # the token of each, and its numbers or slots
     size: int = 1  # of the shape, with the nodes on the stack
 
-    def take(self, group: Group) -> _Prefix:
+    def take(self, group: Places) -> _Prefix:
         stack = [nodes[group] for nodes in self.stack]
         leaves = tuple((token, numbers[group]) for token, numbers in self.leaves)
         return _Prefix(self.parts.take(group), stack, self.shape, leaves, self.size)
@@ -91,12 +100,12 @@ class _Prefix:
 
 
 def write_in_batches(writer: Writer, parts: Parts) -> None:
-    """The `parts`, and all that the `writer` has left for later."""
+    """Write the `parts`, and all that the `writer` has left for later."""
     batches = _Batches(writer)
     with np.errstate(all="ignore"):
         while True:
             batches.add(parts)
-            if len(writer.pending) < FEW:
+            if len(writer.pending) < SMALLEST_BATCH:
                 writer.write_pending()
             if not (writer.pending or writer.long_sums):
                 return
@@ -108,21 +117,21 @@ class _Batches:
         self._writer, self._tape = writer, writer.tape
 
     def add(self, parts: Parts) -> None:
-        """As `Writer.write`: down through the sums and constant factors, to the terms."""
+        """Go down through the sums and constant factors to the terms, as `Writer.write` does."""
         waiting = [parts]
         while waiting:
             self._writer.tick()
             parts = waiting.pop()
-            if len(parts.rows) < FEW:
+            if len(parts.rows) < SMALLEST_BATCH:
                 self._one_by_one(parts)
                 continue
             for kind, group in self._kinds(parts.nodes, parts.rows):
                 waiting += self._opened(kind, parts.take(group))
 
     def _opened(self, kind: str, parts: Parts) -> Iterator[Parts]:
-        """Writes what it can of these parts of one kind, and yields the parts below them."""
+        """Write what can be written of these parts of one kind, and yield the parts below them."""
         rows, weights, nodes = parts
-        if len(rows) < FEW:
+        if len(rows) < SMALLEST_BATCH:
             self._one_by_one(parts)
         elif kind is VARIABLE or kind is DATA:
             self._tape.add_linear(rows, self._slots(kind, nodes, rows), weights)
@@ -187,7 +196,7 @@ class _Batches:
         self._write_terms(parts if is_term.all() else parts.take(is_term))
 
     def _write_terms(self, parts: Parts) -> None:
-        """As `Writer.term`. The terms part ways wherever their tokens differ."""
+        """Write these terms as `Writer.term` does. They part ways wherever their tokens differ."""
         writer, waiting = self._writer, [_Prefix(parts, [parts.nodes])]
         while waiting:
             writer.tick()
@@ -196,7 +205,7 @@ class _Batches:
             if not prefix.stack:
                 leaves = (numbers for _, numbers in prefix.leaves)
                 self._tape.add_terms(prefix.shape, rows, weights, *leaves)
-            elif len(rows) < FEW:
+            elif len(rows) < SMALLEST_BATCH:
                 for row, weight, node in zip(*(a.tolist() for a in prefix.parts), strict=True):
                     writer.row = row
                     writer.term(row, weight, node)
@@ -205,7 +214,7 @@ class _Batches:
                     waiting += self._longer(kind, prefix if group is ALL else prefix.take(group))
 
     def _longer(self, kind: str, prefix: _Prefix) -> Iterator[_Prefix]:
-        """By one token, for nodes of one kind."""
+        """Yield the prefixes that are one token longer, for nodes of one kind."""
         if kind is NUMBER:
             prefix.add_leaf(LITERAL, prefix.stack.pop().astype(float))
             yield prefix
@@ -229,26 +238,22 @@ class _Batches:
         for number, group in _groups(repeats.tolist()):
             own = prefix if group is ALL else prefix.take(group)
             if number < 0:
-                own.add_leaf(self._writer.data_token if kind is DATA else INPUT, slots[group])
+                own.add_leaf(PARAMETER if kind is DATA else INPUT, slots[group])
             else:
                 own.shape += (number,)
             yield own
 
-    def _kinds(self, nodes: Nodes, rows: Indices) -> Iterable[tuple[str, Group]]:
-        listed = nodes.tolist()
-        classes, stand_ins = list(map(type, listed)), self._writer.stand_ins
+    def _kinds(self, nodes: Nodes, rows: Indices) -> Iterable[tuple[str, Places]]:
+        classes = list(map(type, nodes.tolist()))
         is_uniform = classes.count(classes[0]) == len(classes)
         met = classes[:1] if is_uniform else dict.fromkeys(classes)
         if new := [classes.index(cls) for cls in met if cls not in KINDS]:
             self._each(kind_of, nodes[new], rows[new])  # which enters their classes in KINDS
-        if is_uniform and not stand_ins:
-            return [(KINDS[classes[0]], ALL)]
-        kinds = list(map(KINDS.__getitem__, classes))
-        if stand_ins:
-            kinds = [
-                STAND_IN if id(a) in stand_ins else b for a, b in zip(listed, kinds, strict=True)
-            ]
-        return _groups(kinds)
+        return (
+            [(KINDS[classes[0]], ALL)]
+            if is_uniform
+            else _groups(list(map(KINDS.__getitem__, classes)))
+        )
 
     def _slots(self, kind: str, nodes: Nodes, rows: Indices) -> Indices:
         writer, listed = self._writer, nodes.tolist()
@@ -266,7 +271,7 @@ class _Batches:
         return slots
 
     def _each(self, function: Callable[[Any], Any], nodes: Nodes, rows: Indices) -> list[Any]:
-        """With the row in hand, in case the function raises."""
+        """Apply a function to each node, with its row noted in case the function raises."""
         writer, results = self._writer, []
         for writer.row, node in zip(rows.tolist(), nodes.tolist(), strict=True):
             results.append(function(node))
@@ -274,7 +279,7 @@ class _Batches:
 
 
 def _tokens(kind: str, nodes: Nodes) -> list[str | None]:
-    """By node or for all, the token of its operation. None if it is a leaf of a shape."""
+    """Return the token of each node, or one for all. It is None for a leaf of a shape."""
     if kind is SUM:
         return list(map(SUMS.get, map(_count, nodes.tolist())))
     if kind is FUNCTION:
@@ -285,8 +290,8 @@ def _tokens(kind: str, nodes: Nodes) -> list[str | None]:
     return [kind if kind in (PRODUCT, DIVISION, NEGATION) else None]
 
 
-def _groups(keys: list[Any]) -> list[tuple[Any, Group]]:
-    """Each distinct key with its places."""
+def _groups(keys: list[Any]) -> list[tuple[Any, Places]]:
+    """Return each distinct key with its places."""
     if keys.count(keys[0]) == len(keys):
         return [(keys[0], ALL)]
     codes: dict[Hashable, int] = dict(zip(dict.fromkeys(keys), itertools.count()))
@@ -299,7 +304,7 @@ def _column(records: Sequence[Any], place: int) -> Nodes:
 
 
 def _children(kind: str, nodes: Nodes, count: int) -> list[Nodes]:
-    """The first operands."""
+    """Return the first operands."""
     listed = nodes.tolist()
     if kind is SUM or not HAS_FIELDS:
         operands = list(map(operator.attrgetter("_args" if HAS_FIELDS else "args"), listed))
@@ -315,11 +320,11 @@ def _flattened(rows: Indices, weights: Vector, sums: list[Sequence[Any]]) -> Par
 
 
 def _summands(sums: Parts) -> Iterator[Parts]:
-    """Many sums of one length are taken place by place, since their terms are then often alike."""
+    """Yield the terms of these sums. Those of one length go place by place, where they are often alike."""
     rows, weights, nodes = sums
     counts = np.fromiter(map(_count, nodes.tolist()), np.intp, len(nodes))
     is_odd = np.ones(len(nodes), bool)
-    is_common = np.bincount(counts[counts < MANY_TERMS]) >= FEW
+    is_common = np.bincount(counts[counts < MANY_TERMS]) >= SMALLEST_BATCH
     for count in is_common.nonzero()[0].tolist():
         group = counts == count
         is_odd[group] = False

@@ -13,9 +13,8 @@ from pyomo.core.base.set import Reals
 
 from ..terms.nodes import KINDS, NEGATION, NUMBER, PRODUCT, SUM, VARIABLE, kind_of
 
-LARGE = (
-    1e3  # Continuous Vars only count from this factor on, since a bracket costs a row of its own.
-)
+# Continuous Vars only count from this factor on, since a bracket costs a row of its own.
+LARGE = 1e3
 MOST_SUMS = 100  # A bracket may hold so many further sums, which keeps the walk's cost linear.
 
 

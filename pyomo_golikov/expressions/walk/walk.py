@@ -18,9 +18,7 @@ class Walk:
 
     Each output is a list of (coefficient, expression). Vars that are parts of the first output come
     first in `variables`, in reverse. `label` names an output in errors, and `tick` is called now and
-    then so that it can end a walk that takes too long. With `data_as_inputs`, terms are
-    differentiated with respect to their Params too. `stand_ins` holds what to walk in the place of
-    a function, by its id.
+    then so that it can end a walk that takes too long.
     """
 
     def __init__(
@@ -28,12 +26,10 @@ class Walk:
         outputs: Sequence[Weighted],
         label: Callable[[int], str],
         tick: Tick = lambda: None,
-        data_as_inputs: bool = False,
-        stand_ins: dict[int, Weighted] | None = None,
     ) -> None:
-        writer = Writer(len(outputs), tick, data_as_inputs, stand_ins or {})
+        writer = Writer(len(outputs), tick)
         self.tape, self.variables, self.data = writer.tape, writer.variables, writer.data
-        self.named, self._first_user = writer.named, writer.first_user
+        self.named = writer.named
         alone = len(outputs) if len(outputs) < MANY_OUTPUTS else 1
         try:
             for row in range(alone):
@@ -46,10 +42,7 @@ class Walk:
             if writer.long_sums:
                 write_in_batches(writer, Parts.left_by(writer))
         except ModelError as error:
-            raise ModelError(f"In {label(self.output_of(writer.row))}: {error}.") from None
-
-    def output_of(self, slot: int) -> int:
-        """An output that uses this datum or row."""
-        while slot in self._first_user:
-            slot = self._first_user[slot]
-        return slot
+            row = writer.row
+            while row in writer.first_user:
+                row = writer.first_user[row]
+            raise ModelError(f"In {label(row)}: {error}.") from None

@@ -31,10 +31,9 @@ from ..terms.nodes import (
     kind_of,
     special_name,
 )
-from ..terms.tape import HEAD, INPUT, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
+from ..terms.tape import HEAD, INPUT, LARGEST_SHAPE, LITERAL, PARAMETER, POWERS, SMOOTH, SUMS, Tape
 from .brackets import is_bracket
 
-LARGEST_SHAPE = 28  # tokens; the second derivatives grow with about the square of this
 DEEPEST = 40  # sums within sums that are followed at once; deeper ones wait, to spare the stack
 MANY_TERMS = 32  # terms, from which a sum is left to be walked with others
 TICK_EVERY = 2048  # terms between two looks at the clock
@@ -46,14 +45,8 @@ Sum = tuple[int, float, Sequence[Any]]  # to be added to a row: the row, a facto
 class Writer:
     """A tape, and the Pyomo objects behind its slots."""
 
-    def __init__(
-        self,
-        outputs: int,
-        tick: Tick,
-        data_as_inputs: bool,
-        stand_ins: dict[int, Weighted],
-    ) -> None:
-        self.tape, self.stand_ins = Tape(outputs), stand_ins
+    def __init__(self, outputs: int, tick: Tick) -> None:
+        self.tape = Tape(outputs)
         self.variables: list[Any] = []
         self.data: list[Any] = []
         self.named: list[tuple[Any, Any]] = []  # each named Expression, with what it held
@@ -63,7 +56,6 @@ class Writer:
         self.expanded: set[int] = set()  # ids of the sums and named Expressions that were met
         self.pending: list[Sum] = []
         self.long_sums: list[Sum] = []
-        self.data_token = INPUT if data_as_inputs else PARAMETER
         self.tick, self._until_tick = tick, TICK_EVERY
 
     def write(self, row: int, weight: float, node: Any) -> None:
@@ -126,9 +118,6 @@ class Writer:
                     continue
                 elif kind is DATA:
                     linear([row, self.slot(node, kind), weight])
-                elif self.stand_ins and id(node) in self.stand_ins:
-                    for share, part in reversed(self.stand_ins[id(node)]):
-                        self.pending.append((row, weight * share, (part,)))
                 elif kind is EXTERNAL:
                     call = ExternalCall.of(node)
                     self._special(row, weight, call, call.numeric(node.args))
@@ -140,7 +129,7 @@ class Writer:
 
     def term(self, row: int, weight: float, node: Any) -> None:
         """Add `weight * node` to `row` as one instance of a shape."""
-        slots, stand_ins = self.slots, self.stand_ins
+        slots = self.slots
         shape: list[Any] = []
         term = [row, weight]
         inputs: dict[int, int] = {}  # slot -> its number among the leaves
@@ -155,11 +144,7 @@ class Writer:
                 shape.append(LITERAL)
                 term.append(float(node))
             else:
-                if (
-                    kind is VARIABLE
-                    or size > LARGEST_SHAPE
-                    or (stand_ins and id(node) in stand_ins)
-                ):
+                if kind is VARIABLE or size > LARGEST_SHAPE:
                     pass
                 elif kind is PRODUCT or kind is DIVISION:
                     shape.append(kind)
@@ -195,7 +180,7 @@ class Writer:
                     shape.append(inputs[slot])
                 else:
                     inputs[slot] = len(term) - HEAD
-                    shape.append(self.data_token if kind is DATA else INPUT)
+                    shape.append(PARAMETER if kind is DATA else INPUT)
                     term.append(slot)
             if not stack:
                 break
@@ -211,12 +196,12 @@ class Writer:
         shape, leaves = [rule], [row, weight]
         for arg in args:
             kind = kind_of(arg)
-            shape.append(LITERAL if kind is NUMBER else self.data_token if kind is DATA else INPUT)
+            shape.append(LITERAL if kind is NUMBER else PARAMETER if kind is DATA else INPUT)
             leaves.append(float(arg) if kind is NUMBER else self.slot(arg, kind))
         self.tape.terms[tuple(shape)].fromlist(leaves)
 
     def slot(self, node: Any, kind: str) -> int:
-        """The slot of a leaf or of a cut. It is never 0, which is the first output."""
+        """Return the slot of a leaf or of a cut. It is never 0, which is the first output."""
         slot = self.slots.get(id(node))
         if slot:
             return slot
@@ -237,7 +222,7 @@ class Writer:
         return slot
 
     def _variable(self, var: Any) -> int:
-        """The slot of a Var that is met for the first time."""
+        """Return the slot of a Var that is met for the first time."""
         tape = self.tape
         slot = self.slots[id(var)] = len(tape.values)
         tape.values.append(0.0)
@@ -246,11 +231,9 @@ class Writer:
         return slot
 
     def add_variables(self, variables: dict[int, Any]) -> None:
-        """The same for many, by their ids."""
-        values = self.tape.values
-        slots = range(len(values), len(values) + len(variables))
+        """Give slots to many new Vars, which go by their ids."""
+        slots = self.tape.new_slots(len(variables)).tolist()
         self.slots.update(zip(variables, slots, strict=True))
-        values.frombytes(bytes(values.itemsize * len(slots)))
         self.tape.variable_slots += slots
         self.variables += variables.values()
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...linalg.vectors import EPS, NOISE, Indices, Mask, Vector, accumulate, largest_at
 from ...nlp.problem import Problem
-from ..multipliers.own_sizes import UNSETTLED
+from ..multipliers.judging.own_sizes import UNSETTLED
 from .point import EquationPoint
 
 GOAL = 1e-9  # of each row's size. The last digits come from polishing the whole root
@@ -83,13 +83,13 @@ class Blocks:
         return EquationPoint(self.problem, whole)
 
     def merged(self, old: EquationPoint, new: EquationPoint, taken: Mask) -> EquationPoint:
-        """`new` in the blocks that are `taken`, and `old` in the others."""
+        """Return `new` in the blocks that are `taken`, and `old` in the others."""
         if taken.all() or not taken.any():
             return new if taken.all() else old
         return self.at(old, np.where(taken[self.labels], new.x[self.columns], old.x[self.columns]))
 
     def moved(self, x: Vector, step: Vector) -> Vector:
-        """x + step, except that each variable slows down on its own as it nears a bound.
+        """Return x + step, except that each variable slows down on its own as it nears a bound.
 
         Past half way, the distance that is left falls as 1/step, which joins on smoothly. A step
         that is aimed at the bound is believed, since that is how a trace or a 0 is reached.

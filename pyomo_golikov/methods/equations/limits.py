@@ -54,8 +54,11 @@ def nearly_met(whole: Blocks, near: EquationPoint, options: Options) -> Result |
         found = newton_step(linear) if linear.live.all() else None
         if not (found and largest(np.fmax(abs(inside - x), abs(found[1])) / allowed) <= RECYCLED):
             break
-        unfelt = accumulate(rows, np.abs(linear.slopes) * allowed[columns], whole.n)
-        if largest(beyond_rounding(now)[1:]) <= limit and (np.abs(linear.residual) <= unfelt).all():
+        negligible = accumulate(rows, np.abs(linear.slopes) * allowed[columns], whole.n)
+        if (
+            largest(beyond_rounding(now)[1:]) <= limit
+            and (np.abs(linear.residual) <= negligible).all()
+        ):
             solution = Root(linear, now, *found).solution(Status.ACCEPTABLE, options)
             if not solution:
                 return None

@@ -12,7 +12,7 @@ from ...linalg.vectors import EPS, Mask, Vector, accumulate, largest_at
 from .blocks import NOTHING, Blocks
 from .point import EquationPoint
 
-ROUNDING = 2 * EPS  # of a row's size
+ROW_ROUNDING = 2 * EPS  # of a row's size
 
 Inverse = Callable[[Vector], Vector]
 
@@ -31,14 +31,14 @@ class Linearisation:
         self.live = live & ~blocks.any(~np.isfinite(checksum))
         self._on = on = self.live[blocks.labels]
         self.x, self.slopes = now.x[blocks.columns], np.where(on[rows], slopes, rows == columns)
-        self._rounding = ROUNDING * terms
+        self._rounding = ROW_ROUNDING * terms
         self.residual = self.residual_at(now)
         least = NOTHING * blocks.small_units
         terms = np.maximum(terms, largest_at(rows, self.slopes * least[columns], n))
         self.row_sizes = np.where(on & (terms > 0), terms, 1.0)
-        felt = largest_at(columns, self.slopes / self.row_sizes[rows], n)
+        sensitivity = largest_at(columns, self.slopes / self.row_sizes[rows], n)
         self.reach = np.maximum(np.abs(self.x), blocks.units)
-        self.sizes = np.maximum(np.minimum(1 / felt, self.reach), least)
+        self.sizes = np.maximum(np.minimum(1 / sensitivity, self.reach), least)
 
     def residual_at(self, point: EquationPoint) -> Vector:
         """Return the residuals without rounding errors, which would swamp the traces in a row."""
@@ -51,7 +51,7 @@ class Linearisation:
         return found[0] if found else None
 
     def inverses(self, slopes: Vector | None = None) -> tuple[Inverse, Inverse] | None:
-        """The second is that of the transpose.
+        """Return the inverse of the Jacobian, and that of its transpose.
 
         Pivots are chosen by the rows' own sizes, which keeps the rounding of each row small beside
         its own terms (Skeel, J. ACM 26, 1979), and so keeps the traces.
@@ -75,7 +75,7 @@ class Linearisation:
     def damped_inverse(
         self, sizes: Vector, norms: Vector, damping: Vector | float
     ) -> Inverse | None:
-        """Gives the d with the least |(J d - right)/norms|² + |damping d/sizes|²."""
+        """Return the map to the d with the least |(J d - right)/norms|² + |damping d/sizes|²."""
         (rows, columns), n = self.blocks.pattern, self.blocks.n
         slopes, diagonal = self.slopes * sizes[columns] / norms[rows], np.arange(n)
         weights = np.broadcast_to(damping, n)

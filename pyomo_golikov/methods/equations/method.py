@@ -12,7 +12,7 @@ from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
 from ...nlp.feasibility import violations
 from ...nlp.options import Options
 from ...nlp.result import Result
-from ...nlp.scaling import inside_bounds
+from ...nlp.scales.scaling import inside_bounds
 from ...nlp.status import Status, Stop
 from ...nlp.verdict.check import is_feasible
 from ...nlp.verdict.rounding import is_steep
@@ -47,7 +47,7 @@ class _Tracker:
 
 
 def solve(task: Task, start: Start, context: Context) -> Result:
-    """Whatever p is, x_s is the root. So one outer step does, and it needs no update of p."""
+    """Solve a square problem. Whatever p is, x_s is the root, so one outer step is enough."""
     problem, observer = task.problem, context.observer
     tracker = _Tracker(task, context, first := _start(task))
     if observer.level >= EVERY_STEP:

@@ -24,7 +24,7 @@ CONTRACTING = 0.9  # After a whole step, the next must be shorter than this shar
 STAGNANT = 0.99  # A damped step stagnates if the next is longer than this share of it.
 PATIENCE = 8  # So many steps in a row may stagnate.
 AT_REST = 1e-13  # a move, relative to the variable
-SINGULAR = 1e4  # A matrix whose inverse magnifies so much counts as singular.
+ILL_CONDITIONED = 1e4  # A matrix whose inverse magnifies so much counts as singular.
 RIDGE = 1e-6  # It is then damped by this.
 SHORT = 0.2, 0.4  # On x^m and exp(x) a whole step contracts by 1/4 to 1/e, and falls short.
 LONGER = 1.99  # Such a step is lengthened by this. A factor of 2 would carry x² = c to 0.
@@ -54,11 +54,11 @@ def _is_wild(linear: Linearisation, inverse: Inverse, step: Vector) -> bool:
 
     In that case a small relative change in the slopes changes the step by far more.
     """
-    if largest(step / linear.reach) < SINGULAR:
+    if largest(step / linear.reach) < ILL_CONDITIONED:
         return False
     (rows, columns), n = linear.blocks.pattern, linear.blocks.n
     changes = accumulate(rows, np.abs(linear.slopes * step[columns]), n) * scatter(n)
-    return largest(inverse(changes) / np.maximum(linear.reach, np.abs(step))) > SINGULAR
+    return largest(inverse(changes) / np.maximum(linear.reach, np.abs(step))) > ILL_CONDITIONED
 
 
 def by_whole_steps(blocks: Blocks, now: EquationPoint, risks: int = 0) -> EquationPoint | None:
@@ -68,7 +68,7 @@ def by_whole_steps(blocks: Blocks, now: EquationPoint, risks: int = 0) -> Equati
 
 
 def by_newton(blocks: Blocks, now: EquationPoint, shortest: float = 0.0) -> BlockEnd:
-    """A block of several rows is given up where it needs a step below the `shortest`."""
+    """Solve by Newton's method. A block of several rows is given up at a step below the `shortest`."""
     return _iterate(blocks, now, HALVINGS, shortest, STEPS)
 
 

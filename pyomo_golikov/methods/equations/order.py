@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ...linalg.vectors import Indices, Mask, Vector
+from ...nlp.incidence import Matching
 from ...nlp.problem import Problem
-from ...nlp.structure import Matching
 from .blocks import BlockEnd, Blocks, Progress
 from .least_squares import by_least_squares
 from .newton import by_newton, by_whole_steps
@@ -64,7 +64,7 @@ class Equations:
         return by_whole_steps(self.whole, start) or self._from_stage(0, start, tried=True)
 
     def without_trivial_roots(self, start: EquationPoint, root: EquationPoint) -> EquationPoint:
-        """Solves again from each stage in which values were lost, if it has a root that keeps some.
+        """Solve again from each stage in which values were lost, if it has a root that keeps some.
 
         A phase without flow is in equilibrium at any composition, and a reactor without a culture
         is at a steady state. Such a root is rarely the one that was meant.
@@ -88,7 +88,7 @@ class Equations:
         return root
 
     def _less_trivial(self, blocks: Blocks, start: EquationPoint, root: EquationPoint) -> BlockEnd:
-        """Traces are seeded. Other values are kept by the method that moves them least."""
+        """Look for a root that keeps more values. Traces are seeded, and other values are moved least."""
         lost, now = self._lost(blocks, start, root), blocks.at(root, start.x[blocks.columns])
         x, seeds = now.x[blocks.columns], PUSH * blocks.units
         if (np.abs(x) < seeds)[lost].all():
@@ -110,7 +110,7 @@ class Equations:
         return self._in_halves(now, range(first, self._order[1].max() + 1), tried)
 
     def _in_halves(self, now: EquationPoint, span: range, tried: bool = False) -> EquationPoint:
-        """Each step evaluates the whole model, so stages go together for as long as that works."""
+        """Solve the stages together for as long as that works, since each step evaluates the whole model."""
         own = (self._order[1] >= span.start) & (self._order[1] < span.stop)
         if len(span) <= 1:
             return self._stage(self._part(own, True), now) if span else now
@@ -127,7 +127,7 @@ class Equations:
         return Blocks(whole.problem, whole.rows[own], whole.columns[own], labels, whole.report)
 
     def _stage(self, blocks: Blocks, start: EquationPoint) -> EquationPoint:
-        """Each block keeps the first root that it gets, or else the end of Newton's method."""
+        """Solve one stage. Each block keeps its first root, or else the end of Newton's method."""
         now, solved = by_newton(blocks, start, SHORTEST * self._persistent)
         self._solved[blocks.columns] = solved[blocks.labels]
         nonlinear = blocks.problem.functions.nonlinear[blocks.rows]

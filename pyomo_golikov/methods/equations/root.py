@@ -53,7 +53,7 @@ class Root:
         return cls(linear, point, *found) if found else None
 
     def _polish(self) -> None:
-        """Newton's corrections on one matrix, for as long as they gain."""
+        """Apply Newton's corrections on one matrix, for as long as they gain."""
         whole, (error, self._step) = self.whole, self._correction(self.point)
         for _ in range(CORRECTIONS):
             if not self._step.any():
@@ -79,7 +79,7 @@ class Root:
         return other if after < before / 2 else None
 
     def _correction(self, point: EquationPoint) -> tuple[float, Vector]:
-        """It comes after the largest relative violation. Vanishing rows are left as they are."""
+        """Return the largest relative residual and Newton's correction. Vanishing rows stay as they are."""
         residual = np.where(self._kept, self._linear.residual_at(point), 0.0)
         return largest(residual / self._linear.row_sizes), -self._inverse(residual)
 
@@ -100,11 +100,11 @@ class Root:
                 step = -self._inverse(self._linear.residual_at(point))
                 if (unmet & ~whole.vanishing(point, step, zero)).any():
                     continue
-            felt = np.where(unmet, 0.0, np.copysign(excess, residual))
-            if largest(self._inverse(felt) / self._sizes(zero)) <= math.sqrt(limits.tol):
+            misses = np.where(unmet, 0.0, np.copysign(excess, residual))
+            if largest(self._inverse(misses) / self._sizes(zero)) <= math.sqrt(limits.tol):
                 return limits
             # An x that is barely determined will do, but not rows that only hold as x runs away.
-            if not is_strict and largest(felt) <= options.tol:
+            if not is_strict and largest(misses) <= options.tol:
                 return limits
         return None
 
@@ -184,9 +184,9 @@ class Root:
         if not self._inverses:
             return np.ones(whole.n), whole.rows[:0]
         noise, (inverse, transposed) = scatter(whole.n), self._inverses
-        blur = np.abs(inverse(NOISE * noise * linear.row_sizes))
+        doubt = np.abs(inverse(NOISE * noise * linear.row_sizes))
         # At a double root Newton's correction is half of the error.
-        errors = np.fmin(np.maximum(2 * np.abs(self._step), blur) / self._sizes(ZERO), 1.0)
+        errors = np.fmin(np.maximum(2 * np.abs(self._step), doubt) / self._sizes(ZERO), 1.0)
         v = transposed(noise / linear.sizes)
         shares = np.abs(v) * linear.row_sizes
         left = accumulate(columns, linear.slopes * v[rows], whole.n) * linear.sizes
@@ -202,7 +202,7 @@ def beyond_rounding(point: EquationPoint) -> Vector:
 
 
 def _of_pinned(point: EquationPoint, weights: Vector, gradient: Vector) -> tuple[Vector, Vector]:
-    """A variable whose bounds coincide takes up what is left of its gradient."""
+    """Return the multipliers with which each pinned variable takes up what is left of its gradient."""
     problem, functions = point.problem, point.problem.functions
     pulls = np.nan_to_num(weights[functions.jacobian_rows] * point.slopes)
     rest = gradient + accumulate(functions.jacobian_columns, pulls, len(gradient))

@@ -16,25 +16,25 @@ from ...nlp.problem import Multipliers
 from ...nlp.result import Accuracy, Result
 from ...nlp.status import Status
 from ...nlp.verdict.check import limits_of
-from .marquardt import BLURRED, FitIterate
+from .marquardt import ROUNDING_FACTOR, FitIterate
 from .quadratic import RANK
 
 CLEAR_GAP = 1e-8  # below a larger singular value, the lost ones are exactly 0 and not merely small
-HIDDEN = (
+HIDDEN_NOTE = (
     "Likely cause: the terms of the fit nearly cancel, so that rounding hides the best parameters. "
     "Centre the data, as in t - 2000 for calendar years, or use fewer terms."
 )
 
 
 def multipliers_of_g(end: FitIterate) -> Vector:
-    """φ_g where Newton's step would take g. At g itself, τ would magnify its rounding."""
+    """Return φ_g where Newton's step would take g. At g itself, τ would magnify its rounding."""
     return np.maximum(end.slopes + end.bends * (end.sample.normals @ end.whole.d), 0.0)
 
 
 def unsettled(end: FitIterate) -> float:
-    """Return what violations have bought and slack has cost, beyond rounding."""
+    """Return the complementarity error, beyond rounding."""
     sample = end.sample
-    gaps = np.maximum(np.abs(sample.g) - BLURRED * sample.rounding_of_g, 0.0)
+    gaps = np.maximum(np.abs(sample.g) - ROUNDING_FACTOR * sample.rounding_of_g, 0.0)
     return float(multipliers_of_g(end) @ gaps)
 
 
@@ -49,19 +49,21 @@ def proposal(end: FitIterate, options: Options) -> Result:
         return solution
     # Rounding in the Jacobian turns a share of the residuals into an apparent gain, or hides one.
     doubt = end.noise + (RANK * math.sqrt(end.size) / kept[-1] if len(kept) else 0.0)
-    blur = np.zeros(len(step.d))
-    blur[~step.held] = doubt * np.linalg.norm(step.inverse, axis=1) / math.sqrt(len(sample.r))
+    uncertainty = np.zeros(len(step.d))
+    uncertainty[~step.held] = (
+        doubt * np.linalg.norm(step.inverse, axis=1) / math.sqrt(len(sample.r))
+    )
     left = (math.sqrt(end.gain) + doubt) ** 2 + unsettled(end)
     is_hidden = not is_regular and len(kept) and kept[-1] < CLEAR_GAP
     if is_hidden or doubt**2 > options.acceptable_tol * end.size:
         own = doubt - end.noise + np.linalg.norm(sample.rounding)  # without that of τ g
         if fit.is_linear and (is_hidden or own**2 > options.acceptable_tol * end.size):
-            return solution.with_evidence(is_final=True).noting(HIDDEN)
+            return solution.with_evidence(is_final=True).noting(HIDDEN_NOTE)
         return solution
-    move = largest(np.maximum(np.abs(step.d) - BLURRED * blur, 0.0) / end.sizes)
+    move = largest(np.maximum(np.abs(step.d) - ROUNDING_FACTOR * uncertainty, 0.0) / end.sizes)
     for status, tol, *_ in limits_of(options):
         if left <= tol * end.size and move <= math.sqrt(tol) and violation(end) <= tol:
-            accuracy = _accuracy(end, blur, left, is_regular)
+            accuracy = _accuracy(end, uncertainty, left, is_regular)
             return solution.with_status(status, accuracy=accuracy, is_fit=True, at_x=point.at_x)
     return solution
 
@@ -73,7 +75,7 @@ def violation(end: FitIterate) -> float:
         return 0.0
     terms = sample.point.at_x.terms()[fit.rows] + np.abs(fit.targets)
     moving = np.abs(sample.normals) @ end.sizes
-    # Where the terms cancel, the move of g that the residuals would feel is the smaller size.
+    # Where the terms cancel, the move of g that would change the residuals is the smaller size.
     sizes = np.fmin(np.maximum(terms, moving), end.data / _steepness(end))
     return largest(np.maximum(sample.g - NOISE * terms, 0.0) / (sizes + TINY))
 
@@ -94,9 +96,9 @@ def _multipliers(end: FitIterate, of_g: Vector) -> Multipliers:
     return Multipliers(weights, np.maximum(rest, 0.0), np.maximum(-rest, 0.0))
 
 
-def _accuracy(end: FitIterate, blur: Vector, left: float, is_regular: bool) -> Accuracy:
+def _accuracy(end: FitIterate, uncertainty: Vector, left: float, is_regular: bool) -> Accuracy:
     sample, step = end.sample, end.whole
-    moves = np.abs(step.d) + blur
+    moves = np.abs(step.d) + uncertainty
     sizes = np.maximum(np.abs(sample.x), np.fmin(1.0, np.abs(sample.tangents) @ end.sizes)) + TINY
     errors = np.abs(sample.tangents @ step.d) / sizes + NOISE
     errors[sample.fit.parameters] = moves / end.sizes + NOISE
@@ -106,4 +108,4 @@ def _accuracy(end: FitIterate, blur: Vector, left: float, is_regular: bool) -> A
         loose = 1 - np.sum(spanned**2, axis=1) > CLEAR_GAP
         errors[sample.fit.parameters[~step.held][loose]] = 1.0
     errors = np.fmin(errors, 1.0) if is_finite(errors) else np.ones(len(errors))
-    return Accuracy(largest(errors), (left + end.blur) / (end.size + TINY), errors)
+    return Accuracy(largest(errors), (left + end.uncertainty) / (end.size + TINY), errors)

@@ -28,7 +28,7 @@ BEND = 0.5  # A correction may be this share of its step.
 KEPT = 0.01  # of the way to a bound, at most; the model may be undefined there
 INEXACT = 1e-3  # share of what p is still wrong by, to which (4) is solved
 ZOOMS = 6
-BLURRED = 4.0  # times the estimate of rounding
+ROUNDING_FACTOR = 4.0  # times the estimate of rounding
 
 
 @dataclass(frozen=True)
@@ -76,11 +76,11 @@ class FitIterate:
         self.size = float(r @ r) + tol * self.data**2  # of the objective, also for a perfect fit
         rounding = np.concatenate([sample.rounding, sample.rounding_of_g]) * self._roots
         self.noise = float(np.linalg.norm(rounding)) / math.sqrt(2)
-        self.blur = float(np.linalg.norm(q * rounding)) + self.noise**2  # of H
+        self.uncertainty = float(np.linalg.norm(q * rounding)) + self.noise**2  # of H
         # Where limits hold the parameters away from their best, the residuals can exceed the data.
         reach = max(self.data, float(np.linalg.norm(r)))
-        felt = np.fmin(1.0, reach / np.linalg.norm(sample.jacobian, axis=0))
-        self.sizes = np.maximum(np.abs(self.theta), felt) + 1e-300
+        resolution = np.fmin(1.0, reach / np.linalg.norm(sample.jacobian, axis=0))
+        self.sizes = np.maximum(np.abs(self.theta), resolution) + 1e-300
 
     def moved(self, d: Vector) -> Sample | None:
         sample, problem = self.sample, self.sample.fit.problem
@@ -125,7 +125,7 @@ class Marquardt:
         self._held, self._newton = np.zeros(len(self._scale), bool), False
 
     def minimise(self, cost: Cost, steps: int) -> FitIterate:
-        """Problem (4), until rounding hides what is left or the `steps` are used up."""
+        """Solve problem (4), until rounding hides what is left or the `steps` are used up."""
         now, before = FitIterate(self.sample, cost, self._held, self._tol), math.inf
         self._radius = max(float(np.linalg.norm(self._scale * now.theta)), math.sqrt(now.size))
         if now.sample.fit.is_linear:
@@ -146,12 +146,15 @@ class Marquardt:
         return now
 
     def _step(self, now: FitIterate) -> tuple[Sample, float] | None:
-        """Each parameter is measured by the longest that its column has been."""
+        """Take one step. Each parameter is measured by the longest that its column has been."""
         self._scale = np.maximum(self._scale, np.linalg.norm(now.sample.jacobian, axis=0))
-        scale, blur = np.where(self._scale > 0, self._scale, now.model.lengths), BLURRED * now.blur
+        scale, uncertainty = (
+            np.where(self._scale > 0, self._scale, now.model.lengths),
+            ROUNDING_FACTOR * now.uncertainty,
+        )
         kept = (np.fmin(KEPT, np.abs(side) / now.sizes) for side in now.box)
         lower, upper = (side * (1 - max_) for side, max_ in zip(now.box, kept, strict=True))
-        newton = self._newton or now.gain <= blur
+        newton = self._newton or now.gain <= uncertainty
 
         def minimum(error: Vector | None = None) -> ModelStep:
             return now.model.minimum((lower, upper), self._held, newton, scale, self._radius, error)
@@ -160,15 +163,24 @@ class Marquardt:
             step = minimum()
             predicted = now.model.gain(step.d, step.is_newton)
             length = float(np.linalg.norm(scale * step.d))
-            if not length < math.inf or not (predicted > blur or now.gain <= 2 * blur):
+            if not length < math.inf or not (
+                predicted > uncertainty or now.gain <= 2 * uncertainty
+            ):
                 return None
-            if now.crosses(step.d) and (cut := now.shortened(step.d))[1] > blur and cut[0] < 1:
+            if (
+                now.crosses(step.d)
+                and (cut := now.shortened(step.d))[1] > uncertainty
+                and cut[0] < 1
+            ):
                 step, predicted = step._replace(d=cut[0] * step.d, held=self._held), cut[1]
                 length *= cut[0]
             trial = now.moved(step.d)
             actual = now.value - now.cost(trial) if trial else -math.inf
-            if predicted <= blur:  # too little to show in the sum, but the next gain will tell
-                return (trial, 1.0) if trial and actual >= -blur and has_slopes(trial) else None
+            # A smaller gain would not show in the sum, but the next gain will tell.
+            if predicted <= uncertainty:
+                return (
+                    (trial, 1.0) if trial and actual >= -uncertainty and has_slopes(trial) else None
+                )
             misses = [abs(now.model.gain(step.d, curved) - actual) for curved in (False, True)]
             d = step.d
             for _ in range(0 if step.is_newton else CORRECTIONS):

@@ -11,7 +11,7 @@ from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
 from ...nlp.feasibility import violations
 from ...nlp.problem import Multipliers, Squares, Tick
 from ...nlp.result import Result
-from ...nlp.scaling import inside_bounds
+from ...nlp.scales.scaling import inside_bounds
 from ...nlp.status import Status, Stop
 from ..paper.phi import Penalty
 from ..task import Start, Task, is_smooth

@@ -55,7 +55,7 @@ class Quadratic:
         radius: float = math.inf,
         error: Vector | None = None,
     ) -> ModelStep:
-        """With |scale * d| <= radius, by an active set of bounds that begins as `held`.
+        """Return the minimum with |scale * d| <= radius, by an active set that begins as `held`.
 
         (Lawson and Hanson, "Solving Least Squares Problems", 1974.) `error` is added to q.
         """
@@ -115,7 +115,7 @@ class Quadratic:
 
 
 def _root_of_definite(matrix: Matrix) -> Matrix | None:
-    """Cholesky's factor, if no eigenvalue is below `DEFINITE`.
+    """Return Cholesky's factor, if no eigenvalue is below `DEFINITE`.
 
     Where a parameter's slope vanishes, its entry can be 1e24. An eigendecomposition would then lose
     the other parameters in rounding, and Cholesky's method does not.
@@ -130,7 +130,7 @@ def _root_of_definite(matrix: Matrix) -> Matrix | None:
 
 
 def _damped(matrix: Matrix, c: Vector, radius: float) -> tuple[Vector, float]:
-    """Newton's method on 1/|d| finds the damping from below (Moré, 1978, section 5)."""
+    """Return the damped step. Newton's method on 1/|d| finds the damping (Moré, 1978, section 5)."""
     left, values, right = np.linalg.svd(matrix, False)
     pulls = values * (c @ left)
     damping = max(float(np.max(np.abs(pulls) / radius - values**2)), (EPS * values[0]) ** 2)

@@ -50,7 +50,7 @@ class Reduced:
         self.is_linear = not (curved.any() or squares.functions.nonlinear.any())
 
     def _likeness_to_a_parameter(self) -> Vector:
-        """A parameter is in many rows and many nonlinear terms, and is not measured itself."""
+        """Rate each variable. A parameter is in many rows and nonlinear terms, and is not measured itself."""
         functions = self.problem.functions
         ends = functions.jacobian_columns, functions.hessian_rows, functions.hessian_columns
         uses = (
@@ -145,12 +145,12 @@ class Sample:
     @functools.cached_property
     def rounding(self) -> Vector:
         """Of each residual: from its own terms, from the last digit of x, and from the states."""
-        (rows, columns, slopes), blur = self._of_residuals, EPS * np.abs(self.x)
+        (rows, columns, slopes), error = self._of_residuals, EPS * np.abs(self.x)
         if self.root and self._inverses:
             whole = self.root.whole
             noise = EPS * self.point.sizes[whole.rows] * scatter(whole.n)
-            blur[whole.columns] += np.abs(self._inverses[0](noise))
-        moved = accumulate(rows, np.nan_to_num(np.abs(slopes) * blur[columns]), len(self.r))
+            error[whole.columns] += np.abs(self._inverses[0](noise))
+        moved = accumulate(rows, np.nan_to_num(np.abs(slopes) * error[columns]), len(self.r))
         return np.maximum(EPS * self.fit.factors * self._at_r.terms(), moved)
 
     @functools.cached_property

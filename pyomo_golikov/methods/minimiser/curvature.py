@@ -39,7 +39,7 @@ def shows_a_minimum(system: NewtonSystem, it: Iterate) -> bool:
 
 
 def find_saddle(subproblem: Subproblem, it: Iterate, tolerance: float) -> Saddle | None:
-    """`tolerance` is that of the last Newton system."""
+    """Return a way down, if the point is a saddle. `tolerance` is that of the last Newton system."""
     matrix = KKTMatrix(subproblem, it)
     matrix.metric = 1.0  # so that δ bounds an eigenvalue
     found = _negative_curvature(matrix)
@@ -66,7 +66,7 @@ def find_saddle(subproblem: Subproblem, it: Iterate, tolerance: float) -> Saddle
 
 
 def _negative_curvature(matrix: KKTMatrix) -> tuple[Vector, float] | None:
-    """Inverse iteration with H_xx + δI, for a δ within a factor of 2 of the least that serves."""
+    """Find negative curvature by inverse iteration with H_xx + δI, for nearly the least δ that serves."""
     form, size = matrix.form, largest(matrix.hessian)
     low = NEGATIVE * max(1.0, size)
     if not size or matrix.is_convex_with(low):

@@ -18,7 +18,7 @@ from ...linalg.vectors import (
 )
 from ...nlp.functions import Evaluation
 from ...nlp.problem import Multipliers, Problem
-from ...nlp.scaling import Scales
+from ...nlp.scales.scaling import Scales
 from .layout import Layout
 
 # A variable with one bound gets this slope, times mu, so that the barrier cannot push it for ever.
@@ -70,7 +70,7 @@ class Form:
     def __init__(
         self, problem: Problem, layout: Layout, scales: Scales, level: float | None = None
     ) -> None:
-        """With a `level`, which needs a layout with a level row, f - level is g[0] and f is 0."""
+        """Pose the problem. With a `level`, which needs a row of the layout, f - level is g[0] and f is 0."""
         self.problem, self.layout, self.scales = problem, layout, scales
         self.n, self.m, self.equalities = layout.n, layout.m, layout.equalities
         self.system = layout.system

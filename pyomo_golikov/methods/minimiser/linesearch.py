@@ -40,7 +40,7 @@ DOUBLINGS = 6
 HELD_BACK = 0.8
 LARGEST_RISE = 1e5  # One step may raise the cost by no more than this factor.
 HIDDEN = 1e-6  # Rounding never hides more than this share of f.
-BLURRED = 1e3 * EPS  # It may hide this share of the terms of f.
+ROUNDING_OF_F = 1e3 * EPS  # It may hide this share of the terms of f.
 OFF_CENTRE = 0.1  # z stays above this share of mu/d, and y above this share of φ_g.
 DUAL_SPREAD = 1e10  # z stays below so many times mu/d.
 DUAL_RISE = 10.0  # In a short step y rises by about this factor at most, since a huge y bends W.
@@ -128,7 +128,7 @@ class LineSearch:
         )
 
     def run(self, relax: bool = False, is_first: bool = False) -> tuple[Iterate | None, Step]:
-        """With `relax`, the step need not descend. `is_first` is for the first step on a subproblem."""
+        """Search along the step, which with `relax` need not descend. A subproblem's first `is_first`."""
         relaxed = self._relaxed() if relax else None
         found = relaxed or self._search()
         if not found and is_first and self._is_cornered():
@@ -289,7 +289,7 @@ class LineSearch:
             return False
         if -HIDDEN * max(1.0, abs(it.cost)) < gain < ARMIJO * length * predicted:
             # Where rounding in f may hide all that is left to gain, the gradient has to lead.
-            noise = BLURRED * self._form.terms(it.point)[0]
+            noise = ROUNDING_OF_F * self._form.terms(it.point)[0]
             gain += noise * (abs(predicted) < noise)
         descends = gain >= ARMIJO * length * predicted
         if self._subproblem.elasticity:

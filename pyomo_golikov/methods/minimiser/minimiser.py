@@ -137,7 +137,7 @@ class Minimiser:
         self.jump_to(it)
 
     def find_saddle(self, afresh: bool = False) -> Saddle | None:
-        """`afresh` also forgets that the last steps needed a shift."""
+        """Return a way down from a saddle. `afresh` also forgets that the last steps needed a shift."""
         if afresh:
             self._shifts.try_without()
         self._system = None

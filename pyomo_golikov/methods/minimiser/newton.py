@@ -29,7 +29,7 @@ SINGULAR_STEP = 1e8  # A step of so many times x shows a matrix that only roundi
 ENDGAME = 1e-3  # Degenerate bounds are sped up once mu is below this.
 # A bound is degenerate if a step cuts both its slack and its multiplier by this share.
 BOTH_FALL = 0.2
-DEEPEST = 0.85  # That step is extrapolated up to a cut of this share.
+DEEPEST_CUT = 0.85  # That step is extrapolated up to a cut of this share.
 LEADING = 0.3  # It only pays if such a product is at least this share of the largest.
 ABOVE_BARRIER = 5.0  # The product must also be so many times mu.
 STIFF = 1e-6  # The row of a long sum gets this share of a restoration's elasticity.
@@ -109,7 +109,7 @@ class KKTMatrix:
         return self.sigma + shift * self.metric if shift else self.sigma
 
     def is_convex_with(self, shift: float) -> bool:
-        """Factors the matrix."""
+        """Factor the matrix with this shift, and return whether it has the inertia of a minimum."""
         convex = self.form.system.factor(self.diagonal(shift), self._lower) == self.form.n
         self.convex_with = shift if convex else None
         return convex
@@ -159,7 +159,7 @@ class NewtonSystem:
         return self.shift + abs(float(bend / (dx @ (matrix.metric * dx)))) * (1 / share - 1)
 
     def extrapolate(self, mu: float) -> None:
-        """Where a distance and its multiplier both tend to 0, Newton's step only halves them.
+        """Lengthen the step where a distance and its multiplier both tend to 0, which Newton only halves.
 
         Such pairs are aimed further, as in Mehrotra's corrector, for the price of one more solve.
         """
@@ -174,7 +174,7 @@ class NewtonSystem:
         # The k with (1 - ka)(1 - kb) = mu/(zd), which is 2 if mu is 0.
         fall = a + b
         exact = 2 / (1 + np.sqrt(np.maximum(1 - 4 * a * b / fall, 0.0)))
-        k = np.minimum(exact, DEEPEST / np.maximum(a, b))
+        k = np.minimum(exact, DEEPEST_CUT / np.maximum(a, b))
         further = np.where(both & (k > 1), (k - 1) * fall * it.z, 0.0)
         self._top -= self.form.bounds.force(further)
         self._off_centre -= further
@@ -213,7 +213,7 @@ class InertiaCorrection:
         self._floor = self._peak = 0.0
 
     def follow(self, system: NewtonSystem, share: float, restores: bool) -> None:
-        """`share` is what the line search took of the longest step that the bounds allowed.
+        """Note the `share` that the line search took of the longest step that the bounds allowed.
 
         δ only shortens the part of a step that seeks a lower objective, so it is no help to one that
         `restores` feasibility.
@@ -254,7 +254,7 @@ class InertiaCorrection:
         self._in_a_row, self._floor = 0, 0.0
 
     def _first(self, matrix: KKTMatrix) -> float:
-        """0, unless the last steps all needed a shift: then 0 is only tried now and then."""
+        """Return the first shift to try. It is 0, but only now and then if the last steps all needed one."""
         if (
             matrix.convex_with == 0
             or self._in_a_row < 2
@@ -264,7 +264,7 @@ class InertiaCorrection:
         return self._next(0.0, matrix.size)
 
     def _next(self, shift: float, size: float) -> float:
-        """`size` is W's. Beyond it, only a singular matrix calls for more."""
+        """Return the next shift. Beyond `size`, which is W's, only a singular matrix calls for more."""
         if 0 < shift < AMPLE_SHARE * size:
             return min(SHIFT_RISE * shift, AMPLE_SHARE * size)
         if shift:
@@ -275,7 +275,7 @@ class InertiaCorrection:
 
 
 def least_squares_multipliers(subproblem: Subproblem, it: Iterate) -> Vector:
-    """y, with the entries for the equalities that bring the Lagrangian's gradient nearest 0."""
+    """Return y, with the entries for the equalities that bring the Lagrangian's gradient nearest 0."""
     form, first = subproblem.form, subproblem.form.equalities
     matrix = KKTMatrix(subproblem, it, flat=True)
     lower, y = matrix.compliance + subproblem.row_elasticity, it.y.copy()

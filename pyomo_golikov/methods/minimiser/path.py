@@ -32,7 +32,7 @@ SHIFT_FALL = 4.0  # δ falls by this factor after a step that was not cut.
 FAST_FALL = 30.0  # It falls by this one if the step was shorter than the next share of the radius.
 NEAR_THE_RADIUS = 0.3
 TRIALS = 6
-CUT = 3.0  # Each further trial is shorter by this factor.
+SHORTENING = 3.0  # Each further trial is shorter by this factor.
 LEAST_WEIGHT = 0.01  # Against the inequalities, a correction weighs its move by at least this δ.
 MISS_PER_BARRIER = 1e-3  # The corrections aim at a residual of this share of mu.
 LEAST_MISS = 1e-14
@@ -75,10 +75,10 @@ class Path:
         it, step = search.run()
         self.is_held_back = system.shift * move**2 > step.predicted / 2
         if not it:
-            self._radius = move * step.longest / CUT**TRIALS
+            self._radius = move * step.longest / SHORTENING**TRIALS
         elif step.trials > 1:
             self._radius = step.length * move
-            share = max(step.length / step.longest, CUT**-2)
+            share = max(step.length / step.longest, SHORTENING**-2)
             self._shift = max(self._shift, system.shift_for(share))
         else:
             self._widen(step.length, move, search)
@@ -127,7 +127,7 @@ class _Search(LineSearch):
         y, row_sizes = (it.y + direction.y)[:first], surface.row_sizes(it.point)
         compliance = system.matrix.compliance[first:] * max(system.shift, LEAST_WEIGHT) / form.n
         goal = max(MISS_PER_BARRIER * mu, LEAST_MISS)
-        for length in (self._first_length / CUT ** np.arange(TRIALS)).tolist():
+        for length in (self._first_length / SHORTENING ** np.arange(TRIALS)).tolist():
             self._trials += 1
             ahead = surface.moved(it.point.x, length * direction.x)
             self.first_miss = largest(ahead.g[:first] / row_sizes)
@@ -135,7 +135,7 @@ class _Search(LineSearch):
             if not (point := surface.corrected(ahead, row_sizes, goal, aim)):
                 continue
             trial = self._subproblem.on_the_surface(point)
-            # What is left of the equalities is charged at its price, so that it buys no gain.
+            # What is left of the equalities is charged at its price, so that it gives no false gain.
             gain = it.cost - trial.cost + float(y @ (it.point.g - point.g)[:first])
             # Far from a bound, the barrier falls much less than its slope at the bound predicts.
             rises = np.maximum(length * direction.d / it.d, 0.0)

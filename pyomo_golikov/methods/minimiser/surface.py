@@ -26,7 +26,7 @@ NEAR = 1e-4  # A variable is on a bound if it is within this share of its size.
 
 
 def sizes(x: Vector) -> Vector:
-    """Each variable is measured against its present value, since a plant's flows span many decades."""
+    """Return the size of each variable, from its present value, since a plant's flows span many decades."""
     return np.maximum(np.abs(x), LEAST_SIZE)
 
 

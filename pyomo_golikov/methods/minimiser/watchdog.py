@@ -44,6 +44,6 @@ class Watchdog:
         return None if it else anchor
 
     def give_up(self) -> None:
-        """A relaxed step that has not paid by now never will."""
+        """Give up a relaxed step, since one that has not paid by now never will."""
         if self._anchor:
             self._anchor, self._patience = None, 2 * self._patience

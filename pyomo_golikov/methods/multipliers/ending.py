@@ -11,13 +11,13 @@ from ...nlp.status import Status
 from ..minimiser.curvature import shows_a_minimum
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
-from .dependence import dependent_rows, rows_without_multipliers
-from .judge import Judge
-from .polish import Polished
+from .judging.dependence import dependent_rows, rows_without_multipliers
+from .judging.judge import Judge
+from .judging.polish import Polished
+from .parameters.schedule import Schedule
 from .recovery import Recovery
 from .report import Report
 from .rescaling import Handover, misfit
-from .schedule import Schedule
 
 # With these a run returns its best point. With others it is the last, which the user or a proof chose.
 UNFINISHED = Status.STALLED, Status.STEP_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT
@@ -47,7 +47,7 @@ class Ending:
         return self.examine_if_due()
 
     def _present_rank(self) -> tuple[float, float]:
-        """The incumbent is the lowest of the feasible iterates, or else the least violated."""
+        """Return the rank of the iterate. The lowest feasible one is best, or else the least violated."""
         violation, f = self._minimiser.residuals.violation, self._minimiser.it.point.f
         return (violation, 0.0) if violation > self._options.acceptable_tol else (0.0, f)
 

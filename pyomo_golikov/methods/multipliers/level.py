@@ -25,10 +25,10 @@ from ..paper.level import Gamma, LevelMinimum, morrison, update
 from ..paper.phi import Choice, Penalty
 from ..task import Plan, Start, Task
 from . import opening
-from .optimality import errors_of
+from .judging.optimality import errors_of
+from .parameters.schedule import ToTheLetter
+from .parameters.tau import FIRST_BARRIER, HELD_TAU, FixedTau
 from .run import Run
-from .schedule import ToTheLetter
-from .tau import FIRST_BARRIER, HELD_TAU, FixedTau
 
 # As μ reaches f*, λ = φ_g/γ' becomes 0/0. Below this relative gap (6) recovers the multipliers.
 SMALLEST_GAP = 1e-6
@@ -86,10 +86,11 @@ class LevelMethod:
             status = Stop.status_of(stop)
         if status is None:
             result = self._finish()
+        # What holds of (11) need not hold of (1).
         elif status in (
             Status.UNBOUNDED,
             Status.STALLED,
-        ):  # What holds of (11) need not hold of (1).
+        ):
             self.multipliers = None
             result = self._finish(point=point)
         else:

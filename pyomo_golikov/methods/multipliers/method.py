@@ -20,7 +20,7 @@ from .run import Run
 from .signs import MANY, PATIENCE
 from .steady import SteadyStart
 
-ACCEPTED_RESCALINGS = 2  # So many may follow an acceptable point, since each only buys digits.
+ACCEPTED_RESCALINGS = 2  # So many may follow an acceptable point, since each only adds digits.
 
 
 def solve(task: Task, start: Start, context: Context, kept: SteadyStart | None = None) -> Result:
@@ -75,7 +75,7 @@ def _opening(task: Task, start: Start, options: Options) -> opening.Opening:
 
 
 def _is_a_setback(task: Task, solved: Result, later: Result) -> bool:
-    """Return whether a run that was to buy digits has lost a solution instead.
+    """Return whether a run that was to add digits has lost a solution instead.
 
     Along a ray of solutions, it can drift to where rounding spoils the rows or the multipliers.
     It can also be cut short by a limit on steps or time.

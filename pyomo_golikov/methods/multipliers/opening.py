@@ -13,9 +13,9 @@ from ...nlp.problem import Multipliers
 from ..minimiser.form import Form, Point
 from ..minimiser.subproblem import Iterate, Residuals, Subproblem
 from ..paper.phi import Choice
-from .optimality import kuhn_tucker_errors
-from .schedule import Schedule, schedule_for
-from .tau import FIRST_BARRIER
+from .judging.optimality import kuhn_tucker_errors
+from .parameters.schedule import Schedule, schedule_for
+from .parameters.tau import FIRST_BARRIER
 
 FIRST_SLACK = 0.01  # An inequality starts with at least this slack, as in Ipopt.
 WARM_BARRIER = 1e-6  # A warm start's barrier is this times the square of its error.

@@ -16,14 +16,14 @@ from ..minimiser.minimiser import LARGEST_ESTIMATE, Minimiser
 from ..minimiser.newton import TRY_UNSHIFTED_EVERY
 from ..task import Plan
 from . import signs
-from .certificate import is_certificate
-from .optimality import Errors
+from .judging.certificate import is_certificate
+from .judging.optimality import Errors
+from .parameters.schedule import ENOUGH_PROGRESS, Schedule
+from .parameters.tau import FIRST_BARRIER, AdaptiveTau
 from .report import Report
 from .rescaling import misfit
 from .restoration import Restoration, leaves_saddle, violation
-from .schedule import ENOUGH_PROGRESS, Schedule
 from .signs import FEW, MANY
-from .tau import FIRST_BARRIER, AdaptiveTau
 
 NEARLY_FEASIBLE = 0.1  # In scaled units, a tenth of a typical move would mend such a violation.
 # A restoration's barrier is at most this, since a stronger one drives x far from its bounds.

@@ -9,7 +9,7 @@ from ...nlp.context import EVERY_STEP, OUTER_STEPS, Context, Line
 from ...nlp.problem import Multipliers
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Iterate
-from .schedule import Schedule
+from .parameters.schedule import Schedule
 
 
 class Report:

@@ -9,19 +9,19 @@ import numpy as np
 
 from ...linalg.vectors import largest, largest_at
 from ...nlp.options import Options
-from ...nlp.scaling import OBJECTIVE_SLOPE, Scales, power_of_two
+from ...nlp.scales.scaling import OBJECTIVE_SLOPE, Scales, power_of_two
 from ..minimiser.form import Form, Point
 from ..minimiser.subproblem import Iterate
 from ..paper.phi import Choice
 from . import opening as openings
-from .judge import RESOLVED
+from .judging.judge import RESOLVED
+from .judging.optimality import Errors
+from .judging.own_sizes import OwnSizes
 from .opening import Opening
-from .optimality import Errors
-from .own_sizes import OwnSizes
 
 MISFIT = 4.0  # Sizes that are off by fewer decades than this still let a run reach `tol`.
 DIVERGED = 10.0  # A larger relative error comes from diverging multipliers, and not from the sizes.
-FELT = 1e-6  # An error that the objective feels by this share is worth new sizes.
+SIGNIFICANT = 1e-6  # An error that changes the objective by this share is worth new sizes.
 PLAIN_VIOLATION = 1e-2  # New sizes cannot mend a larger violation, unless it is small when scaled.
 SCALED_VIOLATION = 1e-4  # A scaled violation below this counts as small.
 GROWN = 1e3  # A size that is so many times its guess is mended before any that has shrunk.
@@ -31,7 +31,9 @@ LARGEST_BARRIER = 1e-2  # A stronger barrier would undo what the last run has re
 
 def misfit(errors: Errors, scaled_violation: float = 0.0) -> bool:
     """Return whether the sizes are so far off that they keep the errors from falling."""
-    if not (errors.relative < DIVERGED and (errors.relative > RESOLVED or errors.lenient > FELT)):
+    if not (
+        errors.relative < DIVERGED and (errors.relative > RESOLVED or errors.lenient > SIGNIFICANT)
+    ):
         return False
     if errors.violation > PLAIN_VIOLATION and scaled_violation > SCALED_VIOLATION:
         return False

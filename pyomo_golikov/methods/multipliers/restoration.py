@@ -15,9 +15,9 @@ from ...linalg.vectors import largest
 from ...nlp.status import Status
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.subproblem import Subproblem
-from .certificate import is_certificate
+from .judging.certificate import is_certificate
+from .parameters.tau import TAU_RISE
 from .signs import MANY
-from .tau import TAU_RISE
 
 FIRST_PULL = 100.0  # The first τ makes the multipliers τg about this large.
 ROUND_STEPS = 30  # A longer round at one τ would only refine a point that the next will leave.

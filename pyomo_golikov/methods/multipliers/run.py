@@ -35,21 +35,21 @@ import numpy as np
 
 from ...linalg.vectors import Vector, largest
 from ...nlp.context import Context
-from ...nlp.rays import linear_ray
 from ...nlp.result import Result
 from ...nlp.status import Status, Stop
+from ...nlp.verdict.rays import linear_ray
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.path import Path
 from ..paper import updates
 from ..task import Plan
 from .ending import Ending
+from .judging.unbounded import may_run_away, runaway
 from .opening import Opening
 from .recovery import NEARLY_FEASIBLE, Next, Recovery
 from .report import Report
 from .rescaling import Handover, has_outgrown
 from .restoration import Restoration
-from .unbounded import may_run_away, runaway
 
 SEIDEL_ROW_BY_ROW = 20  # Up to so many rows, each is a block of the Seidel process.
 SEIDEL_BLOCKS = 4  # More rows share so many blocks, since each block costs a minimisation.

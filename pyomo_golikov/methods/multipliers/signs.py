@@ -6,7 +6,7 @@ import math
 
 from ..minimiser.linesearch import Step
 from ..minimiser.minimiser import Minimiser
-from .tau import FIRST_BARRIER
+from .parameters.tau import FIRST_BARRIER
 
 FEW = 4  # A mild remedy is tried so often in one run. After that it only costs steps.
 MANY = 12  # A remedy that moves x is tried so often, and so many outer steps may be idle.
@@ -33,7 +33,7 @@ class Stalling:
         self._least = math.inf
 
     def shows(self, step: Step, mismatch: float) -> bool:
-        """`mismatch` is the largest |g - s| after the step."""
+        """Return whether the sign shows. `mismatch` is the largest |g - s| after the step."""
         self._short = self._short + 1 if step.length < CRAWLING_LENGTH else 0
         if mismatch < (1 - LEAST_GAIN) * self._least or mismatch <= NO_MISMATCH:
             self._short, self._least = 0, mismatch

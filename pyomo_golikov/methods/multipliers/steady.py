@@ -6,18 +6,17 @@ simply priced in H at a moderate τ, and (6) brings it in.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.vectors import TINY, Vector, accumulate, clipped, largest
+from ...linalg.vectors import TINY, Vector, accumulate, clipped, largest, largest_finite
 from ...nlp.feasibility import missed_equalities
 from ...nlp.options import Options
 from ...nlp.problem import Tick
 from ...nlp.result import Result
-from ...nlp.scaling import Scales, power_of_two
+from ...nlp.scales.scaling import Scales, power_of_two
 from ..minimiser.form import Form, Point
 from ..minimiser.minimiser import Minimiser
 from ..minimiser.path import Path
@@ -25,10 +24,10 @@ from ..minimiser.subproblem import Subproblem
 from ..minimiser.surface import LEAST_SIZE, NEAR, ON_THE_SURFACE, RIGID, Surface, sizes
 from ..paper.phi import Penalty
 from ..task import Task, is_smooth
+from .judging.own_sizes import ZERO
 from .opening import Opening
-from .own_sizes import ZERO
-from .schedule import ENOUGH_PROGRESS, INNER_TOL_PER_BARRIER, SMALLEST_BARRIER, Schedule
-from .tau import FixedTau
+from .parameters.schedule import ENOUGH_PROGRESS, INNER_TOL_PER_BARRIER, SMALLEST_BARRIER, Schedule
+from .parameters.tau import FixedTau
 
 WEAK_BARRIER = 1e-4  # The objective has the size 1, and a plant has hundreds of bounds.
 LEAST_TAU = 10.0  # No p falls below this many times mu, which gives a row within its limit this τ.
@@ -63,9 +62,6 @@ class OnTheSurface(Schedule):
     def inner_tol(self, s: int) -> float:
         return TOLERANCE_PER_BARRIER * self._mu
 
-    def stages(self, s: int) -> Iterator[float]:
-        yield self.inner_tol(s)
-
     def is_minimum(self, minimiser: Minimiser, tolerance: float) -> bool:
         if not minimiser.steps:
             return False
@@ -82,7 +78,7 @@ class OnTheSurface(Schedule):
         return bool(gain < left)
 
     def advance(self, violation: float, objective_size: float) -> bool:
-        """τ follows p and mu by itself, so only the barrier has to be lowered."""
+        """Lower the barrier when it is due. τ follows p and mu by itself."""
         if self._is_settled:
             self._lower_barrier(self._last_barrier(objective_size))
         return self._mu > SMALLEST_BARRIER
@@ -132,13 +128,13 @@ def steady_start(task: Task, tick: Tick) -> SteadyStart | None:
 
 
 def _own_scales(task: Task, x: Vector) -> Scales:
-    """A steady state shows the size of everything, so nothing has to be guessed."""
+    """Return the scales of a steady state, which shows the size of everything without any guess."""
     problem, functions, at_x = task.problem, task.problem.functions, task.at(x)
     size = np.where(np.abs(x) > ZERO * problem.units, np.abs(x), LEAST_SIZE * problem.units)
     moves = np.abs(at_x.jacobian()) * size[functions.jacobian_columns]
     moving = accumulate(functions.jacobian_rows, moves, len(at_x.values))
-    limits = np.abs(np.nan_to_num([problem.row_lower, problem.row_upper], posinf=0, neginf=0))
-    stated = np.max([*limits, np.abs(at_x.values), LEAST_SIZE * moving], axis=0)
+    limits = largest_finite(problem.row_lower, problem.row_upper)
+    stated = np.max([limits, np.abs(at_x.values), LEAST_SIZE * moving], axis=0)
     rows = np.where(problem.row_lower == problem.row_upper, moving, stated)
     return Scales(1 / np.where(rows > 0, rows, 1.0), 1 / power_of_two(size))
 

@@ -39,7 +39,7 @@ class _OwnPhi:
         self._function = function
 
     def __call__(self, g: Vector, p: Vector) -> Triple:
-        """Where it overflows, it goes on as its Taylor parabola at g = ±EXP_LIMIT."""
+        """Return the curve. Where it overflows, it goes on as its Taylor parabola at g = ±EXP_LIMIT."""
         value, slope, (curvature, _) = self._function(g, p)
         overflowed = ~np.isfinite(value + slope + curvature) & (np.abs(g) > EXP_LIMIT)
         if overflowed.any():

@@ -32,7 +32,7 @@ def _on_grid(phi: Phi, multipliers: Vector) -> tuple[Vector, ...]:
 
 
 def check_equality(phi: Phi) -> None:
-    """A₁, and A₃ as far as it concerns φ."""
+    """Check A₁, and A₃ as far as it concerns φ."""
     g, p, slope, curvature, mixed = _on_grid(phi, np.array([1.0, 0.0, *SIZES, *-SIZES]))
     at = [("at g", g), ("p", p)]
     fixed_point = np.abs(slope - p) <= CLOSE
@@ -46,7 +46,7 @@ def check_equality(phi: Phi) -> None:
 
 
 def check_inequality(phi: Phi) -> None:
-    """A₂, and A₃ as far as it concerns φ."""
+    """Check A₂, and A₃ as far as it concerns φ."""
     g, p, slope, curvature, mixed = _on_grid(phi, np.array([1.0, 0.0, *SIZES]))
     at = [("at g", g), ("p", p)]
     for holds, need in (
@@ -74,7 +74,7 @@ def _check_at_zero(
 
 
 def check_curve(option: str, curve: Curve) -> None:
-    """A₅ for "gamma", and what section 2 asks of "psi"."""
+    """Check A₅ for "gamma", and what section 2 asks of "psi"."""
     z = np.array([0.0, *SIZES, *(-SIZES if option == "gamma" else [])])
     with np.errstate(all="ignore"):
         value, slope, curvature = curve(z)

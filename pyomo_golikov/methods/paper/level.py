@@ -36,7 +36,7 @@ class LevelMinimum:
 
 
 def update(rule: str, x: LevelMinimum, gamma: Curve) -> tuple[Vector, float]:
-    """p_{s+1} and μ_{s+1}."""
+    """Return p_{s+1} and μ_{s+1}."""
     f, level, bound = x.f, x.level, x.bound
     without_p = {"razumikhin": f, "morrison": x.morrison, "bound": max(bound, level)}
     if rule in without_p:
@@ -53,7 +53,7 @@ def update(rule: str, x: LevelMinimum, gamma: Curve) -> tuple[Vector, float]:
 
 
 def morrison(gamma: Curve, level: float, minimum: float) -> float:
-    """R_s: μ_s plus the q >= 0 with γ(q) = min Γ, which is its square root for γ = q²."""
+    """Return R_s: μ_s plus the q >= 0 with γ(q) = min Γ, which is its square root for γ = q²."""
 
     def excess(q: float) -> float:
         return float(gamma(np.array([q]))[0][0]) - minimum

@@ -21,10 +21,10 @@ class Phi(Protocol):
     """φ(g, p), up to a term in p alone, which changes neither the minimiser of H nor φ_g."""
 
     def __call__(self, g: Vector, p: Vector) -> Triple:
-        """φ, φ_g and φ_gg."""
+        """Return φ, φ_g and φ_gg."""
 
     def mixed(self, g: Vector, p: Vector) -> Any:
-        """φ_gp."""
+        """Return φ_gp."""
 
 
 def power(exponent: int) -> Curve:
@@ -40,7 +40,7 @@ CURVES = {"square": power(2), "cubic": power(3), "quartic": power(4)}
 
 
 def _exp(g: Vector) -> Triple:
-    """exp(g) - 1 and its derivatives."""
+    """Return exp(g) - 1 and its derivatives."""
     capped = np.minimum(g, EXP_LIMIT)
     beyond, curvature = g - capped, np.exp(capped)
     value = np.expm1(capped) + curvature * beyond * (1 + beyond / 2)
@@ -84,7 +84,7 @@ class _Inequality:
         self.psi = psi
 
     def bracket(self, g: Vector, violated: Indices) -> Triple:
-        """`violated` is where g > 0."""
+        """Return the bracket of φ with its derivatives. `violated` is where g > 0."""
         raise NotImplementedError
 
     def __call__(self, g: Vector, p: Vector) -> Triple:
@@ -140,7 +140,7 @@ class Choice:
     gamma: Curve
 
     def parts(self, equalities: int, rows: int) -> list[tuple[slice, Phi]]:
-        """Each φ with its rows, if the equalities come first."""
+        """Return each φ with its rows, if the equalities come first."""
         return [(slice(0, equalities), self.equality), (slice(equalities, rows), self.inequality)]
 
 
@@ -166,7 +166,7 @@ class Penalty:
         return Penalty(self.parts, p, tau)
 
     def mixed(self, g: Vector) -> Vector:
-        """φ_gp by row."""
+        """Return φ_gp by row."""
         result = np.empty(len(g))
         for rows, phi in self.parts:
             result[rows] = phi.mixed(self.tau[rows] * g[rows], self.p[rows])

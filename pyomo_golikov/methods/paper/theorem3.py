@@ -11,7 +11,7 @@ def a4(independent: bool, positive_on_tangents: bool) -> bool:
 
 
 def tau_bar(roots: Vector) -> float:
-    """Theorem 3: 0 if all roots μ are positive, else -2/α for the largest negative root α."""
+    """Return the τ̄ of Theorem 3: 0 if all roots μ are positive, else -2/α for the largest negative α."""
     negative = roots[roots < 0]
     return float(-2 / negative.max()) if len(negative) else 0.0
 

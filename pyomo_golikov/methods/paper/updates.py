@@ -33,12 +33,12 @@ Update = Callable[[Minimum], Vector]
 
 
 def simple(x: Minimum) -> Vector:
-    """(6): p = φ_g(g(x_s), p_s)."""
+    """Return the p of (6), which is φ_g(g(x_s), p_s)."""
     return x.phi_g
 
 
 def newton(x: Minimum) -> Vector:
-    """(7): p = p_s - Φ_p⁻¹ Φ, with Φ = φ_g - p_s and Φ_p = (I - φ_gg M) φ_gp - I.
+    """Return the p of (7), which is p_s - Φ_p⁻¹ Φ, with Φ = φ_g - p_s and Φ_p = (I - φ_gg M) φ_gp - I.
 
     If p moves by Δp, then x(p) moves by dx and φ_g by dy, with L dx + g_x dy = 0 and
     dy = φ_gg g_x' dx + φ_gp Δp. Newton's equation is dy - Δp = -Φ. Putting Δp = dy + Φ leaves a
@@ -49,7 +49,7 @@ def newton(x: Minimum) -> Vector:
 
 
 def corrected(x: Minimum) -> Vector:
-    """(8): p = φ_g + (M⁻¹ - φ_gg) g, on the equalities and the inequalities that seem active.
+    """Return the p of (8), which is φ_g + (M⁻¹ - φ_gg) g on the rows that seem active.
 
     M⁻¹ - φ_gg is the inverse of g_x' L⁻¹ g_x, so the correction dy solves L dx + g_x dy = 0,
     g_x' dx = -g. The other rows keep their curvature in L and follow (6).
@@ -74,7 +74,7 @@ def _inverse(phi_gg: Vector) -> Vector:
 
 
 def _corrected_by(x: Minimum, dy: Vector | None) -> Vector:
-    """φ_g + dy; or (6) where there is no dy, or where it would give the p < 0 that A₂ forbids."""
+    """Return φ_g + dy, or (6) where there is no dy or it would give the p < 0 that A₂ forbids."""
     if dy is None:
         return x.phi_g
     p = x.phi_g + dy

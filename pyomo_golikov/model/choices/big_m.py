@@ -8,41 +8,34 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
-from pyomo.common.errors import PyomoException
-from pyomo.contrib.fbbt.expression_bounds_walker import ExpressionBoundsVisitor
+import numpy as np
 from pyomo.core.base import Suffix
 from pyomo.core.base.set import Reals
 from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 
-from ...expressions.terms.nodes import DIVISION, FUNCTION, POWER, VARIABLE, kind_of
+from ...expressions.derivatives.program import Program
+from ...expressions.graphs.unfolding import graph_of
+from ...expressions.terms.nodes import FUNCTION, VARIABLE, kind_of
+from ...expressions.walk.walk import Walk
+from ...graph.canonical import canonical
+from ...graph.intervals import POSITIVE, Range
+from ...graph.operations import OPERATIONS
+from ...graph.propagation import Box, Propagator
 from ...nlp.errors import ModelError
 from ...nlp.words import listing
-from ..components import Components, is_ordered_set
-from ..data import INFINITE_BOUND, is_constant, number, undefined_data
-from ..lifting import AddedVar, Restated
-from ..trees import nodes_below
+from ..helpers import AddedVar, Restated
+from ..reading.components import Components, is_ordered_set
+from ..reading.data import INFINITE_BOUND, number, undefined_data
+from ..reading.trees import nodes_below
+from ..reading.variables import read_variables
 from .conditions import Scope
 from .integers import implied_bounds
 from .rebuilding import rebuilt
 
 SPARE = 1.01  # M gets this factor, so that a row which is off is never active and has no dual.
-
-Range = tuple[float, float]
-_POSITIVE, _UNIT = (0.0, math.inf), (-1.0, 1.0)
-# By function, this has the range in which its argument must lie, and whether the ends belong to it.
-_DOMAINS = {
-    "sqrt": (_POSITIVE, True),
-    "log": (_POSITIVE, False),
-    "log10": (_POSITIVE, False),
-    "asin": (_UNIT, True),
-    "acos": (_UNIT, True),
-    "atanh": (_UNIT, False),
-    "acosh": ((1.0, math.inf), True),
-}
 
 
 def with_big_m(
@@ -52,30 +45,33 @@ def with_big_m(
     if not conditional:
         return [], []
     relaxer = _Relaxer(implied_bounds(certain))
-    rows = [found for row, scope in conditional for found in relaxer.relaxed(row, scope)]
+    with np.errstate(all="ignore"):
+        rows = list(relaxer.relaxed(conditional))
     return rows, list({id(owner): owner for owner in relaxer.given_m}.values())
 
 
 class _Relaxer:
     def __init__(self, implied: dict[int, Range]) -> None:
         self._implied = implied  # These ranges go by the id of a Var.
-        self._leaves = ComponentMap()
-        self._visitor = ExpressionBoundsVisitor(self._leaves)
-        self._seen: dict[int, Any] = {}
+        self._guards: dict[int, tuple[int, Range, Range]] = {}  # They go by the id of a node.
         self.given_m: list[Any] = []
 
-    def relaxed(self, row: Restated, scope: Scope) -> Iterator[Restated]:
-        ties: list[Any] = []
-        guarded = functools.partial(self._guarded, row.owner, ties)
-        body = rebuilt(row.body, self._may_be_undefined, guarded, {})
-        yield from self._sides(row, row.owner, row.lower, body, row.upper, scope)
-        for tie in ties:  # They belong to the disjunct, since they are no part of the row's dual.
-            yield from self._sides(row, scope.disjuncts[-1], 0, tie, 0, scope)
+    def relaxed(self, conditional: list[tuple[Restated, Scope]]) -> Iterator[Restated]:
+        self._find_guards(nodes_below([row.body for row, _ in conditional]))
+        rows = []
+        for row, scope in conditional:
+            ties: list[Any] = []
+            guarded = functools.partial(self._guarded, row.owner, ties)
+            body = rebuilt(row.body, lambda node: id(node) in self._guards, guarded, {})
+            rows.append((row, Restated(row.owner, row.lower, body, row.upper), scope))
+            # The ties belong to the disjunct, since they are no part of the row's dual.
+            rows += [(row, Restated(scope.disjuncts[-1], 0, tie, 0), scope) for tie in ties]
+        for parts, ends in zip(rows, self._ranges([own.body for _, own, _ in rows]), strict=True):
+            yield from self._sides(*parts, ends)
 
-    def _sides(
-        self, row: Restated, owner: Any, lower: Any, body: Any, upper: Any, scope: Scope
-    ) -> Iterator[Restated]:
-        ends = self._range(body)
+    def _sides(self, row: Restated, own: Restated, scope: Scope, ends: Range) -> Iterator[Restated]:
+        """Relax each side of `own`, which stands for all or a part of the user's `row`."""
+        owner, lower, body, upper = own.owner, own.lower, own.body, own.upper
         for side, sign, limit in (0, -1.0, lower), (1, 1.0, upper):
             if limit is None or sign * (value := number(limit)) >= INFINITE_BOUND:
                 continue
@@ -90,55 +86,59 @@ class _Relaxer:
             relaxed = SumExpression([body, ProductExpression((-sign * (big or 1.0), scope.off))])
             yield Restated(owner, None if side else limit, relaxed, limit if side else None)
 
-    def _range(self, node: Any) -> Range:
-        """Return the range of an expression. It is unbounded if Pyomo's intervals have no rule."""
-        for leaf in nodes_below([node], self._seen):
-            if kind_of(leaf) is VARIABLE and leaf not in self._leaves:
-                self._leaves[leaf] = self._implied.get(id(leaf)) or _own_range(leaf)
-        try:
-            low, high = map(float, self._visitor.walk_expression(node))
-        except (ArithmeticError, KeyError, TypeError, ValueError, PyomoException):
-            return -math.inf, math.inf
-        return (low, high) if low <= high else (-math.inf, math.inf)
+    def _ranges(self, nodes: Sequence[Any]) -> list[Range]:
+        if not nodes:
+            return []
+        walk = Walk([[(1.0, node)] for node in nodes], lambda _: "a disjunct")
+        given, data = read_variables(walk.variables), [number(item) for item in walk.data]
+        ends = np.array([given.values, given.values])
+        ends[:, ~given.fixed] = given.lower, given.upper
+        known = [
+            self._implied.get(id(var), own) for var, own in zip(walk.variables, ends.T, strict=True)
+        ]
+        low, high = np.array([*known, *zip(data, data, strict=True)]).reshape(-1, 2).T
+        graph = canonical(
+            graph_of(Program(walk.tape), np.arange(len(nodes))), np.where(low == high, low, np.nan)
+        )
+        found = Propagator(graph, graph.leaves, doubt=0.0).of_outputs(Box(low, high))
+        return list(zip(*(side.tolist() for side in found), strict=True))
 
-    def _limited_argument(self, node: Any) -> tuple[int, Range] | None:
-        """Return the place of an argument that can leave the node's domain, and a range within that."""
-        kind = kind_of(node)
-        if kind is FUNCTION and node.getname() in _DOMAINS:
-            place, (domain, is_closed) = 0, _DOMAINS[node.getname()]
-        elif kind is POWER and not (exponent := _exponent(node)).is_integer():
-            place, domain, is_closed = 0, _POSITIVE, exponent > 0
-        elif kind is DIVISION or (kind is POWER and exponent < 0):
-            low, high = self._range(node.args[place := int(kind is DIVISION)])
-            return (place, (low, high)) if low <= 0 <= high else None
-        else:
-            return None
-        low, high = self._range(node.args[place])
-        if domain[0] < low and (high < domain[1] or domain[1] == math.inf):
-            return None
-        return None if is_closed and domain[0] <= low and high <= domain[1] else (place, domain)
+    def _find_guards(self, nodes: list[Any]) -> None:
+        """Note each operand that can leave its domain: its place, a range within that, and its own range."""
+        names = [node.getname() if kind_of(node) is FUNCTION else kind_of(node) for node in nodes]
+        found = [
+            (node, OPERATIONS[name])
+            for node, name in zip(nodes, names, strict=True)
+            if name in OPERATIONS and name != "*"
+        ]
+        ranges = iter(self._ranges([arg for node, _ in found for arg in node.args]))
+        for node, operation in found:
+            args = [next(ranges) for _ in node.args]
+            ends, has_ends, has_pole, place = operation.domain(*args)
+            (least, most), (low, high) = map(float, ends), args[place]
+            is_on_an_end = (
+                not has_ends and math.isfinite(least) and (low == least or high == most < math.inf)
+            )
+            if low < least or high > most or is_on_an_end:
+                self._guards[id(node)] = place, (least, most), args[place]
+            elif has_pole and low <= 0 <= high:
+                self._guards[id(node)] = place, args[place], args[place]
 
-    def _may_be_undefined(self, node: Any) -> bool:
-        return self._limited_argument(node) is not None
-
-    def _guarded(self, owner: Any, ties: list[Any], node: Any) -> Any:
+    def _guarded(self, owner: Any, ties: list[Any], node: Any, written: Any) -> Any:
         """Give the node a Var for its argument, which only equals that argument while the row is on.
 
         While the row is off, the Var can rest at a point of the domain, so M need only hold there.
         """
-        found = self._limited_argument(node)
-        assert found
-        place, (low, high) = found
+        place, (low, high), (least, most) = self._guards[id(written)]
         argument = node.args[place]
         if not low < high:  # It is a divisor that is always 0, so the row can never be on.
-            low, high = _POSITIVE
+            low, high = POSITIVE
         var = AddedVar(owner, Reals, (low, high))
-        least, most = self._range(argument)
         least, most = max(least, low), min(most, high)
         places = (least + most) / 2, most / 2, least / 2, low + 1, high - 1, 0.5
         rest = next(x for x in places if x and low < x < high)
         var.set_value(start if low < (start := number(argument)) < high and start else rest)
-        self._leaves[var] = rest, rest
+        self._implied[id(var)] = rest, rest
         ties.append(SumExpression([var, -argument]))
         return node.create_node_with_local_data((*node.args[:place], var, *node.args[place + 1 :]))
 
@@ -166,7 +166,11 @@ class _Relaxer:
 
     def _refusal(self, row: Restated) -> ModelError:
         leaves = [node for node in nodes_below([row.body]) if kind_of(node) is VARIABLE]
-        loose = [var for var in leaves if not all(map(math.isfinite, self._range(var)))]
+        loose = [
+            var
+            for var, ends in zip(leaves, self._ranges(leaves), strict=True)
+            if np.isinf(ends).any()
+        ]
         remedy = f"Give {listing(loose)} both bounds" if loose else "Narrow the bounds of its Vars"
         if is_ordered_set(row.owner):
             return ModelError(
@@ -177,23 +181,6 @@ class _Relaxer:
             f"{row.owner.ctype.__name__} '{row.name}' can be switched off, but it has no finite range "
             f"from which to find a big M. {remedy}, or give M in a Suffix named BigM."
         )
-
-
-def _own_range(var: Any) -> Range:
-    if var.fixed:
-        if var.value is None:
-            raise ModelError(f"Var '{var.name}' is fixed, but has no value.")
-        return float(var.value), float(var.value)
-    low, high = (None if end is None else number(end) for end in (var.lower, var.upper))
-    return (
-        -math.inf if low is None or low <= -INFINITE_BOUND else low,
-        math.inf if high is None or high >= INFINITE_BOUND else high,
-    )
-
-
-def _exponent(power: Any) -> float:
-    """Return the exponent, or NaN if it can vary."""
-    return number(power.args[1]) if is_constant(power.args[1]) else math.nan
 
 
 def _blocks_around(item: Any) -> Iterator[Any]:

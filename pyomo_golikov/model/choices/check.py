@@ -15,12 +15,12 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from ...linalg.vectors import Vector
 from ...nlp.problem import Problem
-from ...nlp.verdict.check import ROUNDING, Limits
+from ...nlp.verdict.check import ROUNDING_SHARE, Limits
 from ..compiled import CompiledModel
-from ..data import is_switched_off, leaf_value, operation
-from ..lifting import owner_of
-from ..rows import as_one_body
-from ..trees import folded, is_table_call
+from ..helpers import owner_of
+from ..reading.data import is_switched_off, leaf_value, operation
+from ..reading.rows import as_one_body
+from ..reading.trees import folded, is_table_call
 
 NUDGES = 8  # So many moves, each twice as long as the last, bring an argument into its table.
 EXACT = 2**53  # Up to here, a float holds each whole number.
@@ -56,7 +56,9 @@ class WrittenModel:
     def _rules(self, point: _Point, limits: Limits) -> Iterator[Any]:
         """Yield what must hold, but for the linear rows that the one check has seen clearly."""
         compiled, functions = self._compiled, self._problem.functions
-        is_in_doubt = functions.nonlinear | (ROUNDING * functions.at(point.x).terms() > limits.tol)
+        is_in_doubt = functions.nonlinear | (
+            ROUNDING_SHARE * functions.at(point.x).terms() > limits.tol
+        )
         is_in_doubt &= np.isfinite(self._problem.row_lower) | np.isfinite(self._problem.row_upper)
         for row in np.flatnonzero(is_in_doubt[: compiled.own_rows]).tolist():
             if hasattr(compiled.rows[row], "ctype"):

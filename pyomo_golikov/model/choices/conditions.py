@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from pyomo.core.expr.numeric_expr import SumExpression
 
-from ..lifting import Restated
+from ..helpers import Restated
 
 
 class Scope(NamedTuple):
@@ -32,7 +32,7 @@ EVERYWHERE = Scope()
 
 
 @dataclass
-class Rows:
+class RestatedRows:
     """Collects the rows of a restated model."""
 
     certain: list[Any] = field(default_factory=list)

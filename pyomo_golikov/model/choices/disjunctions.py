@@ -13,11 +13,11 @@ from pyomo.core.base import Block
 from pyomo.core.expr.numeric_expr import SumExpression
 
 from ...nlp.errors import ModelError
-from ..components import TABLE, Components, find_components
-from ..lifting import Restated
-from ..rows import as_one_body
+from ..helpers import Restated
+from ..reading.components import TABLE, Components, find_components
+from ..reading.rows import as_one_body
 from .big_m import with_big_m
-from .conditions import EVERYWHERE, Rows, Scope
+from .conditions import EVERYWHERE, RestatedRows, Scope
 from .logic import Logic
 from .ordered_sets import add_ordered_set, sets_of
 from .tables import Tables
@@ -48,7 +48,7 @@ def without_choices(found: Components) -> Components:
 
 class _Reader:
     def __init__(self) -> None:
-        self.rows = Rows()
+        self.rows = RestatedRows()
         self.rules: list[tuple[Any, tuple[Any, ...]]] = []  # See `Components`.
         self.logic = Logic(self.rows)
         self.tables: Tables | None = None

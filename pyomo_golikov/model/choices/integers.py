@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pyomo.core.base.external import PythonCallbackFunction
 
-from ...expressions.terms.nodes import EXTERNAL, kind_of
+from ...expressions.terms.external import Call
+from ...graph.propagation import Box, padded
+from ...linalg.vectors import Mask
 from ...nlp.errors import ModelError
 from ...nlp.problem import Problem
-from ...nlp.propagation import Box, Propagator
 from ..compiled import CompiledModel
-from ..components import Components
-from ..terms import terms_of
-from ..trees import nodes_below
-from ..variables import among
+from ..reading.components import Components
+from ..reading.variables import among
 
 NEARLY_WHOLE = 1e-9  # A bound this near to an integer has only missed it by rounding.
 
@@ -43,16 +40,13 @@ def with_integers(compiled: CompiledModel, problem: Problem) -> Problem:
             f"Var '{compiled.variables[k].name}' is an integer, but none lies between its bounds "
             f"{problem.lower[k]:g} and {problem.upper[k]:g}."
         )
-    rows = [compiled.parts(row) for row in range(compiled.own_rows)]
-    limits = problem.row_lower, problem.row_upper
-    called = integers & among(compiled.variables, _in_callbacks(compiled, rows))
+    called = integers & padded(_in_callbacks(compiled), len(integers), False)
     if called.any():
         compiled.functions.keep_whole(np.flatnonzero(called), lower[called], upper[called])
     return replace(
         problem.with_bounds(lower, upper),
         integers=integers,
         never_relaxed=called if called.any() else None,
-        terms=functools.partial(terms_of, rows, compiled.variables, limits),
     )
 
 
@@ -60,21 +54,22 @@ def implied_bounds(components: Components) -> dict[int, tuple[float, float]]:
     """Return by the id of a free Var the bounds that the constraints imply, together with its own."""
     compiled = CompiledModel(components)
     problem = with_integers(compiled, compiled.problem())
-    assert problem.terms and problem.integers is not None
-    terms = problem.terms(np.zeros(compiled.own_rows, bool), True)
+    assert problem.integers is not None
+    terms = compiled.structure.terms(problem, np.zeros(compiled.own_rows, bool), True)
     box = Box(problem.lower, problem.upper)
-    lower, upper = Propagator.of(terms, problem.integers).narrowed(box) or box
+    lower, upper = terms.narrowed(box, problem.integers) or box
     ranges = zip(lower.tolist(), upper.tolist(), strict=True)
     return dict(zip(map(id, compiled.variables), ranges, strict=False))
 
 
-def _in_callbacks(compiled: CompiledModel, rows: list[Any]) -> list[Any]:
-    """Return all nodes within the arguments of Python callbacks."""
-    if all(isinstance(shape[0], str) for shape in compiled.shapes):
-        return []
+def _in_callbacks(compiled: CompiledModel) -> Mask:
+    """Return by column whether it lies within an argument of a Python callback."""
+    graph = compiled.structure.written(np.arange(compiled.own_rows))
     calls = [
-        node
-        for node in nodes_below([node for parts in rows for _, node in parts])
-        if kind_of(node) is EXTERNAL and isinstance(node._fcn, PythonCallbackFunction)
+        own
+        for own in graph.operations
+        if isinstance(own, Call) and isinstance(own.call.function, PythonCallbackFunction)
     ]
-    return nodes_below(calls)
+    return graph.reached(np.flatnonzero(graph.is_a(np.arange(graph.size), *calls)))[
+        compiled.structure.columns
+    ]

@@ -15,15 +15,15 @@ from pyomo.core.expr import logical_expr as logical
 from pyomo.core.expr.numeric_expr import SumExpression
 
 from ...nlp.errors import ModelError
-from ..data import is_constant, number
-from ..lifting import AddedVar
-from .conditions import EVERYWHERE, Rows, Scope
+from ..helpers import AddedVar
+from ..reading.data import is_constant, number
+from .conditions import EVERYWHERE, RestatedRows, Scope
 
 _COUNTING = logical.AtLeastExpression, logical.AtMostExpression, logical.ExactlyExpression
 
 
 class Logic:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: RestatedRows) -> None:
         self._rows = rows
         self.binaries: list[tuple[Any, Any]] = []  # Each BooleanVar that is free has its binary.
         self._truths: dict[int, Any] = {}  # They go by the id of a node, and are 0 or 1.

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 from pyomo.core.base.set import Binary
 from pyomo.core.expr.numeric_expr import SumExpression
 
-from ..components import Components, Numbered, is_ordered_set
-from ..data import number
-from ..lifting import AddedVar
-from .conditions import Rows, Scope
+from ..helpers import AddedVar
+from ..reading.components import Components, Numbered, is_ordered_set
+from ..reading.data import number
+from .conditions import RestatedRows, Scope
 
 
 class OrderedSet(NamedTuple):
@@ -44,7 +44,7 @@ def _ordered(owner: Any, weighted: Iterable[tuple[Any, Any]]) -> OrderedSet:
     return OrderedSet(owner, owner.level, members)
 
 
-def add_ordered_set(rows: Rows, ordered: OrderedSet, scope: Scope) -> None:
+def add_ordered_set(rows: RestatedRows, ordered: OrderedSet, scope: Scope) -> None:
     owner, level, members = ordered
     if len(members) <= level:
         return

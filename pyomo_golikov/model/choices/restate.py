@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..components import Components, find_components
+from ..reading.components import Components, find_components
 
 
 def restated_components(model: Any) -> Components:

@@ -13,22 +13,24 @@ import numpy as np
 from pyomo.core.base.set import Binary, Reals
 from pyomo.core.expr.numeric_expr import SumExpression
 
-from ..data import number
-from ..lifting import AddedVar
-from ..trees import is_table_call
-from .conditions import Rows, Scope
+from ..helpers import AddedVar
+from ..reading.data import number
+from ..reading.trees import is_table_call
+from .conditions import RestatedRows, Scope
 from .rebuilding import rebuilt
 
 
 class Tables:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: RestatedRows) -> None:
         self._rows = rows
         self._known: dict[int, dict[int, Any]] = {}  # These are the nodes met, by their condition.
 
     def replaced_in(self, expression: Any, scope: Scope) -> Any:
         """Return the expression with a Var for each call. One without a call comes back as it is."""
         known = self._known.setdefault(id(scope.off), {})
-        return rebuilt(expression, is_table_call, lambda call: self._restated(call, scope), known)
+        return rebuilt(
+            expression, is_table_call, lambda call, _: self._restated(call, scope), known
+        )
 
     def _restated(self, call: Any, scope: Scope) -> Any:
         table, rows = call.pw_linear_function, self._rows

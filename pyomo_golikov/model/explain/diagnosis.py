@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ...nlp.errors import ModelError
+from ...nlp.incidence import Matching, independent_parts
 from ...nlp.problem import Problem
-from ...nlp.sizes import sizes_of
-from ...nlp.structure import Matching, independent_parts
+from ...nlp.scales.sizes import sizes_of
 from ...nlp.verdict.convex import rows_in_doubt
 from ...nlp.words import MOST_NAMED, count, listing
 from ..choices.restate import restated_components
 from ..compiled import CompiledModel
-from ..domain import errors_at
-from ..lifting import owners
+from ..helpers import owners
+from .domain import errors_at
 from .readable import Readable, under
 from .scales import extreme_columns, extreme_rows
 
@@ -187,7 +187,7 @@ def diagnose(model: Any) -> Diagnosis:
 
 
 def sizes(problem: Problem) -> tuple[int, int, int]:
-    """Variables that can move, equalities and inequalities."""
+    """Return variables that can move, equalities and inequalities."""
     equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
     variables = int(np.count_nonzero(problem.lower < problem.upper))
     sums = problem.long_sums

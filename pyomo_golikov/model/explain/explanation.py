@@ -11,24 +11,25 @@ import numpy as np
 
 from ...linalg.vectors import NOISE, Mask, Vector, accumulate, largest_at
 from ...nlp.feasibility import holds, violations
+from ...nlp.incidence import Matching
 from ...nlp.problem import Problem
 from ...nlp.result import UNDETERMINED, Proof, Result
 from ...nlp.status import Status
-from ...nlp.structure import Matching
+from ...nlp.verdict.conflict import involved
 from ...nlp.words import MOST_NAMED, count, listing
 from ..compiled import CompiledModel
-from ..lifting import AddedVar, Restated, owner_of
-from .conflict import involved, thinned
+from ..helpers import AddedVar, Restated, owner_of
+from .conflict import thinned
 from .readable import PLAIN_TEXT
 from .scales import extreme_rows
 from .smoothness import kink_in, rough_callback
 
 RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
-VIOLATED = 1e-8
+NOTICEABLE = 1e-8
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
 GLOBAL = "The model is convex, so this optimum is global."
 LOCAL = "This optimum is local: a better one may exist elsewhere."
-CONVERGED = "All equalities hold at this point, so it is a converged state of the model."
+STEADY_NOTE = "All equalities hold at this point, so it is a converged state of the model."
 POINTS = {
     "best": "the best point seen",
     "last": "the last point",
@@ -97,7 +98,7 @@ def explain(
 
 
 def _named(compiled: CompiledModel, rows: Iterable[int], excess: Vector) -> list[tuple[Any, float]]:
-    """The user's constraints behind these rows, each with its largest violation."""
+    """Return the user's constraints behind these rows, each with its largest violation."""
     found: dict[int, tuple[Any, float]] = {}
     for row in rows:
         owner = owner_of(compiled.rows[row])
@@ -110,7 +111,9 @@ def _violations(problem: Problem, solution: Result) -> np.ndarray:
     """Return by row with 0 for one that holds."""
     at_x = problem.functions.at(solution.x)
     is_kept = solution.is_steady & (problem.row_lower == problem.row_upper)
-    return np.where(holds(problem, at_x, VIOLATED) | is_kept, 0.0, violations(problem, at_x.values))
+    return np.where(
+        holds(problem, at_x, NOTICEABLE) | is_kept, 0.0, violations(problem, at_x.values)
+    )
 
 
 def _has_constant_objective(compiled: CompiledModel, problem: Problem, solution: Result) -> bool:
@@ -209,7 +212,7 @@ def _infeasible(compiled: CompiledModel, problem: Problem, solution: Result) -> 
         if proof
         else "The finding is local: another starting point may lead to a feasible point."
     )
-    lines += [CONVERGED] * solution.is_steady
+    lines += [STEADY_NOTE] * solution.is_steady
     return Explanation("infeasible", lines, constraints, bounds, proved=bool(proof))
 
 
@@ -244,14 +247,14 @@ def _unfinished(compiled: CompiledModel, problem: Problem, solution: Result) -> 
     troubled = excess > 0  # by row
     if found.constraints:
         named = ", ".join(f"{row.name} by {by:.3g}" for row, by in found.constraints)
-        found.lines += [f"Most violated: {named}."] + [CONVERGED] * solution.is_steady
+        found.lines += [f"Most violated: {named}."] + [STEADY_NOTE] * solution.is_steady
     else:
         rest = accumulate(functions.jacobian_columns, pulls, len(solution.x))
         rest = np.abs(rest - multipliers.lower + multipliers.upper) * (
             problem.lower < problem.upper
         )
         rest = rest[: compiled.own_columns]
-        order = [k for k in np.argsort(-rest)[:MOST_NAMED] if rest[k] > VIOLATED]
+        order = [k for k in np.argsort(-rest)[:MOST_NAMED] if rest[k] > NOTICEABLE]
         found.variables = [(compiled.variables[k], float(solution.x[k])) for k in order]
         named = listing([var for var, _ in found.variables])
         found.lines.append(

@@ -17,14 +17,14 @@ def _extreme(sizes: Vector) -> list[tuple[int, float]]:
 
 
 def extreme_rows(problem: Problem, slopes: Vector) -> list[tuple[int, float]]:
-    """(row, steepest slope), worst first. A flat objective is no fault: it may be at its minimum."""
+    """Return rows with their steepest slopes, worst first. A flat objective may be at its minimum."""
     sizes = largest_at(problem.functions.jacobian_rows, slopes, len(problem.row_lower))
     sizes[0] = max(sizes[0], 1.0)
     return _extreme(sizes)
 
 
 def extreme_columns(problem: Problem, slopes: Vector) -> list[tuple[int, float]]:
-    """(variable, its steepest slope in any constraint), worst first."""
+    """Return variables with their steepest slopes in any constraint, worst first."""
     functions = problem.functions
     slopes = np.where(functions.jacobian_rows > 0, slopes, 0.0)
     return _extreme(largest_at(functions.jacobian_columns, slopes, len(problem.start)))

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from pyomo.core.base.external import PythonCallbackFunction
 
 from ...expressions.terms.external import ExternalCall
-from ...expressions.terms.nodes import FUNCTION, POWER, SPECIAL, kind_of
-from ...expressions.terms.rules import NONSMOOTH
+from ...graph.graph import SUM
 from ...linalg.vectors import NOISE, Mask, Vector, largest
 from ...nlp.problem import Problem
 from ..compiled import CompiledModel
-from ..domain import Inspection, as_text
-from ..trees import children
+from .domain import Inspection
 
 AT_KINK = 1e-3  # relative distance
 LARGEST_PROBE = 2000  # rows that are searched for kinks
@@ -26,49 +22,38 @@ KINK_SHARE, JUMP_SHARE = 0.04, 0.6
 
 
 def kink_in(compiled: CompiledModel, problem: Problem, x: Vector, troubled: Mask) -> str:
-    """A sentence on a kink, a jump or the edge of a domain in the `troubled` rows, if there is one."""
+    """Return a sentence on a kink, a jump or the edge of a domain in the `troubled` rows, if there is one."""
     if found := rough_callback(compiled, problem, x):
         return found
     rows = np.flatnonzero(problem.functions.nonlinear & troubled)
-    kinked = any(shape[0] in NONSMOOTH for shape in compiled.shapes) or problem.limited_domain
-    if not kinked or len(rows) > LARGEST_PROBE:
+    kinked = problem.limited_domain or any(own.gap or own.jumps for own in compiled.operations)
+    if not kinked or len(rows := rows[rows < problem.own_rows]) > LARGEST_PROBE:
         return ""
     probe = Inspection(compiled, problem, rows.tolist())
     probe.look(x)
-    for row, node in probe.by_row():
-        is_written = id(node) not in compiled.lifting.stand_ins
-        if (
-            is_written
-            and kind_of(node) in (FUNCTION, SPECIAL, POWER)
-            and len(probe.gradient(node)[0])
-        ):
-            values = [probe.value(arg) for arg in children(node)]
-            gap = _distance_to_kink(node, values)
-            if gap <= AT_KINK * max(1.0, largest(np.array(values))):
-                return (
-                    f"{as_text(node)} in {compiled.label(row)} has a kink, a jump or the edge of "
-                    "its domain at this point. Write it with smooth functions and bounds."
-                )
+    for group in probe.graph.groups:
+        operation, nodes, (_, terms) = group
+        if operation is SUM:
+            continue
+        args = group.split(terms.weights * probe.values[terms.nodes])
+        (low, high), *_ = operation.domain(*zip(args, args, strict=True))
+        gaps = (
+            operation.gap(*args)
+            if operation.gap
+            else np.minimum(np.abs(args[0] - low), np.abs(args[0] - high))
+        )
+        is_near = gaps <= AT_KINK * np.maximum(1.0, np.abs(args).max(axis=0))
+        for node in nodes[is_near & (np.diff(probe.gradients.indptr)[nodes] > 0)].tolist():
+            place = compiled.label(rows[probe.graph.users()[node]])
+            return (
+                f"{probe.text(node)} in {place} has a kink, a jump or the edge of its domain at "
+                "this point. Write it with smooth functions and bounds."
+            )
     return ""
 
 
-def _distance_to_kink(node: Any, values: list[float]) -> float:
-    name = node.getname() if kind_of(node) is FUNCTION else ""
-    if name in ("abs", "sqrt", "log", "log10"):
-        return abs(values[0])
-    if name in ("asin", "acos"):
-        return abs(1 - abs(values[0]))
-    if kind_of(node) is POWER:
-        return abs(values[0]) if values[1] < 1 else np.inf
-    if name in ("ceil", "floor"):
-        return abs(values[0] - np.round(values[0]))
-    if name or len(values) < 2 or (node.is_numeric_type() and node.getname() == "Expr_if"):
-        return np.inf
-    return float(np.diff(np.sort(values)).min())  # of max, min or a comparison
-
-
 def rough_callback(compiled: CompiledModel, problem: Problem, x: Vector) -> str:
-    """A sentence on a Python callback that has a jump or a kink at x, or is flat all around it."""
+    """Return a sentence on a Python callback that has a jump or a kink at x, or is flat all around it."""
     calls = [
         (terms, k)
         for terms in compiled.program.terms
@@ -105,7 +90,7 @@ def rough_callback(compiled: CompiledModel, problem: Problem, x: Vector) -> str:
 
 
 def _shape_along(call: ExternalCall, point: Vector, way: Vector) -> str:
-    """One of "flat", "jump", "kink" and "smooth". An undefined value counts as smooth."""
+    """Return "flat", "jump", "kink" or "smooth". An undefined value counts as smooth."""
     steps = 0.0, -LONG_STEP, LONG_STEP, -SHORT_STEP, SHORT_STEP
     try:
         values = np.array([call.value(point + step * way) for step in steps])

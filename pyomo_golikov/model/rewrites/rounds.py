@@ -7,21 +7,24 @@ Optim. 17, 2006), and the smoothing of the norms falls. Without either there is 
 from __future__ import annotations
 
 import dataclasses
-import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pyomo.core.expr.visitor import identify_variables
 
 from ...linalg.vectors import NOISE, Vector, accumulate, largest
 from ...nlp.options import Options
 from ...nlp.problem import Multipliers, Problem
-from ...nlp.result import Result, WarmStart
+from ...nlp.result import Proof, Result, WarmStart
 from ...nlp.status import Status
 from ...nlp.verdict.check import is_feasible, limits_of
+from ...nlp.verdict.conflict import is_refuted
 from ...nlp.verdict.proof import is_proof
 from ...nlp.words import listing
 from ..compiled import CompiledModel
-from ..lifting import HelperVar, owners
+from ..helpers import HelperVar, owners
+
+if TYPE_CHECKING:
+    from .lifting import LiftedModel
 
 ROUNDS = 14
 PRICE_RISE = 10.0  # The price on the pairs rises by this factor from round to round.
@@ -38,44 +41,47 @@ class Rounds:
     `problem` is that of the present round, and `warm` holds the multipliers that it starts from.
     """
 
-    def __init__(self, compiled: CompiledModel, written: Problem, options: Options) -> None:
-        self._compiled, self._written, self._options = compiled, written, options
-        self._lifting = lifting = compiled.lifting
+    def __init__(
+        self, lifted: LiftedModel, compiled: CompiledModel, written: Problem, options: Options
+    ) -> None:
+        self._lifted, self._compiled, self._written, self._options = (
+            lifted,
+            compiled,
+            written,
+            options,
+        )
+        lifting, self._smoothing = lifted.lifting, lifted.smoothing
         self._held = np.zeros(0, np.intp)  # A last round without smoothing holds these variables.
         self.problem = self._lifted_problem()
         self.warm: WarmStart | None = None
         self._count, self._is_spent = 0, False
-        self._near: tuple[Result, Vector] | None = (
-            None  # It meets `acceptable_tol` at these prices.
-        )
+        # This result meets `acceptable_tol` at these prices.
+        self._near: tuple[Result, Vector] | None = None
         # These are the result, the problem and the smoothing of the round before that one.
         self._smoothed: tuple[Result, Problem, float] | None = None
-        column = {id(var): k for k, var in enumerate(compiled.variables)}
-        self._start = start = self._helpers_defined(column)
-        own = largest(start[: compiled.own_columns])
-        unit = min(1.0, own) or 1.0
-
-        self._pairs = np.array([[column[id(p.first)], column[id(p.second)]] for p in lifting.pairs])
+        first_row, first = compiled.own_rows, compiled.own_columns
+        self._pairs = first + np.array(lifting.pairs, np.intp).reshape(-1, 2)
+        self._radii, norm_of = (np.array(lifting.radii, np.intp).reshape(-1, 2) + [first, 0]).T
+        self._root_rows, self._roots, nodes = (
+            np.array(lifting.roots, np.intp).reshape(-1, 3) + [first_row, first, 0]
+        ).T
+        self._exponents, self._has_norms = (
+            lifted.kinks.exponents[nodes],
+            len(lifted.kinks.norms) > 0,
+        )
+        self._norm_of, self._in_norms = lifted.columns_below(lifted.kinks.norms)
+        self._start = start = self._helpers_defined()
         self._weights = np.zeros(0)
         if lifting.pairs:
-            self._sizes = np.maximum(start[self._pairs], unit)
+            self._sizes = np.maximum(start[self._pairs], min(1.0, largest(start[:first])) or 1.0)
             terms = np.nan_to_num(self.problem.functions.at(start).terms()[0], posinf=0.0)
             self._price((terms or 1.0) / len(self._pairs) / self._sizes.prod(axis=1))
-
-        self._by_norm = [
-            [column[id(var)] for var in identify_variables(norm, False)] for norm in lifting.norms
-        ]
-        self._in_norms = np.array([k for columns in self._by_norm for k in columns], np.intp)
-        if lifting.norms:
-            norms = np.nan_to_num(compiled.values_of(lifting.norms, start))
-            first = largest(norms)
-            self._norm_unit = min(1.0, first) or 1.0
-            lifting.smoothing.value = FIRST_SMOOTHING * (first or 1.0)
-            for var, k in lifting.radii:
-                start[column[id(var)]] = norms[k] + lifting.smoothing.value
-        values = np.nan_to_num(compiled.values_of(lifting.radicands, start))
-        for (var, exponent, _), value in zip(lifting.roots, values, strict=True):
-            start[column[id(var)]] = abs(value) ** exponent
+        if self._has_norms:
+            norms = np.nan_to_num(lifted.norms(start))
+            self._norm_unit = min(1.0, largest(norms)) or 1.0
+            self._smoothing.value = FIRST_SMOOTHING * (largest(norms) or 1.0)
+            start[self._radii] = norms[norm_of] + self._smoothing.value
+        start[self._roots] = np.abs(np.nan_to_num(lifted.radicands(start))) ** self._exponents
 
     def _lifted_problem(self) -> Problem:
         """Return it within the bounds of the written problem, which a search may have narrowed."""
@@ -86,12 +92,14 @@ class Rounds:
             lower[self._held] = upper[self._held] = self._start[self._held]
         return problem.with_bounds(lower, upper)
 
-    def _helpers_defined(self, column: dict[int, int]) -> Vector:
+    def _helpers_defined(self) -> Vector:
         """Return the start, with each helper at the value that it stands for."""
-        problem, definitions = self.problem, self._lifting.definitions
-        rows = self._compiled.own_rows + np.array([row for row, _, _ in definitions], np.intp)
-        columns = np.array([column[id(var)] for _, var, _ in definitions], np.intp)
-        slopes = np.array([slope for _, _, slope in definitions])
+        problem, compiled = self.problem, self._compiled
+        rows, columns, slopes = np.array(self._lifted.lifting.definitions).reshape(-1, 3).T
+        rows, columns = (
+            compiled.own_rows + rows.astype(np.intp),
+            compiled.own_columns + columns.astype(np.intp),
+        )
         x, own = problem.start.copy(), len(self._written.start) - self._written.long_sums
         x[:own] = self._written.start[:own]
         x = np.clip(x, problem.lower, problem.upper)
@@ -104,18 +112,17 @@ class Rounds:
             if np.allclose(x, before, atol=0.0):
                 break
         # The two parts of an abs may both rise, which starts them away from their bounds.
-        paired = {id(var) for pair in self._lifting.pairs for var in (pair.first, pair.second)}
-        parts = columns[[id(var) not in paired and var.lb == 0 for _, var, _ in definitions]]
+        parts = columns[~np.isin(columns, self._pairs) & (problem.lower[columns] == 0)]
         x[parts] += np.mean(x[parts]) if len(parts) else 0.0
         return x
 
     def _price(self, weights: Vector) -> None:
         self._weights = weights
-        for pair, weight in zip(self._lifting.pairs, weights.tolist(), strict=True):
-            pair.weight.value = weight
+        for price, weight in zip(self._lifted.prices, weights.tolist(), strict=True):
+            price.value = weight
 
     def apply(self) -> Problem:
-        if self._lifting.pairs or self._lifting.norms:  # Their prices and smoothing are Params.
+        if len(self._pairs) or self._has_norms:  # Their prices and smoothing are Params.
             self.problem = self._lifted_problem()
         self.problem = dataclasses.replace(self.problem, start=self._start)
         return self.problem
@@ -125,29 +132,27 @@ class Rounds:
         if self._smoothed:
             return False
         options, status, near = self._options, result.status, self._near
-        apart, blur = largest(self._apart(result.x)), self._blur(result.x)
-        is_open, is_blurred = apart > options.tol, blur > options.tol
+        apart, smoothing = largest(self._apart(result.x)), self._relative_smoothing(result.x)
+        is_open, is_smoothed = apart > options.tol, smoothing > options.tol
         if status.solved:
             self._start, self.warm = result.x, WarmStart(result.multipliers, result.optimum.tau)
-            # A huge price blurs the objective, so a later round that only settles may be worse.
+            # A huge price hides the objective, so a later round that only settles may be worse.
             is_worse = near and status is Status.ACCEPTABLE and self._is_worse(result, near[0])
-            if max(apart, blur) <= options.acceptable_tol and not is_worse:
+            if max(apart, smoothing) <= options.acceptable_tol and not is_worse:
                 self._near = result, self._weights
-        is_wanted = status.solved and (is_open or is_blurred)
+        is_wanted = status.solved and (is_open or is_smoothed)
         if status is Status.UNBOUNDED:  # A low price can make a bounded model run away.
             is_wanted = is_open
         elif status is Status.INFEASIBLE:  # Smoothing can close a narrow gap.
-            is_wanted = is_blurred and not (
-                result.conflict.proof and self._survives_smoothing(result)
-            )
+            is_wanted = is_smoothed and not self._is_proved(result)
         self._count += 1
         self._is_spent = is_wanted and self._count == ROUNDS
         if not is_wanted or self._is_spent:
             return status.solved and not is_wanted and self._drops_the_smoothing(result)
         if is_open:
             self._price(PRICE_RISE * self._weights)
-        if is_blurred:
-            self._lifting.smoothing.value *= max(SMOOTHING_FALL, options.tol / blur / 2)
+        if is_smoothed:
+            self._smoothing.value *= max(SMOOTHING_FALL, options.tol / smoothing / 2)
         return True
 
     def _drops_the_smoothing(self, solved: Result) -> bool:
@@ -155,18 +160,18 @@ class Rounds:
 
         The root of a smoothed 0 is √ε. A norm that has vanished has no slope, so its Vars are held.
         """
-        lifting, written, tol = self._lifting, self._written, self._options.tol
-        if not lifting.norms:
+        written, tol = self._written, self._options.tol
+        if not self._has_norms:
             return False
         at_x, rows = written.functions.at(written.own_point(solved.x)), slice(written.own_rows)
         changes = np.abs(at_x.values[rows] - solved.values[rows])
-        changes[0] *= not lifting.pairs  # Their prices are in the objective.
-        is_zero = self._compiled.values_of(lifting.norms, solved.x) <= lifting.smoothing.value
+        changes[0] *= not len(self._pairs)  # Their prices are in the objective.
+        is_zero = self._lifted.norms(solved.x) <= self._smoothing.value
         if not (is_zero.any() and (changes > tol * np.maximum(at_x.terms()[rows], 1.0)).any()):
             return False
-        self._smoothed = solved, self.problem, lifting.smoothing.value
-        self._held = np.concatenate(list(itertools.compress(self._by_norm, is_zero)))
-        lifting.smoothing.value = 0.0
+        self._smoothed = solved, self.problem, self._smoothing.value
+        self._held = self._in_norms[is_zero[self._norm_of]]
+        self._smoothing.value = 0.0
         return True
 
     def invert(self, result: Result) -> Result:
@@ -174,34 +179,43 @@ class Rounds:
 
         The helpers' rows and columns stay at its end, for a re-solve and for sensitivities.
         """
-        if (
-            self._smoothed
-        ):  # Only the smoothed round has the multipliers of the Vars that were held.
-            exact, (result, self.problem, self._lifting.smoothing.value) = result, self._smoothed
+        # Only the smoothed round has the multipliers of the Vars that were held.
+        if self._smoothed:
+            exact, (result, self.problem, self._smoothing.value) = result, self._smoothed
             if exact.status.solved:
                 result = dataclasses.replace(result, x=exact.x, values=exact.values)
             self._near = None if exact.status.solved else self._near
         result = result.with_status(Status.STALLED) if self._is_spent else result
+        if (
+            self._has_norms
+            and result.conflict.proof is Proof.INTERVALS
+            and not self._is_proved(result)
+        ):
+            result = result.with_evidence(proof=None)
         (open_pairs,) = (self._apart(result.x) > self._options.tol).nonzero()
         if self._near and (result.status.is_failure or result.status is Status.ACCEPTABLE):
             result = self._near[0].with_status(Status.ACCEPTABLE)
             self._price(self._near[1])
         elif result.status is Status.STALLED and len(open_pairs):
-            named = listing(owners(self._lifting.pairs[k].first for k in open_pairs))
+            named = listing(owners(self._compiled.variables[k] for k in self._pairs[open_pairs, 0]))
             result = result.with_evidence(holds_as_written=False)
             result = result.noting(f"No point was found at which {named} holds as it is written.")
         return self._as_written(dataclasses.replace(result, x=self._within_the_roots(result.x)))
 
-    def _survives_smoothing(self, proof: Result) -> bool:
-        """A smoothed norm exceeds the true one by ε at most, which the proof must have to spare."""
-        compiled, problem, lifting = self._compiled, self.problem, self._lifting
-        if len(lifting.radii) < len(lifting.norms):
+    def _is_proved(self, proof: Result) -> bool:
+        """Return whether a conflict is proved without the smoothing, which adds at most ε to a norm."""
+        problem, written = self.problem, self._written
+        if proof.conflict.proof is Proof.INTERVALS:
+            return is_refuted(written, written.own_point(proof.x), np.arange(written.own_rows))
+        if not proof.conflict.proof or len(self._radii) < len(self._lifted.kinks.norms):
             return False
         functions, weights = problem.functions, proof.multipliers.rows
-        at_x, radii = functions.at(proof.x), {id(var) for var, _ in lifting.radii}
-        is_radius = np.array([id(var) in radii for var in compiled.variables])
-        pulls = np.abs(weights[functions.jacobian_rows] * at_x.jacobian())
-        owed = lifting.smoothing.value * pulls[is_radius[functions.jacobian_columns]].sum() / 2
+        pulls = np.abs(weights[functions.jacobian_rows] * functions.at(proof.x).jacobian())
+        owed = (
+            self._smoothing.value
+            * pulls[np.isin(functions.jacobian_columns, self._radii)].sum()
+            / 2
+        )
         return is_proof(problem, proof.x, weights, owed)
 
     def _is_worse(self, solution: Result, other: Result) -> bool:
@@ -211,20 +225,19 @@ class Rounds:
         """Return by pair how far both of its members are from 0."""
         return (x[self._pairs] / self._sizes).min(axis=1) if len(self._pairs) else np.zeros(0)
 
-    def _blur(self, x: Vector) -> float:
-        if not self._lifting.norms:
+    def _relative_smoothing(self, x: Vector) -> float:
+        if not self._has_norms:
             return 0.0
         size = max(self._norm_unit, largest(x[self._in_norms]))
-        return float(self._lifting.smoothing.value / (LAST_SMOOTHING * size))
+        return float(self._smoothing.value / (LAST_SMOOTHING * size))
 
     def _within_the_roots(self, x: Vector) -> Vector:
-        """A radicand that should be 0 may have come out just below. Its variables then give way."""
-        compiled, problem, functions = self._compiled, self.problem, self.problem.functions
-        rows = compiled.own_rows + np.array([row for _, _, row in self._lifting.roots], np.intp)
-        own = functions.jacobian_columns < compiled.own_columns
+        """Move the variables of each radicand that should be 0, but has come out just below."""
+        rows, problem, functions = self._root_rows, self.problem, self.problem.functions
+        own = functions.jacobian_columns < self._compiled.own_columns
         for share in 2.0 ** np.arange(NUDGES if len(rows) else 0):
             lack = np.zeros(len(problem.row_lower))
-            lack[rows] = np.fmax(-compiled.values_of(self._lifting.radicands, x), 0.0)
+            lack[rows] = np.fmax(-self._lifted.radicands(x), 0.0)
             if not lack.any():
                 break
             at, columns = functions.jacobian_rows[own], functions.jacobian_columns[own]
@@ -237,12 +250,10 @@ class Rounds:
 
     def _rounding_of_roots(self, x: Vector) -> Vector:
         """Return by row the rounding of its roots. That of 1e5 - 1e5 is 1e-11, and of its root 3e-6."""
-        compiled, functions = self._compiled, self.problem.functions
-        at_x, blur = functions.at(x), np.zeros(len(x))
-        column = {id(var): k for k, var in enumerate(compiled.variables)}
-        for var, exponent, row in self._lifting.roots:
-            blur[column[id(var)]] = (NOISE * at_x.terms()[compiled.own_rows + row]) ** exponent
-        moves = np.abs(at_x.jacobian()) * blur[functions.jacobian_columns]
+        functions = self.problem.functions
+        at_x, errors = functions.at(x), np.zeros(len(x))
+        errors[self._roots] = (NOISE * at_x.terms()[self._root_rows]) ** self._exponents
+        moves = np.abs(at_x.jacobian()) * errors[functions.jacobian_columns]
         moves = accumulate(functions.jacobian_rows, np.nan_to_num(moves), len(at_x.values))
         return np.minimum(moves, self._options.acceptable_constr_viol_tol)
 
@@ -252,7 +263,7 @@ class Rounds:
         A kink has no slope, so the rest of (2) has been checked on the lifted model.
         """
         written, room = self._written, np.zeros(len(self._written.row_lower))
-        if self._lifting.roots:
+        if len(self._roots):
             rows = slice(self._compiled.own_rows)
             room[rows] = self._rounding_of_roots(x)[rows]
         written = dataclasses.replace(
@@ -285,7 +296,7 @@ class Rounds:
                 solution = solution.noting("It only solves the model with its kinks restated.")
         # The smoothing of a norm costs about its own size.
         if (accuracy := solution.optimum.accuracy) and written.sense:
-            error += accuracy.objective + LAST_SMOOTHING * self._blur(x)
+            error += accuracy.objective + LAST_SMOOTHING * self._relative_smoothing(x)
             accuracy = dataclasses.replace(accuracy, objective=float(error))
             solution = solution.with_evidence(accuracy=accuracy)
         values = np.concatenate([at_x.values[rows], solution.values[rows.stop :]])
@@ -295,7 +306,7 @@ class Rounds:
         """Return the multipliers, with that of each helper that speaks for a row put in its place."""
         found, speaks_for, own = (
             result.multipliers,
-            self._lifting.speaks_for,
+            self._lifted.speaks_for,
             self._compiled.own_rows,
         )
         if result.status.solved and not self._written.sense:

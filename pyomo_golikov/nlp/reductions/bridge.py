@@ -65,7 +65,7 @@ class AcrossAGap:
     tol: float
 
     def apply(self) -> Problem:
-        return replace(self.bridge.problem, functions=self.bridge, start=self.x, squares=None)
+        return replace(self.bridge.problem, functions=self.bridge, start=self.x, structure=None)
 
     def invert(self, result: Result) -> Result:
         """Return a solution beside the gap, or else a stall where the detour began."""

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...graph.draft import linear_graph
+from ...graph.propagation import Box, Propagator
 from ...linalg.vectors import (
     LAST_DIGITS,
     Indices,
@@ -22,7 +24,7 @@ from ...linalg.vectors import (
 )
 from ..problem import NO_MULTIPLIER, Multipliers, Problem
 from ..result import Result
-from ..scaling import inside_bounds
+from ..scales.scaling import inside_bounds
 from ..status import Status
 
 PASSES = 20  # each can pin what the last has made tight
@@ -78,12 +80,17 @@ class Forcing:
         data = np.concatenate([lower, upper, given.row_lower, given.row_upper])
         size = min(1.0, largest(data[np.isfinite(data)]))
         unmeasurable = LAST_DIGITS * size * largest_at(rows, slopes, m)
+        graph = linear_graph(rows, columns, slopes, at_x.values, len(x))
+        propagator = Propagator(graph, graph.leaves, doubt=0.0)
         for _ in range(PASSES):
-            count = len(self._rows)
-            for sign, limit in ((1.0, given.row_upper), (-1.0, given.row_lower)):
-                corner = np.where(sign * slopes > 0, lower[columns], upper[columns])
-                least = at_x.values + accumulate(rows, slopes * (corner - x[columns]), m)
-                miss = sign * (least - limit)
+            count, ends = len(self._rows), propagator.of_outputs(Box(lower - x, upper - x))
+            for sign, limit, nearest in zip(
+                (1.0, -1.0), (given.row_upper, given.row_lower), ends, strict=True
+            ):
+                corner, miss = (
+                    np.where(sign * slopes > 0, lower[columns], upper[columns]),
+                    sign * (nearest - limit),
+                )
                 can_move = np.bincount(rows[(lower < upper)[columns]], minlength=m) > 0
                 for row in np.flatnonzero(can_move & (miss >= 0) & (miss <= unmeasurable)).tolist():
                     own = slice(starts[row], starts[row + 1])

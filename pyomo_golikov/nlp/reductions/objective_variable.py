@@ -6,13 +6,12 @@ As a row, f is only met at the end, and a convex problem looks like a hard one o
 from __future__ import annotations
 
 import dataclasses
-import functools
 
 import numpy as np
 
-from ...linalg.vectors import Mask, Vector
-from ..functions import ConvexRows, Evaluation, Functions
-from ..problem import Multipliers, Problem, Squares, Tick
+from ...linalg.vectors import Vector
+from ..functions import Evaluation, Functions
+from ..problem import Multipliers, Problem
 from ..result import OuterStep, Result
 from ..status import Status
 
@@ -103,26 +102,9 @@ class Substitution:
         given, row, column, weight = self.given, self.row, self.column, self.merged.weight
         at, free = np.arange(len(given.start)) == column, np.arange(len(given.row_lower)) == row
 
-        def squares(_: int, fewest: int, tick: Tick) -> Squares | None:
-            own = given.squares and given.squares(row, fewest, tick)
-            return dataclasses.replace(own, weights=weight * own.weights) if own else None
-
-        def convex_rows(within: Problem, sides: Vector) -> Mask:
-            own = sides.copy()
-            own[0], own[row] = 0.0, sides[0] * np.sign(weight)
-            known = within.is_convex_on(own)
-            known[0], known[row] = known[row], True
-            return known
-
-        def convexity(lower: Vector, upper: Vector) -> ConvexRows:
-            lower, upper = np.where(at, -np.inf, lower), np.where(at, np.inf, upper)
-            within = dataclasses.replace(given, lower=lower, upper=upper)
-            return functools.partial(convex_rows, within)
-
         return dataclasses.replace(
             given,
-            convexity=convexity,
-            squares=squares,
+            objective_row=(row, weight),
             functions=self.merged,
             start=np.where(at, 0.0, given.start),
             lower=np.where(at, 0.0, given.lower),

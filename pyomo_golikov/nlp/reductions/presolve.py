@@ -39,7 +39,7 @@ class Presolve:
         if not (constant.any() or single.any()):
             return
         entries, x = np.flatnonzero(single[functions.jacobian_rows] & free), given.start.copy()
-        x[functions.jacobian_columns[entries]] = 0.0  # a large start would blur the row's constant
+        x[functions.jacobian_columns[entries]] = 0.0  # A large start would hide the row's constant.
         x = clipped(x, given.lower, given.upper)
         at_x = functions.at(x)
         values = at_x.values

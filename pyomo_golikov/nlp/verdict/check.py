@@ -32,18 +32,18 @@ from ..functions import Evaluation
 from ..options import Options
 from ..problem import NO_MULTIPLIER, Multipliers, Problem
 from ..reductions.bridge import Bridge
-from ..sizes import sizes_of
+from ..scales.sizes import sizes_of
 from ..status import Status
 from .rounding import noisy_rows
 
 # An absolute limit only applies to the part of an error that exceeds this share of its terms.
-ROUNDING = 10 * NOISE
+ROUNDING_SHARE = 10 * NOISE
 # A variable below this share of its unit may be on its way to 0.
 NEAR_ZERO = 0.1
 # A row has no size of its own if less than this share of its terms is left once those variables are 0.
 VANISHED = 0.01
 
-UNDEFINED = "the model is undefined there, or a Var is outside its bounds"
+UNDEFINED_FAULT = "the model is undefined there, or a Var is outside its bounds"
 VIOLATED = "a constraint does not hold"
 NOT_COMPLEMENTARY = "a multiplier belongs to a limit that is not reached"
 NOT_STATIONARY = "the objective can still be improved"
@@ -93,7 +93,7 @@ def check(
     proposed: Status = Status.OPTIMAL,
 ) -> Verdict:
     """Return the best status that the point earns, but none better than the one `proposed`."""
-    conditions, fault = _Conditions(problem, x), UNDEFINED
+    conditions, fault = _Conditions(problem, x), UNDEFINED_FAULT
     for limits in limits_of(options)[proposed is Status.ACCEPTABLE :]:
         if not (fault := conditions.fault(multipliers, limits)):
             return Verdict(limits.status)
@@ -127,7 +127,7 @@ class _Conditions:
     def fault(self, multipliers: Multipliers, limits: Limits) -> str:
         """Return the first condition that fails, or an empty string."""
         if not self.is_defined():
-            return UNDEFINED
+            return UNDEFINED_FAULT
         if not self.rows_hold(limits):
             return VIOLATED
         if not self._is_complementary(multipliers, limits):
@@ -153,7 +153,7 @@ class _Conditions:
             return False
         if largest(excess) > limits.violation:
             sizes = np.maximum(self._terms, self._nearby(limits.tol, 0).reach)
-            if largest(np.maximum(excess - ROUNDING * sizes, 0.0)) > limits.violation:
+            if largest(np.maximum(excess - ROUNDING_SHARE * sizes, 0.0)) > limits.violation:
                 return False
         excess[holds(self._problem, self._at_x, limits.tol)] = 0.0
         return not excess.any() or any((excess <= room).all() for room in self._leeways(limits))
@@ -161,14 +161,14 @@ class _Conditions:
     def _is_complementary(self, multipliers: Multipliers, limits: Limits) -> bool:
         """Return whether the multipliers times their slacks leave the objective nothing to gain."""
         problem, x, y = self._problem, self._x, multipliers.rows
-        products, bought = [], 0.0
+        products, false_gain = [], 0.0
         if len(held := y.nonzero()[0]):
             sides = np.where(y > 0, problem.row_upper, problem.row_lower)[held]
             slack = sides - self._at_x.values[held]
             sizes = np.fmax(self._terms, self._moved(self._at_x.jacobian(), np.abs(x)))[held]
             gains = y[held] * (slack - clipped(slack, -NOISE * sizes, NOISE * sizes))
             equal = (problem.row_lower == problem.row_upper)[held]
-            products, bought = [np.abs(gains[~equal])], abs(gains[equal].sum())
+            products, false_gain = [np.abs(gains[~equal])], abs(gains[equal].sum())
         for z, distance in (
             (multipliers.lower, x - problem.lower),
             (multipliers.upper, problem.upper - x),
@@ -179,7 +179,7 @@ class _Conditions:
                 products.append(z[held] * np.maximum(distance - NOISE * np.abs(x), 0.0)[held])
         each = np.concatenate([[0.0], *products])
         return largest(each) <= limits.complementarity and self._is_negligible(
-            bought + each.sum(), limits
+            false_gain + each.sum(), limits
         )
 
     def _is_stationary(self, at_x: Evaluation, multipliers: Multipliers, limits: Limits) -> bool:
@@ -196,7 +196,7 @@ class _Conditions:
             rest[exempt] = forces[exempt] = 0.0
             if not np.isfinite(forces).all():
                 return False
-        if (rest <= np.minimum(tol * forces, limits.stationarity + ROUNDING * forces)).all():
+        if (rest <= np.minimum(tol * forces, limits.stationarity + ROUNDING_SHARE * forces)).all():
             return True
 
         # Terms that cancel within a square are hidden from `forces`, but the curvature shows them.
@@ -208,12 +208,12 @@ class _Conditions:
         forces += accumulate(left, bends * np.abs(x)[right], n)
         forces += accumulate(right, bends * ~is_diagonal * np.abs(x)[left], n)
         hidden = np.sqrt(diagonal * self._terms[0])
-        if not (rest <= limits.stationarity + ROUNDING * (forces + hidden)).all():
+        if not (rest <= limits.stationarity + ROUNDING_SHARE * (forces + hidden)).all():
             return False
         if not (rest := rest * (rest > tol * forces)).any():
             return True
 
-        # What is left must be too little for the objective to feel, over the move that it calls for.
+        # What is left must be too little to change the objective, over the move that it calls for.
         sizes = self._sizes(1)
         if (is_far := rest > VANISHED * diagonal * np.abs(x)).any():
             further = self._steady_hessian(here, weights, self._nearby(tol, 1))

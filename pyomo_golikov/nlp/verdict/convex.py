@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.vectors import Indices, Mask, clipped
+from ..feasibility import violations
 from ..options import Options
 from ..problem import Problem
 from ..reductions.objective_variable import Substitution
@@ -26,7 +27,10 @@ def rows_in_doubt(problem: Problem) -> Indices:
     """
     named = Substitution.find(problem)
     problem = named.apply() if named else problem
-    rows = np.flatnonzero(_two_sided(problem) | ~problem.is_convex_on(problem.sides()))
+    is_open = ~problem.is_convex_on(problem.sides())
+    if problem.structure and len(rows := 1 + np.flatnonzero(is_open[1:])):
+        is_open[rows] = ~problem.structure.cones(problem, rows)
+    rows = np.flatnonzero(_two_sided(problem) | is_open)
     return np.where(rows == 0, named.row, rows) if named else rows
 
 
@@ -42,6 +46,10 @@ def bound_of(problem: Problem, solution: Result, options: Options) -> float:
     tol = options.tol if solution.status is Status.OPTIMAL else options.acceptable_tol
     accuracy, at_x = solution.optimum.accuracy, solution.optimum.at_x
     functions, here = problem.functions, problem.functions.at(solution.x)
+    # Outside a cone, as a point at its tip can be, the tangent of its squared form cuts into the cone.
+    is_outside = violations(problem, here.values) > tol * here.terms()
+    if is_outside.any() and not problem.is_convex_on(problem.sides() * is_outside).all():
+        return -np.inf
     # Where a Var names the objective, only the run's own evaluation has the terms behind that Var.
     terms = (at_x or here).terms()[0]
     if accuracy:  # The tolerance then only applies to what moves, and not to a constant.

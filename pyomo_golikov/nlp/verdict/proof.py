@@ -73,20 +73,20 @@ class _WeightedSum:
         ends = np.where(self._net > 0, problem.lower, problem.upper)
         self._falls = np.where(self._net, self._net * (x - ends), 0.0)
 
-    def _is_felt(self, share: float) -> Mask:
+    def _is_significant(self, share: float) -> Mask:
         return ~(np.abs(self._net) <= share * self._sizes)
 
     def open_slopes(self, share: float) -> Mask:
         """Return by variable whether its slope exceeds this share of its terms and meets no bound."""
-        return self._is_felt(share) & np.isinf(self._falls)
+        return self._is_significant(share) & np.isinf(self._falls)
 
     def costly_slopes(self) -> Mask:
         """Return by variable whether its slope nearly cancels, and yet would take much from the failure."""
-        return ~self._is_felt(CANCELLED) & (self._falls > self._excess / (2 * len(self._x)))
+        return ~self._is_significant(CANCELLED) & (self._falls > self._excess / (2 * len(self._x)))
 
     def fails(self, margin: float, share: float) -> bool:
         """Return whether no point meets the sum, if slopes below this share of their terms count as 0."""
-        failure = self._excess - self._falls[self._is_felt(share)].sum()
+        failure = self._excess - self._falls[self._is_significant(share)].sum()
         return bool(failure > margin + ROUNDING_DOUBT * self._doubt)
 
     def without_the_strongest(self, variables: Mask) -> _WeightedSum:

@@ -18,7 +18,7 @@ from ..functions import Evaluation
 from ..problem import Problem
 
 STEEP = 1e3  # times its terms: the change of a row if x were to double, from which it is suspect
-LAST_DIGITS = 64 * EPS
+LAST_BITS = 64 * EPS
 UNSTEADY = 1e-3  # share of a row's slopes that may change with those digits
 FAR = 1e10  # times the largest number in the rows
 
@@ -49,7 +49,7 @@ def noisy_rows(problem: Problem, x: Vector, at_x: Evaluation) -> Mask:
     """Return the rows whose slopes change with the last digits of x, as beside 0/0."""
     slopes, noisy = at_x.jacobian(), np.zeros(len(at_x.values), bool)
     sizes = at_x.terms() + _moving(problem, slopes, x)
-    for side in (LAST_DIGITS, -LAST_DIGITS):
+    for side in (LAST_BITS, -LAST_BITS):
         shaken = clipped(x * (1 + side * scatter(len(x))), problem.lower, problem.upper)
         change = problem.functions.at(shaken).jacobian() - slopes
         noisy |= _moving(problem, change, x) > UNSTEADY * sizes

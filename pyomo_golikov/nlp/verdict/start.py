@@ -10,8 +10,8 @@ from ..options import Options
 from ..problem import Problem
 from ..result import Result
 
-# A start that misses a row within `tol` may have bought this many times what the multiplier says.
-BOUGHT = 10.0
+# Missing a row within `tol` may lower the objective by this many times what the multiplier says.
+GAIN_FACTOR = 10.0
 
 
 def better_start(problem: Problem, found: Result, options: Options) -> Vector | None:
@@ -31,6 +31,6 @@ def better_start(problem: Problem, found: Result, options: Options) -> Vector | 
     at_end = problem.functions.at(problem.own_point(found.x))
     if not (found.status.solved or holds(problem, at_end, options.acceptable_tol).all()):
         return x
-    bought = BOUGHT * np.abs(found.multipliers.rows[rows]) @ excess[rows]
+    false_gain = GAIN_FACTOR * np.abs(found.multipliers.rows[rows]) @ excess[rows]
     size = max(at_start.terms()[0], at_end.terms()[0], float(found.status.solved))
-    return x if not gain <= bought + options.acceptable_tol * size else None
+    return x if not gain <= false_gain + options.acceptable_tol * size else None

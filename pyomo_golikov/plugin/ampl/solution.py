@@ -32,5 +32,5 @@ def write_sol(path: Path, nl: NlFile, outcome: Outcome) -> None:
 
 
 def write_failure(path: Path, nl: NlFile, message: str) -> None:
-    """For a model on which the solver could not even begin."""
+    """Write the solution file for a model on which the solver could not even begin."""
     write_lines(path, answer(nl, message, [], nl.values(), FAILURE))

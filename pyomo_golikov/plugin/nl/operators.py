@@ -12,6 +12,8 @@ from typing import Any
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
+from ...graph.operations import OPERATIONS
+
 LISTED = 0  # the number of arguments follows the operator
 Build = Callable[[list[Any]], Any]
 
@@ -33,7 +35,7 @@ def _minus(args: list[Any]) -> Any:
 
 
 def _atan2(args: list[Any]) -> Any:
-    """By the half angle, 2 atan(y / (hypot(x, y) + x)), which is mirrored where x is negative."""
+    """Return atan2 by the half angle, 2 atan(y / (hypot(x, y) + x)), mirrored where x is negative."""
     y, x = args
     radius = _function("sqrt")([numeric.SumExpression([_square([x]), _square([y])])])
 
@@ -51,12 +53,6 @@ def _atan2(args: list[Any]) -> Any:
 def _square(args: list[Any]) -> Any:
     return numeric.PowExpression((args[0], 2))
 
-
-_FUNCTIONS = {
-    13: "floor", 14: "ceil", 15: "abs", 37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin",
-    42: "log10", 43: "log", 44: "exp", 45: "cosh", 46: "cos", 47: "atanh", 49: "atan", 50: "asinh",
-    51: "asin", 52: "acosh", 53: "acos",
-}  # fmt: skip
 
 # opcode: (number of arguments, constructor). A truth value is 0 or 1.
 OPERATORS: dict[int, tuple[int, Build]] = {
@@ -84,5 +80,5 @@ OPERATORS: dict[int, tuple[int, Build]] = {
     76: (2, _node(numeric.PowExpression)),
     77: (1, _square),
     78: (2, _node(numeric.PowExpression)),
-    **{code: (1, _function(name)) for code, name in _FUNCTIONS.items()},
+    **{code: (1, _function(name)) for name, own in OPERATIONS.items() if (code := own.nl_code)},
 }

@@ -19,8 +19,8 @@ from pyomo.core.expr import numeric_expr as numeric
 
 from ...expressions.terms.exports import load
 from ...expressions.terms.library import STAND_INS
-from ...model.complementarity import Complement
-from ...model.components import COMPLEMENTARITIES
+from ...model.reading.complementarity import Complement
+from ...model.reading.components import COMPLEMENTARITIES
 from ..text import decode
 from .operators import LISTED, OPERATORS, Build
 from .scanner import BinaryScanner, NlError, TextScanner
@@ -65,7 +65,7 @@ class NlFile:
     echo: list[str]  # the first line's options, which the SOL file repeats
 
     def values(self, found: Iterable[tuple[Any, float]] = ()) -> list[float]:
-        """Of all variables. One that is not among those `found` keeps its start, within bounds."""
+        """Return the values of all variables. One that is not `found` keeps its start, within bounds."""
         known = {id(var): value for var, value in found}
         return [
             known[id(var)] if id(var) in known else min(max(var.value or 0.0, var.lower), var.upper)
@@ -79,19 +79,19 @@ def read_nl(path: Path) -> NlFile:
     except OSError as error:
         raise NlError(f"Cannot read {path}: {error.strerror}") from None
     if data.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = decode(data).encode(errors="replace")  # a text file that an editor has saved
+        data = decode(data).encode()  # a text file that an editor has saved
     if data.startswith(b"g") and b"\n" not in data.rstrip():  # the line ends of old Macs
         data = data.replace(b"\r", b"\n")
     return _Reader(path, data).read()
 
 
 def _labels(path: Path, defaults: list[str]) -> list[str]:
-    """The names in a .row or .col file. One that is too short belongs to another model."""
+    """Return the names in a .row or .col file. One that is too short belongs to another model."""
     try:
         names = decode(path.read_bytes()).splitlines()
     except OSError:
         return defaults
-    names = [name.strip().encode(errors="replace").decode() for name in names]
+    names = [name.strip() for name in names]
     return names[: len(defaults)] if len(names) >= len(defaults) else defaults
 
 
@@ -289,7 +289,7 @@ class _Reader:
         return self.defined[number]
 
     def _expression(self) -> Any:
-        """One expression in prefix order, without recursion."""
+        """Read one expression in prefix order, without recursion."""
         scan = self.scan
         pending: list[tuple[Build, int, list[Any]]] = []
         while True:

@@ -87,7 +87,7 @@ class TextScanner:
         return self._field("a name").decode(errors="replace")
 
     def string(self) -> str:
-        """The rest of a record `h<length>:<text>`. The text may hold line breaks."""
+        """Return the rest of a record `h<length>:<text>`. The text may hold line breaks."""
         length, colon, text = self._text[1:].partition(b":")
         if not (colon and length.isdigit() and len(length) < 10):
             self.fail("expected a string, as length:text")
@@ -96,7 +96,7 @@ class TextScanner:
         return text[: int(length)].decode(errors="replace")
 
     def count(self, what: str) -> int:
-        """A number of entries, each of which needs at least a byte of what is left."""
+        """Return a number of entries, each of which needs at least a byte of what is left."""
         count = self.integer()
         if not 0 <= count <= self.remaining:
             self.fail(f"{count} {what} cannot fit in the {self.remaining} bytes that are left")

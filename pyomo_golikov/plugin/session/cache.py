@@ -12,7 +12,7 @@ from typing import Any
 from pyomo.core.base.constraint import ConstraintData
 
 from ...model.compiled import CompiledModel
-from ...model.components import Components
+from ...model.reading.components import Components
 
 MOST_ROWS = 20_000  # So many rows are kept in all.
 FEWEST_ROWS = 200  # A smaller part counts as having so many.
@@ -38,7 +38,7 @@ class Cache(Attachment):
 
     @classmethod
     def of(cls, components: Components) -> Cache:
-        """Where nothing can be kept, it is an empty one that hangs nowhere."""
+        """Return the model's cache. Where nothing can be kept, it is an empty one that hangs nowhere."""
         rows = components.constraints
         keeps = 0 < len(rows) < MOST_ROWS and not (components.grey_boxes or components.is_restated)
         owner = rows[0].model() if keeps and isinstance(rows[0], ConstraintData) else None
@@ -65,5 +65,5 @@ def _key(components: Components) -> tuple[int, ...]:
 
 
 def _size(compiled: CompiledModel) -> int:
-    """Few rows may hold many Vars."""
+    """Return the size that a part counts as, since few rows may hold many Vars."""
     return max(FEWEST_ROWS, compiled.own_rows, len(compiled.all_variables))

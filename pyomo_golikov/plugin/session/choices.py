@@ -13,7 +13,7 @@ from ...model.choices.check import EXACT, WrittenModel
 from ...model.choices.integers import with_integers
 from ...model.compiled import CompiledModel
 from ...model.explain.explanation import Explanation
-from ...model.lifting import owner_of
+from ...model.helpers import owner_of
 from ...nlp.context import Context, Effort
 from ...nlp.problem import Multipliers, Problem
 from ...nlp.result import Result, Searched, WarmStart
@@ -24,7 +24,7 @@ from ...solver import door
 from .evaluation_errors import naming_failures
 from .stages import Solved, Stages
 
-Explain = Callable[[Solved], tuple[Result, Explanation]]
+ExplainChoice = Callable[[Solved], tuple[Result, Explanation]]
 
 
 class Choices:
@@ -72,7 +72,7 @@ class Choices:
         is_lost = (
             problem.integers & (np.abs(x) >= EXACT) & (problem.lower < x) & (x < problem.upper)
         )
-        return found.with_status(Status.STALLED).noting(RUN_AWAY) if is_lost.any() else found
+        return found.with_status(Status.STALLED).noting(FAR_INTEGERS) if is_lost.any() else found
 
     def _with_reduced_costs(self, found: Result) -> Result:
         """Give each integer the slope of the Lagrangian, which a solve that holds it leaves out."""
@@ -99,7 +99,7 @@ class Choices:
         bound, sense = self.searched.bound, self._problem.sense
         return float(sense * bound) if sense and math.isfinite(bound) else None
 
-    def explained(self, explain: Explain) -> tuple[Status, Explanation]:
+    def explained(self, explain: ExplainChoice) -> tuple[Status, Explanation]:
         searched = self.searched
         if not self.solved:
             return self._without_a_point(explain)
@@ -131,7 +131,7 @@ class Choices:
             f"The answer is not proved. No point can beat {bound:.8g}, which leaves a gap of {by}."
         )
 
-    def _without_a_point(self, explain: Explain) -> tuple[Status, Explanation]:
+    def _without_a_point(self, explain: ExplainChoice) -> tuple[Status, Explanation]:
         searched, relaxation = self.searched, self.searched.relaxation
         if searched.stop:
             line = f"{searched.stop.value}, before any choice of the integers was found feasible."
@@ -142,9 +142,8 @@ class Choices:
             explanation = explain(solved)[1]
             lines = explanation.lines
             lines.insert(1, "They conflict even if the integers may be fractional.")
-            if (
-                proved and not explanation.proved
-            ):  # The search has proved what the relaxation could not.
+            # The search has proved what the relaxation could not.
+            if proved and not explanation.proved:
                 lines[:2] = (
                     NO_CHOICE,
                     "Even with fractional integers, these were found to conflict:",
@@ -164,7 +163,7 @@ class Choices:
         return Status.INFEASIBLE, Explanation("infeasible", lines, proved=proved)
 
 
-RUN_AWAY = "Likely cause: some integers have run so far that rounding hides their neighbours."
+FAR_INTEGERS = "Likely cause: some integers have run so far that rounding hides their neighbours."
 NO_CHOICE = "Infeasible: no choice of the integers satisfies the constraints."
 PROVED = "This is proved for every choice of the integers."
 UNCHANGED = "No values were loaded."

@@ -11,7 +11,7 @@ import numpy as np
 from ...expressions.terms.external import CallbackFailure
 from ...linalg.vectors import Vector
 from ...model.compiled import CompiledModel
-from ...model.domain import errors_at
+from ...model.explain.domain import errors_at
 from ...nlp.errors import EvaluationError
 from ...nlp.functions import Evaluation, Functions
 from ...nlp.problem import Problem

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from ...linalg.vectors import Vector
 from ...model.compiled import CompiledModel
-from ...model.domain import into_domain
-from ...model.explain.conflict import is_refuted
+from ...model.explain.domain import into_domain
 from ...nlp.context import OUTER_STEPS, Context, Hooks
 from ...nlp.errors import OptionError
 from ...nlp.options import Options
@@ -85,5 +83,4 @@ def hooks_for(compiled: CompiledModel, context: Context) -> Hooks:
             )
         return moved
 
-    refutes = functools.partial(is_refuted, compiled)
-    return Hooks(mend, refutes, context.hooks.curves, compiled.workspace)
+    return Hooks(mend, context.hooks.curves, compiled.workspace)

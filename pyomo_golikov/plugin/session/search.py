@@ -48,7 +48,7 @@ class Reached:
     count: int = 1
 
 
-class Search:
+class Multistart:
     """`distinct` is ordered from the best solution on."""
 
     def __init__(
@@ -135,7 +135,7 @@ class Search:
                 future.cancel()
 
     def _finished(self, best: Reached) -> Solved:
-        """A worker's solve is repeated here, which leaves the state that a re-solve needs."""
+        """Repeat a worker's solve here, which leaves the state that a re-solve needs."""
         if best.solved:
             return best.solved
         options = replace(self._options, time_limit=math.inf, max_cpu_time=math.inf, callback=None)
@@ -162,7 +162,7 @@ class Search:
         )
 
     def _place_of(self, new: Result) -> int:
-        """Of solutions that are equally good, the earlier stays in front, so rounding never decides."""
+        """Return a solution's rank. Of equally good ones the earlier leads, so rounding never decides."""
         sense, objective = self._problem.sense, new.values[0]
         as_good = sense * objective + LAST_DIGITS * abs(objective)
         return sum(sense * old.result.values[0] <= as_good for old in self.distinct)
@@ -178,7 +178,7 @@ class Search:
 
 
 def _are_alike(old: Result, new: Result) -> bool:
-    """Values that the model does not determine make no other solution."""
+    """Return whether two solutions agree in all values that the model determines."""
     size = max(abs(old.values[0]), abs(new.values[0]), 1e-3)
     if abs(old.values[0] - new.values[0]) > SAME_OBJECTIVE * size:
         return False

@@ -66,7 +66,7 @@ class Stages:
         context: Context,
         warm: WarmStart | None = None,
     ) -> None:
-        """The multipliers to start from are the `warm` ones, or else those of the `last` solve."""
+        """Prepare to start from the `warm` multipliers, or else from those of the `last` solve."""
         self._warm = warm
         self._compiled, self._problem, self._last, self._context = compiled, problem, last, context
         self._options, self._kinks = context.options, KinkWatch(compiled, problem)
@@ -118,7 +118,7 @@ class Stages:
         if not (conditions or kinks):
             return self._as_written()
         with naming_failures(self._compiled):
-            is_lifted = bool(conditions or (last and last.compiled.lifting and kinks.lifting))
+            is_lifted = bool(conditions or (last and last.compiled.is_lifted and kinks.has_kinks))
             is_lifted = is_lifted or kinks.is_foregone()
         return self._lifted() if is_lifted else self._as_written(kinks)
 
@@ -135,7 +135,7 @@ class Stages:
             return None
         if kinks.has_seen_enough or (result.status.solved and kinks.is_on_a_ridge(result.x)):
             return self._lifted()
-        may_help = not result.settles and (kinks.is_at_an_edge(result.x) or kinks.lifting)
+        may_help = not result.settles and (kinks.is_at_an_edge(result.x) or kinks.has_kinks)
         return self._lifted() if may_help else None
 
     def _as_written(self, watch: KinkWatch | None = None) -> _Stage:
@@ -144,9 +144,11 @@ class Stages:
 
     def _lifted(self) -> _Stage:
         with no_garbage_collection():
-            compiled = self._compiled.lifted(self._kinks.lifting, self._context.budget.check_time)
+            compiled = self._kinks.lifted.compiled(self._context.budget.check_time)
         with naming_failures(compiled):
-            return _Stage(compiled, Rounds(compiled, self._problem, self._options))
+            return _Stage(
+                compiled, Rounds(self._kinks.lifted, compiled, self._problem, self._options)
+            )
 
     def _best(self) -> Solved:
         problem, options, tried = self._problem, self._options, self._tried
@@ -185,8 +187,8 @@ class Stages:
         """Announce a stage, and return the context in which its form is solved."""
         compiled, context = stage.compiled, self._context
         counts = {
-            "kink": len(compiled.lifting.stand_ins),
-            "complementarity": compiled.lifting.complementarities,
+            "kink": compiled.is_lifted and self._kinks.lifted.lifting.count,
+            "complementarity": len(compiled.components.complementarities),
             "long sum": stage.form.problem.long_sums,
         }
         if named := [count(number, noun) for noun, number in counts.items() if number]:

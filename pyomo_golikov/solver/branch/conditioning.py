@@ -14,12 +14,24 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...graph.draft import linear_graph
+from ...graph.propagation import Box, Propagator
 from ...linalg.highs import Rows
-from ...linalg.vectors import EPS, NOISE, Mask, Vector, accumulate, clipped, largest, largest_at
-from ...nlp.propagation import Box, Propagator
-from ...nlp.scaling import power_of_two
+from ...linalg.vectors import (
+    EPS,
+    NOISE,
+    Mask,
+    Vector,
+    accumulate,
+    clipped,
+    largest,
+    largest_at,
+    largest_finite,
+)
+from ...nlp.scales.scaling import power_of_two
+from ...nlp.terms import DOUBT
 
-ROUNDING = 4 * EPS  # A limit may be off by this share of the terms that have gone into it.
+LIMIT_ROUNDING = 4 * EPS  # A limit may be off by this share of the terms that have gone into it.
 UNSEEN = 1e-9  # A scaled limit need not be moved by less, since HiGHS allows far more.
 MOST_UNITS = 1e3  # A continuous column is scaled to a size between 1 and this.
 RESOLVED = 1e-5  # In a proof, a term counts down to this share of its row's largest integer term.
@@ -63,16 +75,23 @@ def conditioned(
     """
     origin, given = np.zeros(len(costs)), rows
     magnitudes = abs(rows.matrix)
-    limits = np.abs([np.nan_to_num(side, posinf=0.0, neginf=0.0) for side in rows[1:]]).max(axis=0)
-    slack = ROUNDING * limits
+    limits = largest_finite(rows.lower, rows.upper)
+    slack = LIMIT_ROUNDING * limits
+    matrix = rows.matrix.tocoo()
+    graph = linear_graph(matrix.row, matrix.col, matrix.data, np.zeros(len(limits)), len(costs))
+    propagator = Propagator(graph, graph.leaves, DOUBT)
     # The first pass fixes what is prohibitive. The second sees the rows without those huge terms.
     for _ in range(2):
-        loose = Rows(rows.matrix, rows.lower - slack, rows.upper + slack)
-        if not (narrowed := Propagator(loose, integers).narrowed(box)):
+        if not (
+            narrowed := propagator.narrowed(box, (rows.lower - slack, rows.upper + slack), integers)
+        ):
             return None
         move = clipped(np.zeros(len(costs)), *narrowed)
         origin, box = origin + move, Box(narrowed.lower - move, narrowed.upper - move)
-        taken, slack = given.matrix @ origin, ROUNDING * (limits + magnitudes @ np.abs(origin))
+        taken, slack = (
+            given.matrix @ origin,
+            LIMIT_ROUNDING * (limits + magnitudes @ np.abs(origin)),
+        )
         rows = Rows(given.matrix, given.lower - taken, given.upper - taken)
     widths = box.upper - box.lower
     sizes = np.where(integers | (widths == 0), 1.0, np.minimum(sizes, widths))
@@ -82,7 +101,7 @@ def conditioned(
     entries.shrink_big_ms()
     is_loosened = entries.drop_hidden(sizes / units, RESOLVED if is_proof else USABLE)
     scaled, factor, least = _scaled_costs(costs * units * (widths > 0), sizes / units, gap, box)
-    rounding = ROUNDING * (abs(offset) + np.abs(costs) @ np.abs(origin))
+    rounding = LIMIT_ROUNDING * (abs(offset) + np.abs(costs) @ np.abs(origin))
     offset += float(costs @ origin) + least
     sizes = sizes * (widths > 0)
     return Conditioned(
@@ -128,14 +147,14 @@ class _Entries:
             slopes = sign * self._slopes
             corner = np.where(slopes > 0, self._ends[1], self._ends[0])
             terms = slopes * corner
-            doubt = self._slack + ROUNDING * self._by_row(np.abs(terms))
+            doubt = self._slack + LIMIT_ROUNDING * self._by_row(np.abs(terms))
             excess = np.where(np.isinf(other), self._by_row(terms) - sign * limit + doubt, np.inf)
             limit[excess <= 0] = sign * np.inf
             is_cut = self._is_integer & (excess[rows] > 0) & (2 * excess[rows] < np.abs(slopes))
             shrunk = np.where(is_cut, np.copysign(excess[rows], slopes), slopes)
             moves = np.where(is_cut, (shrunk - slopes) * corner, 0.0)
             limit += sign * self._by_row(moves)
-            self._slack = self._slack + ROUNDING * self._by_row(np.abs(moves))
+            self._slack = self._slack + LIMIT_ROUNDING * self._by_row(np.abs(moves))
             self._slopes = sign * shrunk
 
     def drop_hidden(self, sizes: Vector, share: float) -> bool:

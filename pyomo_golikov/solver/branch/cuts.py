@@ -5,29 +5,29 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from ...graph.propagation import Box, padded
 from ...linalg.highs import Rows
 from ...linalg.vectors import (
     Indices,
     Mask,
-    Matrix,
     Vector,
     accumulate,
     clipped,
     largest,
     largest_at,
+    largest_finite,
     scatter,
 )
 from ...nlp.problem import Problem
-from ...nlp.propagation import Box, padded
 from ...nlp.terms import Terms
-from .conditioning import ROUNDING
+from .conditioning import LIMIT_ROUNDING
 
 VIOLATED = 1e-7  # A name that misses its term by this share of its size calls for a cut.
 NEARBY = 0.1  # A term is sized where its arguments have moved by this share of their sizes.
 INWARDS = 1e-3  # A tangent is tested at this share of the way to the centre of the box.
 LONGEST_CHORD = 1e3  # A chord is only trusted over so many whole steps.
 FARTHEST = 100.0  # Nothing is expected to move by more than so many times its size.
-SAMPLES = 9  # A curve is sampled at so many points of its range, both ends included.
+SPREAD = 9  # A curve gets tangents at so many points of its range, both ends included.
 
 
 def named_terms(problem: Problem, factored: bool) -> tuple[Terms, Vector]:
@@ -36,22 +36,23 @@ def named_terms(problem: Problem, factored: bool) -> tuple[Terms, Vector]:
     A cut for each term of a sum is far stronger than one for the sum (Hijazi, Bonami and Ouorou,
     2014). So a row only stays whole if it is convex although its terms are not.
     """
-    assert problem.terms
+    assert problem.structure
     sides = problem.sides()[: problem.own_rows]
-    terms = problem.terms(np.zeros(len(sides), bool), factored)
-    bends = bends_of(problem, terms)
+    terms = problem.structure.terms(problem, np.zeros(len(sides), bool), factored)
+    bends = terms.bends(box := Box(problem.lower, problem.upper))
     weights = terms.matrix[: len(sides), terms.names].tocoo()
     is_wrong = sides[weights.row] * weights.data * bends[weights.col] <= 0
-    is_wrong &= terms.functions.nonlinear[weights.col] | (terms.first[weights.col] < 0) & factored
+    is_wrong &= terms.functions.nonlinear[weights.col]
     whole = (accumulate(weights.row, is_wrong, len(sides)) > 0) & (sides != 0)
     if whole.any() and problem.never_relaxed is None:
         whole &= problem.is_convex_on(padded(sides * whole, len(problem.row_lower), 0.0))[
             : len(sides)
         ]
         if whole.any():
-            bends = bends_of(problem, terms := problem.terms(whole, factored))
+            bends = (terms := problem.structure.terms(problem, whole, factored)).bends(box)
             weights = terms.matrix[np.flatnonzero(whole)][:, terms.names].tocoo()
-            bends[weights.col] = sides[whole][weights.row]
+            own = terms.functions.nonlinear[weights.col]
+            bends[weights.col[own]] = (sides[whole][weights.row] * np.sign(weights.data))[own]
     return terms, bends
 
 
@@ -65,7 +66,7 @@ def sizes_at(units: Vector, integers: Mask, terms: Terms, z: Vector, box: Box) -
     reach = np.maximum(np.abs(box.lower), np.abs(box.upper))
     sizes = np.nan_to_num(np.abs(z), posinf=0.0)
     rows, entries = terms.rows, terms.matrix[:, :n].tocoo()
-    limits = np.abs(np.nan_to_num([rows.lower, rows.upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    limits = largest_finite(rows.lower, rows.upper)
     given = largest_at(entries.row, entries.data * integers[entries.col], len(limits))
     given = np.maximum(limits, given)[entries.row] * (entries.row > 0)
     borne = 1 / largest_at(entries.col, np.where(given > 0, NEARBY * entries.data / given, 0.0), n)
@@ -78,13 +79,6 @@ def sizes_at(units: Vector, integers: Mask, terms: Terms, z: Vector, box: Box) -
             values = np.abs(functions.at(clipped(point, *box)).values)
             sizes[names] = np.maximum(sizes[names], np.nan_to_num(values, posinf=0.0))
     return np.where(sizes > 0, sizes, 1.0)
-
-
-def bends_of(problem: Problem, terms: Terms, box: Box | None = None) -> Vector:
-    count, size = len(terms.first), terms.matrix.shape[1]
-    box = box or Box(padded(problem.lower, size, -np.inf), padded(problem.upper, size, np.inf))
-    is_convex = terms.convexity(*box)
-    return 1.0 * is_convex(np.ones(count)) - is_convex(-np.ones(count))
 
 
 class Cuts:
@@ -123,7 +117,7 @@ class Cuts:
             kept |= is_stepped & (bends != 0)
         parts, count = slopes * z[columns], len(values)
         # Far from 0 the terms of an offset cancel, and their rounding must not cut a point off.
-        rounding = ROUNDING * (np.abs(values) + accumulate(rows, np.abs(parts), count))
+        rounding = LIMIT_ROUNDING * (np.abs(values) + accumulate(rows, np.abs(parts), count))
         offsets = values - accumulate(rows, parts, count) - bends * rounding
         kept &= np.isfinite(offsets) & (True if chosen is None else chosen)
         if sizes is not None:
@@ -149,43 +143,27 @@ class Cuts:
         """Return tangents from all over the range of each curve, as far as that is near z."""
         reach = FARTHEST * np.maximum(sizes, np.abs(z))
         box = Box(*(clipped(side, z - reach, z + reach) for side in self._box.near(z)))
-        return [self.tangents(point, chosen=self._is_curve) for point in _samples(box)]
+        points = np.linspace(box.lower, box.upper, SPREAD)
+        return [self.tangents(point, chosen=self._is_curve) for point in points]
 
-    def _sampled(self, z: Vector) -> tuple[Indices, Matrix, Matrix]:
-        """Return the curves with a finite range, and their arguments and values at the samples."""
-        is_finite = np.isfinite(self._box.upper - self._box.lower)[self._arguments]
-        curves, points = np.flatnonzero(self._is_curve & is_finite), _samples(self._box.near(z))
-        values = np.array([self._terms.functions.at(point).values[curves] for point in points])
-        return curves, np.array(points)[:, self._arguments[curves]], values
-
-    def with_ranges(self, z: Vector) -> Box:
-        """Return the box with each curve confined to the range that its samples suggest."""
-        curves, _, values = self._sampled(z)
-        (low, high), names = _range_of(values), self._names[curves]
-        lower, upper = self._box.lower.copy(), self._box.upper.copy()
-        lower[names], upper[names] = np.fmax(lower[names], low), np.fmin(upper[names], high)
-        return Box(lower, upper)
-
-    def bands(self, z: Vector) -> Rows:
-        """Return for each curve a band along its secant that holds all samples. It proves nothing.
-
-        For a convex curve the band's upper edge is the secant itself, and tangents are the lower.
-        """
-        curves, points, values = self._sampled(z)
-        width, bends = points[-1] - points[0], self._bends[curves]
-        slopes = np.where(width > 0, (values[-1] - values[0]) / width, 0.0)
-        offsets = values - slopes * points
-        lower, upper = _range_of(offsets)
-        lower = np.where(bends, np.where(bends > 0, -np.inf, offsets[0]), lower)
-        upper = np.where(bends, np.where(bends < 0, np.inf, offsets[0]), upper)
-        columns = [self._names[curves], self._arguments[curves]]
-        rows = Rows(self._matrix(columns, [np.ones(len(curves)), -slopes]), lower, upper)
-        return rows.only(np.isfinite(offsets).all(axis=0))
+    def secants(self) -> Rows:
+        """Return the secant over its range for each curve that is convex or concave."""
+        (curves,) = (self._is_curve & (self._bends != 0)).nonzero()
+        left, right = (side[self._arguments[curves]] for side in self._box)
+        first, last = (self._terms.functions.at(side).values[curves] for side in self._box)
+        slopes, bends = (
+            np.where(right > left, (last - first) / (right - left), 0.0),
+            self._bends[curves],
+        )
+        matrix = self._matrix(
+            [self._names[curves], self._arguments[curves]], [-bends, bends * slopes]
+        )
+        offsets = first - slopes * left
+        return Rows.at_least(matrix, -bends * offsets).only(np.isfinite(offsets + right))
 
     def envelopes(self) -> list[Rows]:
         """Return McCormick's rows for w = a b. They are exact where a or b is on a bound."""
-        terms, found = self._terms, []
-        w, a, b = (part[terms.second >= 0] for part in (self._names, terms.first, terms.second))
+        (w, a, b), found = self._terms.products, []
         for at_a, side_a in zip(self._box, (1, -1), strict=True):
             for at_b, side_b in zip(self._box, (1, -1), strict=True):
                 # This is the row sign (a - at_a)(b - at_b) >= 0.
@@ -202,15 +180,3 @@ class Cuts:
         return sp.csr_array(
             (np.nan_to_num(np.concatenate(slopes)), places), (count, len(self._box.lower))
         )
-
-
-def _samples(box: Box) -> list[Vector]:
-    return [box.lower + share * (box.upper - box.lower) for share in np.linspace(0, 1, SAMPLES)]
-
-
-def _range_of(samples: Matrix) -> tuple[Vector, Vector]:
-    """Return the range of each column. One that turns may pass its samples by its second difference."""
-    steps = np.diff(samples, axis=0)
-    is_monotonic = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
-    margin = np.where(is_monotonic, 0.0, np.abs(np.diff(steps, axis=0)).max(axis=0))
-    return samples.min(axis=0) - margin, samples.max(axis=0) + margin

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
+from ...graph.propagation import Box
 from ...linalg.highs import Rows
 from ...linalg.vectors import Mask, Vector, clipped
-from ...nlp.propagation import Box
 from ...nlp.result import Result
 from ...nlp.starts import spread_starts
 from ...nlp.terms import Terms
@@ -24,7 +24,7 @@ from .relaxation import LinearRelaxation
 
 DIVE_SHARE = 0.25  # Each round of a dive fixes this share of the fractional integers.
 NEARLY_WHOLE = 1e-4  # A dive leaves an integer alone while it is this near to whole.
-NOISE = 0.5  # Later dives add up to this much to the fractions that put the integers in order.
+JITTER = 0.5  # Later dives add up to this much to the fractions that put the integers in order.
 # So many further starts are always tried, since the right integers may have several local optima.
 OWN_STARTS = 5
 DRAWS = 20  # So many steps aside are drawn, to find one that the linear rows allow.
@@ -96,7 +96,7 @@ class ByRelaxations:
         ledger, box, near, noise = self._ledger, self._ledger.box, self._root, self._noise
         if not near:
             return False
-        self._noise = NOISE
+        self._noise = JITTER
         if noise and ledger.best:
             ledger.count_node()
             box = self._regions.around_the_best(FIRST_SHARE)
@@ -185,7 +185,7 @@ class ByMasters:
         return True
 
     def hold_factors(self) -> bool:
-        """Also hold one factor of each product, so that the master is nearly exact.
+        """Search a region with one factor of each product held, so that the master is nearly exact.
 
         This is Berthold and Gleixner's Undercover (2014), with a little room for the held factors.
         """

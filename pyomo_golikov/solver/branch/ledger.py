@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...graph.propagation import Box
 from ...linalg.vectors import LAST_DIGITS, NOISE, Mask, Vector, accumulate, clipped, largest_at
 from ...nlp.context import Budget, Confirm, Context, Effort, NodeLine, Solve
 from ...nlp.errors import EvaluationError
 from ...nlp.options import Options
 from ...nlp.problem import Problem
-from ...nlp.propagation import Box, Propagator
 from ...nlp.result import OuterStep, Proof, Result, WarmStart
-from ...nlp.sizes import sizes_of
+from ...nlp.scales.sizes import sizes_of
 from ...nlp.status import Status, Stop
 from ...nlp.terms import Terms
 from ...nlp.verdict.check import is_feasible, limits_of
@@ -48,7 +48,6 @@ class Ledger:
         self.bound, self.nodes, self.work = -math.inf, 0, 0.0
         self.error: EvaluationError | None = None
         self.has_values = False  # It is true once any subproblem has been defined.
-        self.propagator = Propagator.of(terms, self.integers)
         self.random = np.random.default_rng(self.options.seed)
         self.sizes = sizes_of(problem)
         self._leverage = _leverage(terms, self.integers, self.sizes)
@@ -88,7 +87,7 @@ class Ledger:
     def narrowed(self, box: Box) -> Box | None:
         """Return the box with what the rows imply for its integers, or None if it is empty."""
         self.work += 1
-        if not (implied := self.propagator.narrowed(box)):
+        if not (implied := self._terms.narrowed(box, self.integers)):
             return None
         n = len(self.integers)
         return Box(*(np.where(self.integers, a[:n], b) for a, b in zip(implied, box, strict=True)))
@@ -147,7 +146,7 @@ class Ledger:
             self._tried.popitem(last=False)
         was_settled, self._tried[key] = self._tried.get(key := self._key(x), False), True
         self.work += 1
-        if not self.propagator.narrowed(box := self.box.fixing(self.integers, x)):
+        if not self._terms.narrowed(box := self.box.fixing(self.integers, x), self.integers):
             return None
         found, kept = self._leaf(box, near or x, effort)
         self._tried[key] = was_settled or found.status.solved or bool(found.conflict.proof)
@@ -169,9 +168,8 @@ class Ledger:
         found = self._within(self.problem, box, near, effort, options)
         kept = self._confirmed(found, box)
         if not kept and (box.lower == box.upper)[: len(box.lower) - self.problem.long_sums].all():
-            found = found.with_status(
-                Status.INFEASIBLE, proof=Proof.INTERVALS
-            )  # It is the only point.
+            # It is the only point.
+            found = found.with_status(Status.INFEASIBLE, proof=Proof.INTERVALS)
         elif not kept and found.status.solved:
             found = found.with_status(Status.STALLED)
         return found, kept
@@ -188,7 +186,7 @@ class Ledger:
         return self._confirm(found)
 
     def keep_the_last_proposal(self) -> None:
-        """A limit has ended the search, perhaps before the best point of HiGHS had its turn."""
+        """Try the best point of HiGHS, in case a limit has ended the search before its turn."""
         if self.proposed is None or self.is_settled(self.proposed):
             return
         x = clipped(
@@ -228,7 +226,7 @@ class Ledger:
                 self.show(source)
 
     def _rank(self, found: Result) -> float:
-        """A point that is only feasible must be clearly better than a solution to come before it."""
+        """Return the rank. A point that is only feasible must be clearly better than a solution to lead."""
         value = -math.inf if found.status is Status.UNBOUNDED else self.objective(found)
         margin = max(self.options.rel_gap * abs(value), self.options.tol * self.least_step)
         return value + margin if found.status.is_failure else value

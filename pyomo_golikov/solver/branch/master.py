@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ...graph.intervals import common
+from ...graph.propagation import Box, padded
 from ...linalg.highs import Highs, Rows
 from ...linalg.vectors import Mask, Vector, accumulate, largest_at
-from ...nlp.propagation import DOUBT, Box, padded
-from ...nlp.terms import Terms
+from ...nlp.terms import DOUBT, Terms
 from .conditioning import Conditioned, conditioned
 from .ledger import Ledger
 
@@ -43,7 +44,7 @@ class Master:
     def __init__(
         self, ledger: Ledger, terms: Terms, box: Box, sizes: Vector, has_objective: bool = True
     ) -> None:
-        """`sizes` are by column, and so is the `box`, within which all later solves must lie."""
+        """Set up the rows. `sizes` and the `box`, within which all later solves must lie, go by column."""
         self._ledger, self._box, sense = ledger, box, ledger.problem.sense * has_objective
         self._terms, self._integers, self._sizes = terms, terms.integers(ledger.integers), sizes
         self.sizes = sizes  # These are the sizes within the box of the last solve.
@@ -117,9 +118,10 @@ class Master:
 
     def _conditioned(self, box: Box, is_proof: bool) -> Conditioned | None:
         self._rows, n = [Rows.joined(self._rows)], len(self._sizes)
-        lower = np.maximum(padded(box.lower, n, -np.inf), self._box.lower)
-        upper = np.minimum(padded(box.upper, n, np.inf), self._box.upper)
-        rows, box = Rows.joined([*self._rows, self._objective]), Box(lower, upper)
+        rows, box = (
+            Rows.joined([*self._rows, self._objective]),
+            Box(*common(box.padded(n), self._box)),
+        )
         ledger = self._ledger
         gap = ledger.objective(ledger.best) - ledger.cutoff if is_proof and ledger.best else 0.0
         return conditioned(

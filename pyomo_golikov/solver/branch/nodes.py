@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...graph.propagation import WHOLE, Box
 from ...linalg.vectors import Indices, Vector
-from ...nlp.propagation import WHOLE, Box
 from ...nlp.result import Result
 
 

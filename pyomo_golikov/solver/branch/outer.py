@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from ...graph.propagation import WHOLE, Box
 from ...linalg.vectors import Vector, clipped, largest
 from ...nlp.context import Effort
 from ...nlp.problem import Problem
-from ...nlp.propagation import WHOLE, Box, Propagator
 from ...nlp.result import Result
 from ...nlp.verdict.convex import bound_of
 from .cuts import Cuts, named_terms, sizes_at
@@ -38,7 +38,7 @@ class OuterApproximation:
     """There is only one open node, unless the master's tolerances have called for branching."""
 
     def __init__(self, ledger: Ledger, convex: Problem, root: Result) -> None:
-        """`convex` is the ledger's problem or a relaxation of it, and `root` is its result."""
+        """Set up the master. `convex` is the ledger's problem or a relaxation, and `root` is its result."""
         self._ledger, self._convex, self._root = ledger, convex, root
         self._gap, self._idle = FIRST_GAP, 0
         self._closed = math.inf  # This is the least bound of the nodes without a choice.
@@ -49,7 +49,7 @@ class OuterApproximation:
         ledger.bound = self._floor = bound
         self._open = [Node.of(ledger.box, ledger.box, bound, 0, root)]
         self._terms, bends = terms, _ = named_terms(convex, factored=False)
-        if not (box := Propagator.of(terms, ledger.integers).narrowed(ledger.box)):
+        if not (box := terms.narrowed(ledger.box, ledger.integers)):
             ledger.bound, self._open = math.inf, []
             return
         z = terms.extended(root.x)
@@ -68,9 +68,8 @@ class OuterApproximation:
     def is_over(self) -> bool:
         """Return whether no node is left that could hold a better point."""
         ledger = self._ledger
-        if (
-            self._is_refuted()
-        ):  # The proof begins again, with the better scales that this point gives.
+        # The proof begins again, with the better scales that this point gives.
+        if self._is_refuted():
             self._open = [Node.of(ledger.box, ledger.box, -math.inf, 0, self._root)]
             ledger.bound, self._floor, self._closed = -math.inf, -math.inf, math.inf
             self._refuted_by = ledger.best
@@ -206,9 +205,8 @@ class OuterApproximation:
         x = np.where(ledger.integers, box.lower, self._root.x)
         if not ledger.is_settled(x):
             ledger.try_choice(x, "branching", effort=Effort.ALL)
-        if (
-            box.lower == box.upper
-        ).all():  # Its only point has been tried, and is kept if it is good.
+        # Its only point has been tried, and is kept if it is good.
+        if (box.lower == box.upper).all():
             return math.inf
         found = ledger.relaxation(box, x, self._convex, exact=True)
         if found.status.solved:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ...linalg.vectors import Vector, largest
-from ...nlp.rays import far_along, linear_ray
 from ...nlp.result import Result
 from ...nlp.status import Status
+from ...nlp.verdict.rays import far_along, linear_ray
 from .ledger import Ledger
 
 # Whole points are looked for at these distances. Much further out, rounding would hide a violation.

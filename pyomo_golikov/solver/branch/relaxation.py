@@ -6,10 +6,10 @@ import functools
 
 import numpy as np
 
+from ...graph.propagation import Box
 from ...linalg.vectors import Mask, Vector
-from ...nlp.propagation import Box
 from ...nlp.terms import Terms
-from .cuts import FARTHEST, Cuts, bends_of, sizes_at
+from .cuts import FARTHEST, Cuts, sizes_at
 from .ledger import Ledger
 from .master import Master
 
@@ -20,7 +20,7 @@ class LinearRelaxation:
     def __init__(self, ledger: Ledger, terms: Terms, bends: Vector, x: Vector) -> None:
         self._ledger, self._terms, self._bends = ledger, terms, bends
         functions, z = terms.functions, self._extended(x)
-        self._implied = ledger.propagator.narrowed(ledger.box)
+        self._implied = terms.narrowed(ledger.box, ledger.integers)
         assert self._implied
         self.sizes = sizes_at(ledger.sizes, ledger.integers, terms, z, self._implied)
         # A master could move these without limit: the factors, and the names of unknown terms.
@@ -30,7 +30,7 @@ class LinearRelaxation:
         ] = True
         self._needs_bounds[np.setdiff1d(terms.names, terms.names[functions.jacobian_rows])] = True
         if box := self._confined(ledger.box, z):
-            self._bends = np.where(bends, bends, bends_of(ledger.problem, terms, box))
+            self._bends = np.where(bends, bends, terms.bends(box))
 
     def within(self, box: Box, x: Vector) -> tuple[Master, Cuts] | None:
         """Return the master for a box, with tangents at x, unless the box seems to be empty."""
@@ -40,7 +40,7 @@ class LinearRelaxation:
         cuts = Cuts(self._terms, self._bends, self._ledger.integers, confined)
         for rows in [
             *cuts.envelopes(),
-            cuts.bands(z),
+            cuts.secants(),
             cuts.tangents(z),
             *cuts.spread(z, self.sizes),
         ]:
@@ -62,16 +62,21 @@ class LinearRelaxation:
         return np.nan_to_num(self._terms.extended(x), posinf=0.0, neginf=0.0)
 
     def _confined(self, box: Box, z: Vector) -> Box | None:
-        """Return bounds for all columns. Each pass carries them through one more layer of names."""
-        terms, ledger = self._terms, self._ledger
+        """Return bounds for all columns. Missing ones are guessed, first for the variables."""
+        terms, integers = self._terms, self._ledger.integers
         reach = FARTHEST * np.maximum(self.sizes, np.abs(z))
-        is_name = np.arange(len(z)) >= len(ledger.integers)
-        for layer in range(terms.depth):
-            if not (implied := ledger.propagator.narrowed(box)):
+        for is_guessed in (
+            self._needs_bounds & (np.arange(len(z)) < len(integers)),
+            self._needs_bounds,
+        ):
+            if not (implied := terms.narrowed(box, integers)):
                 return None
             lower, upper = implied
-            is_guessed = self._needs_bounds & (~is_name | (layer == terms.depth - 1))
             lower = np.where(is_guessed & np.isinf(lower), np.minimum(z, upper) - reach, lower)
             upper = np.where(is_guessed & np.isinf(upper), np.maximum(z, lower) + reach, upper)
-            box = Cuts(terms, self._bends, ledger.integers, Box(lower, upper)).with_ranges(z)
-        return ledger.propagator.narrowed(box)
+            if (
+                np.array_equal(box := Box(lower, upper), implied)
+                and is_guessed is self._needs_bounds
+            ):
+                return box
+        return terms.narrowed(box, integers)

@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
+from ...graph.propagation import WHOLE, Box
 from ...linalg.vectors import Vector, clipped
 from ...nlp.context import Effort
-from ...nlp.propagation import WHOLE, Box
 from ...nlp.result import Result
 from ...nlp.status import Status
 from .ledger import Ledger
@@ -46,7 +46,7 @@ class PseudoCosts:
 
 class Tree:
     def __init__(self, ledger: Ledger, x: Vector, relaxation: Result | None) -> None:
-        """The root is at x, with the relaxation from there unless it cannot be relaxed."""
+        """Plant the root at x, with the relaxation from there unless it cannot be relaxed."""
         self._ledger = ledger
         self._open: list[Node] = []
         self._shelf: list[Node] = []

@@ -25,7 +25,7 @@ EXECUTABLES: dict[str, type] = {"k_aug": KAug, "dot_sens": DotSens, "ipopt_sens"
 
 
 def _for_a_missing_one(name: str) -> type | None:
-    """It is asked each time, since importing IDAES adds a folder of executables to the PATH."""
+    """Return the stand-in for a missing solver. Importing IDAES changes the PATH, so ask each time."""
     if name == "cyipopt":
         return None if importlib.util.find_spec(name) else CyIpopt
     return EXECUTABLES[name] if name in EXECUTABLES and not shutil.which(name) else None

@@ -11,7 +11,7 @@ from typing import Any
 
 @contextlib.contextmanager
 def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """`unittest.mock` would do, but importing it takes longer than a small solve."""
+    """Replace an attribute for a while. Importing `unittest.mock` would outlast a small solve."""
     had, before = name in vars(owner), vars(owner).get(name)
     setattr(owner, name, value)
     try:

@@ -15,7 +15,7 @@ from ...expressions.terms.exports import load
 from ...linalg.vectors import Indices, Vector
 from ...model.collector import no_garbage_collection
 from ...model.compiled import CompiledModel
-from ...model.components import find_components
+from ...model.reading.components import find_components
 from ...nlp.functions import Evaluation
 from ...plugin.nl.reader import read_nl
 from ...plugin.nl.sol import answer, write_lines
@@ -126,7 +126,7 @@ class Interface:
 
 
 def _take_bounds(items: list[Any]) -> Vector:
-    """They are the caller's to judge, crossed ones included, so the functions go without."""
+    """Take the bounds off the functions. They are the caller's to judge, crossed ones included."""
     bounds = np.array([(item.lb, item.ub) for item in items], float).reshape(-1, 2).T
     for item in items:
         if getattr(item, "equality", False):
@@ -145,6 +145,7 @@ def _defined(values: Vector) -> Vector:
 
 def _lacks_a_function(filename: Any) -> bool:
     """Return whether an NL file calls a function that no library has, at which the real one exits."""
+    # Our own reader says what is wrong, and leaves Python running.
     try:
         text = Path(f"{str(filename).removesuffix('.nl')}.nl").read_bytes()
         names = {name.decode() for name in re.findall(rb"\nF\d+ \d+ -?\d+ (\w+)", text)}
@@ -153,14 +154,14 @@ def _lacks_a_function(filename: Any) -> bool:
     except (
         OSError,
         AttributeError,
-    ):  # Our own reader says what is wrong, and leaves Python running.
+    ):
         return True
     return bool(names)
 
 
 @contextlib.contextmanager
 def with_our_asl() -> Iterator[None]:
-    """The class is changed in place, since many modules have imported it by name."""
+    """Change PyNumero's class in place for a while, since many modules have imported it by name."""
     from pyomo.contrib.pynumero.asl import AmplInterface
 
     is_real, initialise = AmplInterface.available, AmplInterface.__init__

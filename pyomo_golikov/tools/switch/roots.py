@@ -86,7 +86,7 @@ _FUNCTIONS: dict[str, Callable[[list[Any], int], Derivatives]] = {
 
 
 def _with_cubic_roots_available(module: Any) -> contextlib.AbstractContextManager[None]:
-    """IDAES only asks whether this path is None. Its functions keep their `library=None`."""
+    """Make IDAES find its cubic roots. It only asks whether this path is None."""
     return replaced(module, "cubic_so_path", getattr(module, "cubic_so_path", None) or "stand-in")
 
 

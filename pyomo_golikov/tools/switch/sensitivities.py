@@ -18,7 +18,7 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition, WriterFactory
 
 from ...linalg.vectors import Vector, largest
-from ...model.components import find_components
+from ...model.reading.components import find_components
 from ...nlp.errors import ModelError, OptionError, SensitivityError
 from ...nlp.options import Options
 from ...plugin.core import Core
@@ -46,7 +46,7 @@ def _numbered(model: Any, suffix: str) -> list[Any]:
 
 
 def _parameters(model: Any) -> list[Any]:
-    """With each Var that is held by equal bounds and is set equal to one, which is IDAES's way."""
+    """Return the parameters, with each Var that IDAES holds by equal bounds and sets equal to one."""
     found = _numbered(model, "sens_state_0")
     known = set(map(id, found))
     for row in model.component_data_objects(Constraint, active=True):
@@ -59,7 +59,7 @@ def _parameters(model: Any) -> list[Any]:
 
 @contextlib.contextmanager
 def _free_to_change(parameters: list[Any]) -> Iterator[None]:
-    """A parameter is often held by two equal bounds as well. The real tools pass over those."""
+    """Drop for a while the two equal bounds that often hold a parameter, as the real tools do."""
     bounds = [(var.lower, var.upper) for var in parameters]
     try:
         for var in parameters:
@@ -71,7 +71,7 @@ def _free_to_change(parameters: list[Any]) -> Iterator[None]:
 
 
 def _solved(model: Any) -> SolvedModel:
-    """The real tools take any point for a solution. We differentiate at the one that it leads to."""
+    """Return the solution that the model's values lead to. The real tools take any point for one."""
     with _free_to_change(_parameters(model)):
         try:
             solved = SolvedModel(model)

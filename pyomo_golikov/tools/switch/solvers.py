@@ -12,7 +12,7 @@ class Ipopt(GolikovSolver):
     _is_ipopt = True
 
     def __init__(self, options: Any = None, tee: bool = False, **keywords: Any) -> None:
-        """Pyomo's class passes over a `tee` that is given here, so scripts have come to give it."""
+        """Accept a `tee`, which Pyomo's class passes over, so that scripts have come to give it."""
         super().__init__(options, **keywords)
 
 

@@ -14,7 +14,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo_golikov import ModelError
 from pyomo_golikov.expressions.walk import batch, walk, writer
 from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import find_components
+from pyomo_golikov.model.reading.components import find_components
 
 # Each is defined and smooth for every real argument that the random trees produce.
 UNARY = [
@@ -109,7 +109,7 @@ def test_random_expressions_walked_in_batches(seed, size, few):
         )
     with (
         mock.patch.object(walk, "MANY_OUTPUTS", 2),
-        mock.patch.object(batch, "FEW", few),
+        mock.patch.object(batch, "SMALLEST_BATCH", few),
         mock.patch.object(writer, "MANY_TERMS", 5),
     ):
         check(m)
@@ -125,7 +125,7 @@ def test_an_error_among_many_like_rows_names_its_own():
 
 
 def test_many_different_shapes_become_few():
-    assert len(CompiledModel(find_components(random_model(0, 400, 1))).shapes) < 80
+    assert len(CompiledModel(find_components(random_model(0, 400, 1))).program.shapes) < 80
 
 
 @pytest.mark.parametrize("overlap", [True, False])

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from plain import form_of
 
 from pyomo_golikov.methods.minimiser.subproblem import Iterate
-from pyomo_golikov.methods.multipliers.certificate import is_certificate
-from pyomo_golikov.methods.multipliers.optimality import kuhn_tucker_errors
-from pyomo_golikov.methods.multipliers.unbounded import runaway
+from pyomo_golikov.methods.multipliers.judging.certificate import is_certificate
+from pyomo_golikov.methods.multipliers.judging.optimality import kuhn_tucker_errors
+from pyomo_golikov.methods.multipliers.judging.unbounded import runaway
 from pyomo_golikov.nlp.feasibility import out_of_reach
 from pyomo_golikov.nlp.options import Options
 from pyomo_golikov.nlp.status import Status

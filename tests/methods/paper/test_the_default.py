@@ -6,8 +6,8 @@ import pytest
 from models import HS71_OPTIMUM, hs71, make, near, run, solve
 
 from pyomo_golikov import theorem3
-from pyomo_golikov.methods.multipliers.schedule import Schedule
-from pyomo_golikov.methods.multipliers.tau import FIRST_TAU, AdaptiveTau
+from pyomo_golikov.methods.multipliers.parameters.schedule import Schedule
+from pyomo_golikov.methods.multipliers.parameters.tau import FIRST_TAU, AdaptiveTau
 
 
 def on_a_circle():
@@ -36,7 +36,7 @@ def test_with_p_held_a_solve_takes_far_longer(build, monkeypatch):
 
     The polish of the last point repeats (6) on the factors at hand, so it is off in both solves.
     """
-    monkeypatch.setattr("pyomo_golikov.methods.multipliers.polish.CORRECTIONS", 0)
+    monkeypatch.setattr("pyomo_golikov.methods.multipliers.judging.polish.CORRECTIONS", 0)
     steps = solve(build()).golikov.newton_steps
 
     def pose(schedule, minimiser, _):

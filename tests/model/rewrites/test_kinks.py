@@ -11,8 +11,8 @@ from scipy.optimize import linprog
 
 from pyomo_golikov import sensitivity
 from pyomo_golikov.model.compiled import CompiledModel
-from pyomo_golikov.model.components import find_components
-from pyomo_golikov.model.rewrites.kinks import lift
+from pyomo_golikov.model.reading.components import find_components
+from pyomo_golikov.model.rewrites.lifting import LiftedModel
 from pyomo_golikov.nlp.status import Status, Stop
 from pyomo_golikov.plugin.session.stages import Stages
 
@@ -168,7 +168,4 @@ def test_a_time_limit_during_the_rewrite_keeps_the_steps_taken(monkeypatch):
 )
 def test_a_root_that_the_modeller_has_smoothed_is_left_as_written(root, count):
     compiled = CompiledModel(find_components(make([2.0, 1.0], root)))
-    assert (
-        len(lift(compiled, [var.value for var in compiled.variables], roots=True).stand_ins)
-        == count
-    )
+    assert LiftedModel(compiled, compiled.problem().start, with_roots=True).lifting.count == count

@@ -1,0 +1,1 @@
+"""Chooses τ and the barrier from one outer step to the next."""

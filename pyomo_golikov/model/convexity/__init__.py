@@ -1,1 +1,0 @@
-"""Recognises convex rows whose written form hides it from the rules of composition."""

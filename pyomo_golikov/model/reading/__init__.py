@@ -1,0 +1,1 @@
+"""Reads the components of a Pyomo model: its rows, Vars and data."""

@@ -1,0 +1,1 @@
+"""Guesses the sizes of the variables, and scales the problem by them."""

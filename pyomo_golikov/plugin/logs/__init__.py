@@ -1,0 +1,1 @@
+"""Writes the log of a solve, in our own form or in Ipopt's."""
