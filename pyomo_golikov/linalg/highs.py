@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from .vectors import Mask, Vector
 
+MOST_PIVOTS = 50  # With more for each row and column, the simplex method is going round in circles.
 WAKE_SECONDS = 0.02  # The waiting thread looks up this often.
 
 
@@ -52,6 +53,7 @@ class Highs:
         self._module, self._highs, self._is_mixed = highspy, highspy.Highs(), bool(integers.any())
         highs, matrix, n = self._highs, rows.matrix, len(costs)
         self._set({"output_flag": False, "threads": 1, "mip_improving_solution_save": True})
+        self._set({"simplex_iteration_limit": MOST_PIVOTS * (n + len(rows.lower) + 1)})
         highs.addVars(n, lower, upper)
         highs.changeColsCost(n, columns := np.arange(n, dtype=np.int32), costs)
         if self._is_mixed:

@@ -62,6 +62,8 @@ def parametric(
     by_parameter = moves[:, n:] @ inner[used]
     gradient = sp.csc_array(moves[:, :n].T @ ((half + sp.triu(half.T, 1)) @ by_parameter))
     gradient.resize(len(x), len(parameters))
+    rows = sp.csc_array(jacobian[:outputs] @ by_parameter)
+    rows.resize(len(compiled.rows), len(parameters))
     sides = compiled.sides() + [(None, [], None)] * (len(compiled.rows) - compiled.own_rows)
     bounds = (
         [lower for lower, _, _ in sides],
@@ -70,7 +72,7 @@ def parametric(
         [var.upper for var in compiled.variables],
     )
     return Parametric(
-        sp.csc_array(jacobian[:outputs] @ by_parameter),
+        rows,
         gradient,
         *(_slopes(side, parameters) for side in bounds),
     )

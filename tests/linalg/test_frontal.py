@@ -18,7 +18,7 @@ from pyomo_golikov.linalg.saddle import SaddleSystem
 def factorisation(whole, n, method="amf"):
     upper = sp.csc_matrix(sp.triu(sp.coo_array(whole))).sorted_indices()
     plan = Condensation(upper, n)
-    fronts = tree.Tree(plan.pattern, tree.Ordering.of(plan.pattern, method), plan.n)
+    fronts = tree.EliminationTree(plan.pattern, tree.Ordering.of(plan.pattern, method), plan.n)
     return Condensed(plan, Frontal(fronts, 1)), upper.data
 
 
