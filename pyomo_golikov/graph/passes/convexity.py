@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...linalg.vectors import NOISE, Indices, Mask, Matrix, Vector, accumulate
+from ...linalg.vectors import NOISE, Indices, Mask, Vector, accumulate
 from .. import intervals as iv
 from ..graph import ONE, SUM, Graph, Group, Scaled, Sums
 from ..intervals import INF, Range
@@ -70,6 +70,8 @@ class Convexity:
 
     def of(self, expressions: Scaled) -> Facts:
         table, is_turned = self._table[:, expressions.nodes], expressions.weights < 0
+        if (expressions.weights == 1).all():
+            return Facts(*table)
         table[:2] = iv.times(table[:2], expressions.weights)
         return Facts(*np.where(is_turned, table[[1, 0, 2, 4, 3, 5, 6]], table))
 
@@ -95,29 +97,33 @@ class Convexity:
     def _add_sums(self, group: Group) -> None:
         """Find the facts of sums. Minkowski's inequality gives p and q, if all terms have one sign."""
         (owners, terms), nodes = group.edges, group.nodes
-        table: Matrix = np.array(self.of(terms)) * [[1], [-1], [-1], [1], [1], [1], [-1]]
-        low, high, degree, convex, concave, p, q = np.minimum.reduceat(
-            table, owners.searchsorted(np.arange(len(nodes))), axis=1
-        )
-        convex, concave, is_signed = convex > 0, concave > 0, (low >= 0) | (high >= 0)
-        if len(unknown := np.flatnonzero(~(convex | concave) & (degree <= -2))):
-            convex[unknown], concave[unknown] = self._by_forms(nodes[unknown], (1.0, -1.0))
+        a = self.of(terms)
+        may_bend = np.maximum([a.convex, a.concave], a.degree <= 2)
+        table = np.array([a.low, -a.high, -a.degree, a.p, -a.q, a.convex, a.concave, *may_bend])
+        least = np.minimum.reduceat(table, owners.searchsorted(np.arange(len(nodes))), axis=1)
+        (low, high, degree, p, q), bends = least[:5], least[5:7] > 0
+        for k, side in enumerate((1.0, -1.0)):
+            if len(own := ((least[7 + k] > 0) & ~bends.any(axis=0)).nonzero()[0]):
+                bends[k, own] = self._by_forms(Scaled.of(nodes[own]).times(side))
+        is_signed = (low >= 0) | (high >= 0)
         p, q = np.where(is_signed & (p >= 1), p, 0.0), np.where(is_signed & (q >= -1), -q, INF)
-        self._store(nodes, -degree, convex, concave, p, q)
+        self._store(nodes, -degree, bends[0], bends[1], p, q)
 
-    def _by_forms(self, nodes: Indices, sides: tuple[float, ...]) -> list[Mask]:
-        """Return for each side which sums are a semidefinite form, plus terms that bend that way."""
-        graph, count = self._graph, len(nodes)
-        sums = graph.linear_forms(Scaled.of(nodes))
-        is_quadratic = self._is_quadratic(sums.terms.nodes) & (self.of(sums.terms).degree == 2)
-        form, rest, found = sums.take(is_quadratic), sums.take(~is_quadratic), []
-        for side in sides:
-            may_be = accumulate(rest.owners, ~self.of(rest.terms).bends(side), count) == 0
-            if len((own := form.take(may_be[form.owners])).owners):
-                may_be &= are_semidefinite(
-                    graph, Sums(own.owners, own.terms.times(side)), count, False
-                )
-            found.append(may_be)
+    def _by_forms(self, roots: Scaled) -> Mask:
+        """Return which sums are a semidefinite quadratic form, plus convex terms."""
+        sums, count = self._graph.linear_forms(roots), len(roots.nodes)
+        facts = self.of(sums.terms)
+        is_quadratic = self._is_quadratic(sums.terms.nodes) & (facts.degree == 2)
+        found = accumulate(sums.owners, ~(is_quadratic | facts.bends(1)), count) == 0
+        # A form that is semidefinite has a square in it, or else a sum as a factor.
+        left, right = factors(self._graph, sums.terms.nodes)
+        has_square = (left.nodes == right.nodes) & (sums.terms.weights > 0)
+        has_square |= self._graph.counts[left.nodes] + self._graph.counts[right.nodes] > 0
+        found &= accumulate(sums.owners, is_quadratic & has_square, count) > 0
+        if found.any():
+            found &= are_semidefinite(
+                self._graph, sums.take(is_quadratic & found[sums.owners]), count, False
+            )
         return found
 
     def _is_quadratic(self, nodes: Indices) -> Mask:
