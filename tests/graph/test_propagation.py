@@ -26,7 +26,7 @@ def random_problem(seed):
     x[0] = random.integers(-2, 4)
     m = make(x.tolist())
     m.p = pyo.Param(initialize=1.5, mutable=True)
-    leaves = [m.x[0], m.x[1] / units[1], m.x[2] / units[2], m.p * m.x[0] + 0.25]
+    leaves = [m.x[0], m.x[1] / float(units[1]), m.x[2] / float(units[2]), m.p * m.x[0] + 0.25]
     m.f = pyo.Objective(expr=sum(m.x.values()))
     is_defined = [True]
     for own in random.integers(10**9, size=6):
