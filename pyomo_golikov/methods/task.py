@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.vectors import Vector, is_finite
-from ..nlp.context import Context, Effort
+from ..nlp.context import Context, Effort, Workspace
 from ..nlp.functions import Evaluation
 from ..nlp.options import Options
 from ..nlp.problem import Problem
 from ..nlp.result import Result, WarmStart
 from ..nlp.scales.scaling import by_gradients, inside_bounds, unscaled
-from ..nlp.scales.sizes import with_sizes
+from ..nlp.scales.sizes import KeptSizes, with_sizes
 from .minimiser.form import Form, Point
 from .minimiser.layout import Layout
 from .paper.choice import choose
@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     estimate: bool = False  # Its first y is a least-squares estimate.
     follows_a_solution: bool = False  # It gives up where it would otherwise restore feasibility.
     may_rescale: bool = False
+    only_guides: bool = False  # It ends once the scaled errors are small, without any examination.
 
 
 class Start(NamedTuple):
@@ -60,6 +61,7 @@ class Task:
     p0: Vector | None
     effort: Effort
     guesses_sizes: bool
+    workspace: Workspace
     _last: tuple[Vector, Evaluation] | None = None
 
     @classmethod
@@ -76,9 +78,20 @@ class Task:
         if layout is None or not layout.fits(problem) or layout.system.threads != options.threads:
             layout = hooks.workspace.layout = Layout(problem, threads=options.threads)
         choice, is_held = choose(options, hooks.curves), options.fixed_tau
-        effort = Effort.ONE_RUN if is_held else effort
+        effort = min(effort, Effort.ONE_RUN) if is_held else effort
         sizes = options.scaling == "gradient" and not is_held
-        return cls(problem, layout, choice, options, hooks.into_domain, p0, effort, sizes, known)
+        return cls(
+            problem,
+            layout,
+            choice,
+            options,
+            hooks.into_domain,
+            p0,
+            effort,
+            sizes,
+            hooks.workspace,
+            known,
+        )
 
     def restated(self, problem: Problem) -> Task:
         """Return the task for another start or objective, with none of the sizes guessed here."""
@@ -94,6 +107,16 @@ class Task:
             return with_sizes(self.problem, self.options.bound_push, self.at)
         return self.problem
 
+    def _resumed(self, x: Vector, push: float) -> Problem:
+        """Return the problem in the sizes of the last warm run, or in new ones if it has moved far."""
+        objective, kept = (
+            float(self.at(inside_bounds(self.problem, x, push)).terms()[0]),
+            self.workspace.sizes,
+        )
+        if not (found := kept and kept.applied_to(self.problem, objective)):
+            found, self.workspace.sizes = self.sized, KeptSizes(self.problem, self.sized, objective)
+        return found
+
     def at(self, x: Vector) -> Evaluation:
         """Evaluate the problem. The start is looked at several times, so the last point is kept."""
         if self._last is None or not np.array_equal(x, self._last[0]):
@@ -102,7 +125,7 @@ class Task:
 
     def form_at(self, x: Vector, push: float, resumed: bool = False) -> tuple[Form, Point]:
         """Return the form that is scaled at x, and x in it. A `resumed` run last ended there."""
-        problem = self.sized
+        problem = self._resumed(x, push) if resumed and self.guesses_sizes else self.sized
         x = inside_bounds(problem, x, push)
         at_x = self.at(x)
         if not is_smooth(at_x):
@@ -115,8 +138,8 @@ class Task:
         return form, form.from_user(x, at_x)
 
 
-# An engine proposes a result, or returns None if the problem is not of its kind.
-Method = Callable[[Task, Start, Context], Result | None]
+# An engine proposes a result or a better start, or returns None if the problem is not of its kind.
+Method = Callable[[Task, Start, Context], Result | Start | None]
 
 
 def is_smooth(at_x: Evaluation) -> bool:

@@ -198,7 +198,7 @@ class CompiledModel:
         )
         self.variables = free + [HelperVar(owner) for owner in owners]
         self.fixed_variables = list(itertools.compress(self.all_variables, fixed.tolist()))
-        self._fixed = fixed
+        self._fixed, self.workspace.sizes = fixed, None
 
     def with_factors(self, problem: Problem) -> Problem:
         """Return the problem with the user's `scaling_factor`."""

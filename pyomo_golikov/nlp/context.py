@@ -16,6 +16,7 @@ from .feasibility import violations
 from .options import Options
 from .problem import Problem
 from .result import OuterStep, Result, WarmStart
+from .scales.sizes import KeptSizes
 from .status import Status, Stop
 
 # These are values of the option `print_level`.
@@ -31,6 +32,7 @@ Differentiated = Callable[..., tuple[Vector, Vector, Vector]]
 class Effort(enum.IntEnum):
     """How many attempts a solve may make."""
 
+    GUIDE = 0  # Its one run only guides a search, so the result is neither probed nor checked.
     ONE_RUN = 1  # It makes a warm run if it can, and else a cold one.
     ONE_START = 2  # It uses every engine, but other starts are left to the caller.
     ALL = 3
@@ -142,9 +144,10 @@ class Watch(Protocol):
 
 @dataclass
 class Workspace:
-    """Holds the symbolic factorisation from one solve of a model to the next."""
+    """Holds what one solve of a model has prepared, for the next ones."""
 
-    layout: Any = None
+    layout: Any = None  # It has the symbolic factorisation.
+    sizes: KeptSizes | None = None
 
 
 @dataclass(frozen=True)

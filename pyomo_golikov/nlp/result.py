@@ -103,7 +103,6 @@ class Unfinished(NamedTuple):
     point: Literal["best", "last", "start"] = "best"
     before_limit: Status | None = None  # Its own attempt ended so, and a limit ended a later one.
     is_final: bool = False  # No other attempt can mend the cause.
-    is_one_of_many: bool = False  # It is a root of a square model, but not an isolated one.
     holds_as_written: bool = True  # Otherwise it only meets the rows of a rewritten form.
 
 

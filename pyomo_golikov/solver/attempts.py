@@ -30,6 +30,7 @@ from ..methods.paper.phi import Phi1
 from ..methods.task import NO_PUSH, Method, Plan, Start, Task, is_smooth
 from ..nlp.context import NO_BARRIER, Context, Effort
 from ..nlp.feasibility import holds, is_steady, violations
+from ..nlp.problem import Multipliers
 from ..nlp.result import UNDETERMINED, Result, WarmStart
 from ..nlp.scales.scaling import inside_bounds
 from ..nlp.starts import spread_starts
@@ -64,6 +65,7 @@ class Attempt(NamedTuple):
     task: Task
     start: Start = Start()
     then: Callable[[Result], Iterable[Attempt]] = lambda _: ()  # It gives what follows at once.
+    from_there: Callable[[Start], Iterable[Attempt]] = lambda _: ()  # It takes up a better start.
     invert: Callable[[Result], Result] = lambda result: result  # It is for a restated problem.
     is_try: bool = False  # If it fails, that says nothing about the problem.
     probings: int = PROBINGS  # So often may its result, and those that follow from it, be probed.
@@ -104,13 +106,12 @@ def by_structure(task: Task, context: Context, warm: WarmStart | None = None) ->
         yield Attempt(fits.solve, task, Start(warm=warm))
         return
 
-    def from_a_root(root: Result) -> Iterator[Attempt]:
-        if root.unfinished.is_one_of_many:
-            context.observer.say("The root is one of many. Going on from it.")
-            start = Start(root.x, NO_PUSH, WarmStart(root.multipliers, is_resumed=False))
-            yield Attempt(multipliers.solve, task, start._replace(plan=Plan(steps=PATIENCE)))
+    def from_a_root(root: Start) -> Iterator[Attempt]:
+        context.observer.say("The root is one of many. Going on from it.")
+        warm = WarmStart(Multipliers.zeros(task.problem), is_resumed=False)
+        yield Attempt(multipliers.solve, task, Start(root.x, NO_PUSH, warm, plan=Plan(PATIENCE)))
 
-    yield Attempt(equations.solve, task, then=from_a_root)
+    yield Attempt(equations.solve, task, from_there=from_a_root)
     context.observer.say("No root was found within the limits. Starting cold.")
 
 
@@ -252,17 +253,16 @@ def _cold(task: Task, steps: float = math.inf) -> Attempt:
 
 
 def _from_blocks(task: Task, context: Context, persistent: bool = True) -> Iterator[Attempt]:
-    def from_the_root(root: Result) -> Iterator[Attempt]:
-        if root.status is Status.STALLED and is_smooth(task.at(root.x)):
-            context.observer.say("Starting again, from the blocks' solutions.")
-            yield _beside_a_root(task, root.x)
+    def from_the_root(root: Start) -> Iterator[Attempt]:
+        context.observer.say("Starting again, from the blocks' solutions.")
+        yield _beside_a_root(task, root.x)
 
     context.observer.say("Solving the equalities block by block.")
     method = functools.partial(equations.solve_the_equalities, persistent=persistent)
-    yield Attempt(method, task, then=from_the_root, probings=0)
+    yield Attempt(method, task, from_there=from_the_root)
 
 
-def _beside_a_root(task: Task, x: Vector, steps: float = math.inf) -> Attempt:
+def _beside_a_root(task: Task, x: Vector | None, steps: float = math.inf) -> Attempt:
     start = Start(x, ROOT_PUSH, None, ROOT_BARRIER, Plan(steps, infeasible_steps=PATIENCE))
     return Attempt(multipliers.solve, task, start)
 

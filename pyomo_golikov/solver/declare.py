@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ..linalg.vectors import largest, typical
 from ..methods.task import Task
-from ..nlp.context import Context
+from ..nlp.context import Context, Effort
 from ..nlp.feasibility import out_of_reach, violations
 from ..nlp.result import Proof, Result
 from ..nlp.status import Status
@@ -23,7 +23,7 @@ def declared(
     """Return an attempt's proposal once it has been checked, or its conflict tried for a proof."""
     result = attempt.invert(proposal)
     if result.status.solved:
-        return checked(chain, context, result)
+        return result if task.effort is Effort.GUIDE else checked(chain, context, result)
     if result.status.is_failure:
         result = _with_a_proof(task, result)
     is_local = result.status is Status.INFEASIBLE and not result.conflict.proof

@@ -6,7 +6,7 @@ import itertools
 from dataclasses import replace
 
 from ..linalg.vectors import Vector
-from ..methods.task import Task
+from ..methods.task import Start, Task
 from ..nlp.context import Confirm, Context, Effort, Solve
 from ..nlp.errors import EvaluationError
 from ..nlp.problem import Problem
@@ -44,6 +44,9 @@ def solve(
         while attempt := next(pending, None):
             try:
                 if not (proposal := attempt.method(attempt.task, attempt.start, inner)):
+                    continue
+                if isinstance(proposal, Start):
+                    pending = itertools.chain(attempt.from_there(proposal), pending)
                     continue
                 result = declared(chain, task, inner, attempt, proposal)
                 result, follow_ups = probed(chain, task, inner, attempt, result)

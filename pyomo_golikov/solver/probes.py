@@ -14,7 +14,7 @@ from ..methods.equations.method import with_equalities_solved
 from ..methods.fits.method import fitted, squares_of
 from ..methods.multipliers.judging.unbounded import is_at_a_pole
 from ..methods.task import Task
-from ..nlp.context import Context
+from ..nlp.context import Context, Effort
 from ..nlp.feasibility import holds
 from ..nlp.reductions.bridge import AcrossAGap, Bridge
 from ..nlp.result import Result, WarmStart
@@ -57,7 +57,8 @@ def probed(chain: Chain, task: Task, context: Context, attempt: Attempt, result:
     """Return the same result, a better one, or a stall that says why it is no solution."""
     is_stalled = result.status is Status.STALLED and not attempt.is_try
     follow_ups: Iterable[Attempt] = ()
-    if attempt.probings and not task.options.is_plain and (result.status.solved or is_stalled):
+    is_wanted = attempt.probings and task.effort > Effort.GUIDE and not task.options.is_plain
+    if is_wanted and (result.status.solved or is_stalled):
         finding = _at_a_singularity(task, context, result)
         result, follow_ups = finding or _unbeaten(
             chain, task, context, attempt.probings - 1, result

@@ -159,3 +159,14 @@ def test_a_hessian_that_ignores_the_multipliers_is_not_used():
     m.box.inputs["a"].value, m.box.inputs["a"].lb = 1, 0.1
     m.f = pyo.Objective(expr=m.box.outputs["gain"], sense=pyo.maximize)
     assert solve(m).solver.iterations < 15 and m.box.inputs["a"].value == near(2)
+
+
+def test_a_search_does_not_take_the_rows_of_a_box_for_linear():
+    """With a b >= 1 on the circle, the largest a has a² = 2 + √3."""
+    m = pyo.ConcreteModel()
+    m.box = ExternalGreyBoxBlock(external_model=Circle())
+    m.box.inputs.set_values({"a": 1.6, "b": 1.0})
+    m.n = pyo.Var(domain=pyo.Integers, bounds=(1, 3))
+    m.enough = pyo.Constraint(expr=m.box.outputs["product"] >= m.n)
+    solve(m)
+    assert m.n.value == 1 and m.box.inputs["a"].value == near((2 + 3**0.5) ** 0.5, 1e-5)

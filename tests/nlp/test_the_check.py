@@ -38,8 +38,8 @@ def verdict(x, y, lower=(0.0, 0.0), scale=1.0, **options):
         ((1, 1), -0.5, (0.5, 0.5), one.NOT_COMPLEMENTARY),
         ((1.01, 0.99), -1, (0, 0), one.NOT_STATIONARY),
         ((0, 2), -2, (-2, 0), one.NOT_COMPLEMENTARY),  # A bound cannot pull.
-        ((-1, 3), -1, (0, 0), one.UNDEFINED),
-        ((np.nan, 1), -1, (0, 0), one.UNDEFINED),
+        ((-1, 3), -1, (0, 0), one.UNDEFINED_FAULT),
+        ((np.nan, 1), -1, (0, 0), one.UNDEFINED_FAULT),
     ],
 )
 def test_each_condition_is_checked_in_any_units(x, y, lower, fault, scale):

@@ -1,12 +1,14 @@
 """Solving again: what is reused, and that nothing goes stale."""
 
 import gc
+import math
 import pickle
 import tracemalloc
 import weakref
 
 import pyomo.environ as pyo
-from hypothesis import given
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import make, near, run, solve, values
 
@@ -57,6 +59,49 @@ def test_every_edit_is_seen(edits, new_solvers):
         solve(fresh := m.clone())
         pyo.assert_optimal_termination(run(m) if new_solvers else solver.solve(m))
         assert m.f() == near(fresh.f()) and values(m) == near(values(fresh), 1e-3)
+
+
+@settings(max_examples=25)
+@given(st.lists(st.integers(-7, 7), min_size=3, max_size=6), st.booleans())
+def test_kept_sizes_follow_data_that_move_by_decades(decades, at_once):
+    """The point of the ball of radius p that is nearest to (3p, 4p) is (0.6p, 0.8p)."""
+    m, solver = make([0.0, 0.0]), pyo.SolverFactory("golikov")
+    m.p, (x, y) = pyo.Param(initialize=1.0, mutable=True), m.x.values()
+    m.f = pyo.Objective(expr=(x - 3 * m.p) ** 2 + (y - 4 * m.p) ** 2)
+    m.c.add(x**2 + y**2 <= m.p**2)
+    for decade in [0, 0, *decades]:
+        m.p = 10.0**decade if at_once else m.p() * 10.0 ** (decade / 7)
+        pyo.assert_optimal_termination(solver.solve(m))
+        assert [x.value / m.p(), y.value / m.p()] == near([0.6, 0.8], 1e-4)
+
+
+def test_values_that_are_shifted_in_time_are_a_warm_start():
+    m, solver = make([0.0] * 40, bounds=[(0, 0.9)] * 40), pyo.SolverFactory("golikov")
+    m.now = pyo.Param(initialize=0, mutable=True)
+    m.f = pyo.Objective(expr=sum((x - pyo.sin((m.now + t) / 15)) ** 2 for t, x in m.x.items()))
+    solver.solve(m)
+    for m.now in range(1, 15):
+        m.x.set_values({t: m.x[t + 1].value for t in range(39)})
+        assert solver.solve(m).golikov.warm
+        wanted = [min(max(math.sin((m.now() + t) / 15), 0), 0.9) for t in m.x]
+        assert values(m) == near(wanted, 1e-4)
+
+
+@pytest.mark.parametrize("as_a_row", [False, True])
+def test_one_value_that_is_set_far_among_many_leads_to_its_own_solution(as_a_row):
+    """The first term has one minimum on the limit 0, and another at 2."""
+
+    def cost(x, *others):
+        return x * (x - 2) ** 2 + sum((v - 1) ** 2 for v in others)
+
+    rows, bounds = (lambda x, *_: [x >= 0] * as_a_row), [(None if as_a_row else 0, None)] * 1000
+    m, solver = make([0.01] * 1000, cost, rows, bounds), pyo.SolverFactory("golikov")
+    m.x[0].setub(0.5)
+    solver.solve(m)
+    m.x[0].setub(None)
+    assert solver.solve(m).golikov.warm and m.x[0].value == near(0)
+    m.x[0] = 1.7
+    assert solver.solve(m).golikov.warm and m.x[0].value == near(2)
 
 
 def test_reuse_and_warm_start():

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...graph.canonical import Canonical, canonical
 from ...graph.graph import Graph, Scaled, Sums
-from ...graph.intervals import INF, Range
+from ...graph.intervals import INF, Range, hull
 from ...graph.operations import POWER, PRODUCT, SQUARE
-from ...graph.passes.convexity import Convexity
+from ...graph.passes.convexity import Convexity, Facts
 from ...graph.passes.quadratics import Cones
 from ...graph.passes.squares import squares_in
 from ...graph.propagation import Box, Propagator
@@ -26,6 +26,19 @@ from .unfolding import graph_of
 
 PROOF_ROUNDS = 30  # A proof of a conflict takes so many rounds of propagation at most.
 PROOF_GAIN = 1e-4  # It goes on while some range loses this share.
+
+
+@dataclass
+class _Signs:
+    first: object  # It stands for the problem that asked first.
+    box: Box
+    moves: Mask
+    facts: Facts | None = None
+
+
+def _facts(graph: Graph, box: Box, moves: Mask | None = None) -> Facts:
+    moves = box.lower < box.upper if moves is None else moves
+    return Convexity.within(graph, graph.leaves, box, moves).of(graph.outputs)
 
 
 class GraphStructure:
@@ -83,26 +96,39 @@ class GraphStructure:
         known[: len(is_curved)] = ~self._incomplete | (sides[: len(is_curved)] == 0)
         if not sides[rows].any():
             return known
-        box, memo = self._box(lower, upper), self._program.memo
-        moves = box.lower < box.upper
-
-        def found_in(graph: Graph, box: Box) -> Any:
-            return Convexity.within(graph, graph.leaves, box, moves).of(graph.outputs)
-
-        def by_signs() -> Any:
-            signs = Box(np.where(box.lower >= 0, 0.0, -INF), np.where(box.upper <= 0, 0.0, INF))
-            return found_in(canonical(self.written(rows)), signs)
-
-        # A re-solve seldom changes a sign, and what the signs alone have shown stays true.
-        key = "signs", np.array([box.lower >= 0, box.upper <= 0, moves]).tobytes()
-        has_come_before = memo.get_or(key, lambda: self._memo.token) is not self._memo.token
-        bends = has_come_before and memo.get_or((*key, "facts"), by_signs).bends(sides[rows])
-        if not np.all(bends := bends | (sides[rows] == 0)):
+        box = self._box(lower, upper)
+        bends = (sides[rows] == 0) | self._by_signs(rows, box, sides[rows])
+        if not bends.all():
             bends |= self._memo.get_or(
-                np.array(box).tobytes(), lambda: found_in(self.graph(rows), box)
+                np.array(box).tobytes(), lambda: _facts(self.graph(rows), box)
             ).bends(sides[rows])
         known[rows] &= bends
         return known
+
+    def _by_signs(self, rows: Indices, box: Box, sides: Vector) -> Mask | bool:
+        """Return what the signs that the leaves have had in all solves so far show to be convex.
+
+        That stays true while no new sign turns up, so most re-solves need no analysis of their own.
+        """
+        signs, moves = (
+            Box(np.where(box.lower >= 0, 0.0, -INF), np.where(box.upper <= 0, 0.0, INF)),
+            box.lower < box.upper,
+        )
+        seen = self._program.memo.get_or(
+            ("signs", rows.tobytes()), lambda: _Signs(self._memo.token, signs, moves)
+        )
+        if seen.first is self._memo.token:  # A single solve would gain nothing by it.
+            return False
+        signs, moves = Box(*hull(signs, seen.box)), moves | seen.moves
+        if not (
+            seen.facts and np.array_equal(signs, seen.box) and np.array_equal(moves, seen.moves)
+        ):
+            seen.box, seen.moves, seen.facts = (
+                signs,
+                moves,
+                _facts(canonical(self.written(rows)), signs, moves),
+            )
+        return seen.facts.bends(sides)
 
     def _cones(self, problem: Problem, rows: Indices) -> tuple[Graph, Cones, Vector]:
         """Return the graph of all rows that have a limit, the cones among `rows`, and their limits."""

@@ -46,7 +46,7 @@ class _Tracker:
             self._context.observer.show(line._replace(length=step.length))
 
 
-def solve(task: Task, start: Start, context: Context) -> Result:
+def solve(task: Task, start: Start, context: Context) -> Result | Start:
     """Solve a square problem. Whatever p is, x_s is the root, so one outer step is enough."""
     problem, observer = task.problem, context.observer
     tracker = _Tracker(task, context, first := _start(task))
@@ -58,7 +58,7 @@ def solve(task: Task, start: Start, context: Context) -> Result:
         found = _solve(Equations(problem, tracker), first, task.options)
     except (Stop, KeyboardInterrupt) as stop:
         return _ended(tracker.best, Stop.status_of(stop))
-    if found.status.solved:
+    if isinstance(found, Result) and found.status.solved:
         if OUTER_STEPS <= observer.level < EVERY_STEP:
             violation = largest(violations(problem, found.values))
             observer.show(Line(found.values[0], violation, length=1.0))
@@ -67,13 +67,15 @@ def solve(task: Task, start: Start, context: Context) -> Result:
     return found
 
 
-def solve_the_equalities(task: Task, start: Start, context: Context, persistent: bool) -> Result:
+def solve_the_equalities(
+    task: Task, start: Start, context: Context, persistent: bool
+) -> Start | None:
     """Propose no solution, but a start for a nearly square model."""
     x = with_equalities_solved(task, context, persistent)
-    return Result.of(Status.STALLED, x, task.at(x).values)
+    return Start(x) if is_smooth(task.at(x)) else None
 
 
-def _solve(equations: Equations, start: EquationPoint, options: Options) -> Result:
+def _solve(equations: Equations, start: EquationPoint, options: Options) -> Result | Start:
     whole, end = equations.whole, equations.solve(start)
     if found := _proposal(equations, end, options):
         with contextlib.suppress(Stop):  # the root at hand will do
@@ -99,7 +101,9 @@ def _beyond_the_bounds(
     return root, nearly_met(whole, root.point if root else end, options)
 
 
-def _proposal(equations: Equations, point: EquationPoint, options: Options) -> Result | None:
+def _proposal(
+    equations: Equations, point: EquationPoint, options: Options
+) -> Result | Start | None:
     root = Root.at(equations.whole, point)
     for _ in range(SLOW_STEPS):
         if not root or root.reached(options) or not (closer := root.closer()):
@@ -110,7 +114,7 @@ def _proposal(equations: Equations, point: EquationPoint, options: Options) -> R
         return None
     solution = root.solution(limits.status, options)
     if not solution:  # The objective may prefer another root beside this one.
-        return _ended(root.point, Status.STALLED).with_evidence(is_one_of_many=True)
+        return Start(root.point.x)
     if len(equations.matching.spare_rows):
         rows = np.union1d(solution.optimum.dependent_rows, equations.matching.overdetermined()[0])
         return solution.with_evidence(dependent_rows=rows)

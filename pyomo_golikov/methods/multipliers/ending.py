@@ -10,14 +10,14 @@ from ...nlp.result import Optimum, Result, Unfinished
 from ...nlp.status import Status
 from ..minimiser.curvature import shows_a_minimum
 from ..minimiser.minimiser import Minimiser
-from ..minimiser.subproblem import Iterate
+from ..minimiser.subproblem import Iterate, Residuals
 from .judging.dependence import dependent_rows, rows_without_multipliers
 from .judging.judge import Judge
-from .judging.polish import Polished
+from .judging.polish import Polished, corrected
 from .parameters.schedule import Schedule
 from .recovery import Recovery
 from .report import Report
-from .rescaling import Handover, misfit
+from .rescaling import Handover, Rescale, misfit
 
 # With these a run returns its best point. With others it is the last, which the user or a proof chose.
 UNFINISHED = Status.STALLED, Status.STEP_LIMIT, Status.TIME_LIMIT, Status.CPU_LIMIT
@@ -25,7 +25,12 @@ UNFINISHED = Status.STALLED, Status.STEP_LIMIT, Status.TIME_LIMIT, Status.CPU_LI
 
 class Ending:
     def __init__(
-        self, minimiser: Minimiser, schedule: Schedule, recovery: Recovery, report: Report
+        self,
+        minimiser: Minimiser,
+        schedule: Schedule,
+        recovery: Recovery,
+        report: Report,
+        only_guides: bool,
     ) -> None:
         self._minimiser, self._form, self._schedule = minimiser, minimiser.form, schedule
         self._recovery, self._report = recovery, report
@@ -33,7 +38,8 @@ class Ending:
         self._judge = Judge(self._form, self._options, minimiser.it, polishes=not self._is_exact)
         self._examined: tuple[Iterate, Polished] | None = None
         self._incumbent, self._rank = minimiser.it, self._present_rank()
-        self.objective_size = 1.0
+        self._rough: Iterate | None = None  # A run that only guides a search has ended here.
+        self.objective_size, self._only_guides = 1.0, only_guides and not self._is_exact
 
     @property
     def has_acceptable_point(self) -> bool:
@@ -55,8 +61,24 @@ class Ending:
         minimiser = self._minimiser
         predicted = minimiser.last.predicted if minimiser.steps else math.inf
         if not self._is_exact and self._judge.is_due(minimiser.it, minimiser.residuals, predicted):
-            return self.examine()
+            return self._rough_end() or self.examine()
         return None
+
+    def _rough_end(self) -> Status | None:
+        """End a run that only guides a search, if one correction leaves its scaled errors within `tol`."""
+        minimiser = self._minimiser
+        if (
+            not (self._only_guides and minimiser.steps and (system := minimiser.factored()))
+            or system.shift
+        ):
+            return None
+        it = corrected(system, minimiser.it, system.correction(minimiser.it))
+        # Nodes are compared by their objectives, so a small one needs smaller errors.
+        size = min(1.0, abs(it.point.f)) if it and self._form.has_objective else 1.0
+        if not (it and Residuals(self._form, it).overall <= self._options.tol * size):
+            return None
+        self._rough = it
+        return Status.OPTIMAL
 
     def examine(self) -> Status | None:
         """Return a status if the iterate is a solution, or as near to one as the run will get."""
@@ -77,9 +99,9 @@ class Ending:
             return None if self._recovery.leaves_the_saddle(saddle) else Status.STALLED
         if status := judge.verdict(found, qualified):
             return status
-        return (
-            Status.STALLED if self._recovery.wants_new_sizes(found.errors, judge.misses) else None
-        )
+        if self._recovery.wants_new_sizes(found.errors, judge.misses):
+            raise Rescale(of_objective=False)
+        return None
 
     def _present_finding(self) -> Polished | None:
         examined = self._examined
@@ -94,6 +116,12 @@ class Ending:
         it, best, form = self._minimiser.it, self._judge.best, self._form
         if best and status in (Status.STALLED, Status.INFEASIBLE):
             status = Status.ACCEPTABLE
+        if self._rough:
+            it, tau = self._rough, self._schedule.tau.tau
+            multipliers = form.to_user(it.point, it.y, it.z)
+            return Result.of(
+                status, it.point.user_x, it.point.evaluation.values, multipliers, tau=tau
+            )
         if not (best and status.solved):
             at_best = self._incumbent.point.evaluation
             if status is Status.INFEASIBLE and holds(form.problem, at_best, 0.0).all():

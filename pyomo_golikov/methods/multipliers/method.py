@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.vectors import largest
-from ...nlp.context import Context
+from ...nlp.context import Context, Effort
 from ...nlp.feasibility import violations
 from ...nlp.options import Options
 from ...nlp.result import Result
@@ -15,7 +15,7 @@ from ...nlp.status import Status
 from ...nlp.verdict.check import check
 from ..task import Plan, Start, Task
 from . import opening
-from .rescaling import with_a_flatter_objective
+from .rescaling import Handover, Rescale, with_a_flatter_objective
 from .run import Run
 from .signs import MANY, PATIENCE
 from .steady import SteadyStart
@@ -32,11 +32,13 @@ def solve(task: Task, start: Start, context: Context, kept: SteadyStart | None =
     first = kept.opening if kept else _opening(task, start, first_options)
     may_rescale = options.scaling == "gradient" and not options.is_to_the_letter
     estimate = not (warm or kept) and task.p0 is None
-    plan = start.plan._replace(estimate=estimate, may_rescale=may_rescale)
+    plan = start.plan._replace(
+        estimate=estimate, may_rescale=may_rescale, only_guides=task.effort is Effort.GUIDE
+    )
     result, handover = (run := Run(first, context, plan, kept.path if kept else None)).solve()
     if kept and not result.status.solved:
         return kept.converged(result)
-    while result.status is Status.STALLED and run.wants_a_flatter_objective:
+    while isinstance(handover, Rescale):
         context.observer.say("Going on with a new scale for the objective.")
         form, point = with_a_flatter_objective(run.minimiser.form, run.minimiser.it.point)
         first = opening.cold(form, choice, first_options, point, None)
@@ -46,7 +48,8 @@ def solve(task: Task, start: Start, context: Context, kept: SteadyStart | None =
     for count in range(1, MANY + 1):
         accepted += result.status.solved
         # Where the multipliers do not exist, no sizes will bring (2) within `tol`.
-        if not handover or accepted > ACCEPTED_RESCALINGS or len(result.optimum.rows_without_duals):
+        is_in_vain = accepted > ACCEPTED_RESCALINGS or len(result.optimum.rows_without_duals)
+        if is_in_vain or not isinstance(handover, Handover):
             break
         context.observer.say("Going on with new scales for the Vars.")
         plan = Plan(

@@ -29,6 +29,13 @@ LONGEST_MOVE = 1e30  # One rescaling changes a size by at most this factor.
 LARGEST_BARRIER = 1e-2  # A stronger barrier would undo what the last run has reached.
 
 
+class Rescale(Exception):
+    """Ends a run whose scales have turned out wrong. Either the objective's is, or the variables'."""
+
+    def __init__(self, of_objective: bool) -> None:
+        self.of_objective = of_objective
+
+
 def misfit(errors: Errors, scaled_violation: float = 0.0) -> bool:
     """Return whether the sizes are so far off that they keep the errors from falling."""
     if not (

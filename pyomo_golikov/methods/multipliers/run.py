@@ -48,7 +48,7 @@ from .judging.unbounded import may_run_away, runaway
 from .opening import Opening
 from .recovery import NEARLY_FEASIBLE, Next, Recovery
 from .report import Report
-from .rescaling import Handover, has_outgrown
+from .rescaling import Handover, Rescale, has_outgrown
 from .restoration import Restoration
 
 SEIDEL_ROW_BY_ROW = 20  # Up to so many rows, each is a block of the Seidel process.
@@ -68,21 +68,30 @@ class Run:
         self.minimiser = minimiser = Minimiser(subproblem, it, plan.projections, path)
         self.report = Report(context, minimiser, self._schedule)
         self._recovery = Recovery(minimiser, self._schedule, plan, self.report)
-        self.ending = Ending(minimiser, self._schedule, self._recovery, self.report)
+        self.ending = Ending(
+            minimiser, self._schedule, self._recovery, self.report, plan.only_guides
+        )
+        self._ray: Vector | None = None
+        self._has_sought_a_ray = False
         self._first, self._first_step = it.point, context.budget.steps
         self._s, self._p = 0, subproblem.penalty.p
 
-    def solve(self) -> tuple[Result, Handover | None]:
-        """Return the result, and where to go on from if other sizes could do better."""
+    def solve(self) -> tuple[Result, Handover | Rescale | None]:
+        """Return the result, and how to go on if other scales could do better."""
+        wish = None
         try:
             status = self._open()
             while not status:
                 status = self.minimise() or self._close_outer_step() or self._open_outer_step()
         except (Stop, KeyboardInterrupt) as stop:
             status = Stop.status_of(stop)
+        except Rescale as rescale:
+            status, wish = Status.STALLED, rescale
         result = self.ending.result(status, self._p)
         if status is Status.UNBOUNDED:
-            result = result.with_evidence(direction=vars(self).get("_ray"))
+            result = result.with_evidence(direction=self._ray)
+        if wish and wish.of_objective and not result.status.solved:
+            return result, wish
         return result, self.ending.handover(result.status) if self._plan.may_rescale else None
 
     def minimise(self) -> Status | None:
@@ -134,7 +143,7 @@ class Run:
     def _step(self) -> Status | None:
         minimiser, before, watch = self.minimiser, self.minimiser.it.point, self._context.watch
         self._context.begin_step()
-        if (runs_away := may_run_away(self._first, before)) and self._ray is not None:
+        if (runs_away := may_run_away(self._first, before)) and self._has_a_ray():
             return Status.UNBOUNDED
         system, may_rise = minimiser.linearised(), self._s or self._options.tau is None
         if system and may_rise and self._schedule.raises_tau(minimiser, system, runs_away):
@@ -153,10 +162,12 @@ class Run:
             or self._recovery.follow(step)
         )
 
-    @functools.cached_property
-    def _ray(self) -> Vector | None:
-        """A linear ray does not depend on x, so it is looked for once."""
-        return linear_ray(self._form.problem, self._first.user_x, self._context.budget)
+    def _has_a_ray(self) -> bool:
+        """Return whether a linear ray exists. That does not depend on x, so it is looked for once."""
+        if not self._has_sought_a_ray:
+            self._has_sought_a_ray = True
+            self._ray = linear_ray(self._form.problem, self._first.user_x, self._context.budget)
+        return self._ray is not None
 
     def _close_outer_step(self) -> Status | None:
         if self.report.record():
@@ -196,17 +207,12 @@ class Run:
         status = self.ending.examine() if self._plan.tentative else None
         return status or self.ending.examine_if_due()
 
-    @property
-    def wants_a_flatter_objective(self) -> bool:
-        """Rule 6 too: a cold run begins again if its objective outgrows its scale in the first (4)."""
-        minimiser, plan = self.minimiser, self._plan
-        is_early = plan.estimate and not (self._s or minimiser.subproblem.elasticity)
-        return is_early and plan.may_rescale and has_outgrown(self._form, minimiser.it.point)
-
     def _keep_to_the_plan(self, step: Step) -> Status | None:
         plan, form, steps = self._plan, self._form, self._context.budget.steps - self._first_step
-        if self.wants_a_flatter_objective:
-            return Status.STALLED
+        # Rule 6 too: a cold run begins again if its objective outgrows its scale in the first (4).
+        is_early = plan.estimate and not (self._s or self.minimiser.subproblem.elasticity)
+        if is_early and plan.may_rescale and has_outgrown(form, self.minimiser.it.point):
+            raise Rescale(of_objective=True)
         if plan.tentative and step.length < SHORT_LENGTH:
             return self.ending.examine() or Status.STALLED
         is_square = form.n <= form.equalities  # Then feasibility is all there is to reach.

@@ -11,6 +11,7 @@ from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr.numeric_expr import (
     DivisionExpression,
     MonomialTermExpression,
+    NPV_NegationExpression,
     ProductExpression,
 )
 from pyomo.core.expr.numvalue import NonNumericValue
@@ -74,6 +75,10 @@ def number(item: Any, given: Mapping[int, float] = _NOTHING) -> float:
     try:
         if kind_of(item) is NUMBER:
             return float(item)
+        if (
+            item.__class__ is NPV_NegationExpression
+        ):  # Pyomo writes x - p so, and its visitor is slow.
+            return -number(item.args[0], given)
         if item.is_expression_type():
             return float(_Evaluator(given).dfs_postorder_stack(item))
         return float(given[id(item)] if id(item) in given else item())

@@ -29,6 +29,7 @@ OBJECTIVE_VALUE = 0.3
 PROBED = 0.5  # This is that of what a probe has shown.
 UNIT_WEIGHT = 1e-4  # The modeller's unit has this weight, and so decides where nothing else does.
 NEGLIGIBLE = 1e-6  # A term below this share of its row says nothing.
+FAR_FACTOR = 10.0  # A value that changes by this factor calls for new sizes.
 REFITS = 3  # In each of these, evidence that is off by more than a decade loses weight.
 PROBES = 3
 PROBE_LENGTH = 0.3
@@ -66,6 +67,33 @@ def with_sizes(problem: Problem, push: float, at: Callable[[Vector], Evaluation]
     factors = 1 / np.maximum(largest_at(evidence.rows, slopes, len(rows)), least)
     factors[0] *= OBJECTIVE_SLOPE
     return dataclasses.replace(sized, row_factors=factors)
+
+
+class KeptSizes:
+    """The sizes that were found for one problem, which serve for warm runs while it changes little."""
+
+    def __init__(self, given: Problem, sized: Problem, objective: float) -> None:
+        """Keep the factors of `sized`. The objective's terms at its start add up to `objective`."""
+        self._users_own, self._objective = _users_factors(given), objective
+        self._factors = sized.row_factors, sized.column_factors
+        self._zero, self._values = NEGLIGIBLE * sized.units, np.abs(given.start)
+
+    def applied_to(self, problem: Problem, objective: float) -> Problem | None:
+        """Return the problem in these sizes, unless its objective or many of its values have moved far."""
+        values = np.abs(problem.start)
+        low, high = np.minimum(values, self._values), np.maximum(values, self._values)
+        moved = np.count_nonzero((high > FAR_FACTOR * low) & (low > self._zero))
+        least, most = sorted([objective, self._objective])
+        is_near = moved <= FEW_SHARE * len(low) and most <= FAR_FACTOR * least
+        if not (is_near and _users_factors(problem) == self._users_own):
+            return None
+        rows, columns = self._factors
+        return dataclasses.replace(problem, row_factors=rows, column_factors=columns)
+
+
+def _users_factors(problem: Problem) -> list[bytes]:
+    given = problem.row_factors, problem.column_factors
+    return [b"" if factors is None else factors.tobytes() for factors in given]
 
 
 def sizes_of(problem: Problem) -> Vector:

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.vectors import clipped, largest
 from ...model.compiled import CompiledModel
 from ...nlp.problem import Multipliers, Problem
 from ...nlp.result import Result
 from .cache import Attachment
 
+NEAR_VALUES = 0.1  # Near values differ by this share of their sizes, as a root mean square.
+LEFT = 1e-6  # A value has left its limit if it is this share of its size away.
 _ATTRIBUTE = "_golikov_session"
 
 
@@ -38,22 +41,37 @@ class Session(Attachment):
         return getattr(model, "__dict__", {}).get(_ATTRIBUTE)
 
     def multipliers_for(self, compiled: CompiledModel, problem: Problem) -> Multipliers | None:
-        """Return the last multipliers, if the model still holds the solution that they belong to.
+        """Return the last multipliers, if the model's values are still near the solution.
 
-        A user who has set other values wants a start from those, as Ipopt would make it.
+        A user who has set far values wants a start from those, as Ipopt would make it. A limit that a
+        value has left loses its multiplier, which would pull that value straight back.
         """
         solution, last = self.result, self.result.multipliers
         if not (self.warms and solution.status.solved) or problem.sense != self.problem.sense:
             return None
         columns = _places(self.variables, compiled.variables)
         known = columns >= 0
-        if not known.any() or (solution.x[columns[known]] != problem.start[known]).any():
+        before = solution.x[columns]
+        moves = (
+            known
+            * (problem.start - before)
+            / np.maximum(np.abs(before), min(1.0, largest(before)) or 1.0)
+        )
+        if not known.any() or moves @ moves > NEAR_VALUES**2 * np.count_nonzero(known):
             return None
         rows = _places(self.rows, compiled.rows)
         if rows[0] < 0:  # another objective
             return None
         lower, upper = (np.where(known, side[columns], 0.0) for side in (last.lower, last.upper))
-        return Multipliers(np.where(rows >= 0, last.rows[rows], 0.0), lower, upper)
+        weights = np.where(rows >= 0, last.rows[rows], 0.0)
+        if moves.any():
+            lower[moves > LEFT] = upper[moves < -LEFT] = 0.0
+            at_x = problem.functions.at(clipped(problem.start, problem.lower, problem.upper))
+            slack = np.where(
+                weights > 0, problem.row_upper - at_x.values, at_x.values - problem.row_lower
+            )
+            weights[(problem.row_lower < problem.row_upper) & (slack > LEFT * at_x.terms())] = 0.0
+        return Multipliers(weights, lower, upper)
 
 
 def _places(old: list[Any], new: list[Any]) -> np.ndarray:

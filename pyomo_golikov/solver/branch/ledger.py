@@ -128,7 +128,9 @@ class Ledger:
         tol, options = max(self.options.tol, RELAXED_TOL), self.options
         if not exact:
             options = replace(options, tol=tol, acceptable_tol=100 * tol, max_iter=self._steps)
-        return self._within(problem or self.problem, box, near, Effort.ONE_RUN, options)
+        return self._within(
+            problem or self.problem, box, near, Effort.ONE_RUN if exact else Effort.GUIDE, options
+        )
 
     def is_new(self, x: Vector) -> bool:
         return self._key(x) not in self._tried

@@ -92,10 +92,9 @@ class _Trial(NamedTuple):
 
 def _corrections(system: NewtonSystem, it: Iterate, step: Direction) -> Iterator[_Trial]:
     for _ in range(CORRECTIONS):
-        corrected = _corrected(system, it, step)
-        if corrected is None:
+        if (found := corrected(system, it, step)) is None:
             return
-        it, before = corrected, largest(step.x)
+        it, before = found, largest(step.x)
         step = system.correction(it)
         after = largest(step.x)
         yield _Trial(it, step, after / (before + TINY))
@@ -122,7 +121,8 @@ def rank(errors: Errors, options: Options) -> Rank:
     return Rank(not errors.optimal(options), not errors.acceptable(options), worst)
 
 
-def _corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | None:
+def corrected(system: NewtonSystem, it: Iterate, step: Direction) -> Iterate | None:
+    """Return the iterate after a correction, unless that is too long or leaves the domain."""
     form, bounds = system.form, system.form.bounds
     if largest(step.x / np.maximum(1.0, np.abs(it.point.x))) > 1:  # too far for a chord step
         return None
