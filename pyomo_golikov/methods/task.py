@@ -32,7 +32,6 @@ class Plan(NamedTuple):
     steps: float = math.inf  # The run gives up after so many steps.
     infeasible_steps: float = math.inf  # It gives up after so many if it is still not feasible.
     tentative: bool = False  # It only tries whether the start is near a solution.
-    projections: int = 0  # So many steps may be projected onto the bounds.
     estimate: bool = False  # Its first y is a least-squares estimate.
     follows_a_solution: bool = False  # It gives up where it would otherwise restore feasibility.
     may_rescale: bool = False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import itertools
 import operator
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from ..expressions.derivatives.chain import LARGEST_BLOCK, TooDense
 from ..expressions.derivatives.functions import TapeFunctions
+from ..expressions.derivatives.parts import tape_of_rows
 from ..expressions.derivatives.shared import program_of
 from ..expressions.graphs.structure import GraphStructure
 from ..expressions.terms.nodes import VARIABLE, kind_of
@@ -32,6 +32,8 @@ from .reading.grey_box import WithGreyBoxes
 from .reading.rows import RowBounds, Sides, expressions_of, sides_of
 from .reading.trees import nodes_below
 from .reading.variables import among, read_variables
+
+LEAST_PART = 0.5  # A smaller share of the rows is walked, since a part costs as much as its whole.
 
 
 class CompiledModel:
@@ -58,6 +60,7 @@ class CompiledModel:
         self.all_variables, self.data, self._named = walk.variables, walk.data, walk.named
         # This is the sense where only the prices of a lifting make an objective.
         self._paying = 0.0
+        self._whole: CompiledModel | None = None  # It has been walked, if this is a part of it.
         self._load(walk.tape, tick)
 
     def _load(self, tape: Tape, tick: Tick) -> None:
@@ -88,6 +91,29 @@ class CompiledModel:
         )
         other._row_bounds = self._row_bounds.with_rows([row.lower for row in rows])
         other.data, other.is_lifted, other._paying = data, True, sense
+        other._load(tape, tick)
+        return other
+
+    def part(self, components: Components, tick: Tick) -> CompiledModel | None:
+        """Return the model of `components` without a walk, if they are most of the walked rows."""
+        whole, rows = self._whole or self, [components.objective, *components.constraints]
+        is_plain = not any(
+            own.grey_boxes or own.complementarities for own in (whole.components, components)
+        )
+        if not (is_plain and rows[0] is whole.rows[0] and len(rows) >= LEAST_PART * whole.own_rows):
+            return None
+        place = dict(zip(map(id, whole.rows), range(whole.own_rows), strict=False))
+        kept = [place.get(id(row), -1) for row in rows]
+        other = copy.copy(whole)
+        other._whole, other.rows, other.own_rows = whole, rows, len(rows)
+        other._expressions = [whole._expressions[row] for row in kept]
+        if -1 in kept or not other.adopt(components):
+            return None
+        tape, is_used = tape_of_rows(whole.program, np.array(kept))
+        count = len(whole.all_variables)
+        other.all_variables = list(itertools.compress(whole.all_variables, is_used[:count]))
+        other.data = list(itertools.compress(whole.data, is_used[count:]))
+        other._row_bounds = whole._row_bounds.of_rows(np.array(kept))
         other._load(tape, tick)
         return other
 
@@ -191,7 +217,8 @@ class CompiledModel:
             ) from None
         sums = self.functions.long_sums.tolist()
         owners = [owner_of(self.rows[self.row_of_slot(slot)]) for slot in sums]
-        self.rows = self.rows[: program.outputs] + [HelperRow(owner) for owner in owners]
+        if owners or len(self.rows) > program.outputs:
+            self.rows = self.rows[: program.outputs] + [HelperRow(owner) for owner in owners]
         free = list(itertools.compress(self.all_variables, (~fixed).tolist()))
         self.own_columns = len(free) - (
             sum(type(v) is HelperVar for v in free) if self.is_lifted else 0
@@ -200,18 +227,15 @@ class CompiledModel:
         self.fixed_variables = list(itertools.compress(self.all_variables, fixed.tolist()))
         self._fixed, self.workspace.sizes = fixed, None
 
-    def with_factors(self, problem: Problem) -> Problem:
-        """Return the problem with the user's `scaling_factor`."""
-        if not self.components.suffixes:
-            return problem
-        factors = []
-        for items in (self.rows, self.variables):
-            given = self.suffix("scaling_factor", items)
-            if given is not None:
+    def scaling_factors(self) -> dict[str, Any]:
+        """Return the user's `scaling_factor`, by the fields of a `Problem` that take any."""
+        factors = {}
+        for field, items in ("row_factors", self.rows), ("column_factors", self.variables):
+            if (given := self.suffix("scaling_factor", items)) is not None:
                 for k in np.flatnonzero((given == 0) | np.isinf(given)):
                     raise ModelError(f"The scaling_factor of '{items[k].name}' is {given[k]}.")
-            factors.append(None if given is None else np.abs(given))
-        return dataclasses.replace(problem, row_factors=factors[0], column_factors=factors[1])
+                factors[field] = np.abs(given)
+        return factors
 
     def suffix(self, name: str, items: list[Any]) -> Vector | None:
         """Return by item what the suffixes `name` export, or NaN. It is None if they export nothing."""

@@ -15,7 +15,7 @@ from ..linalg.vectors import Vector, largest
 from .feasibility import violations
 from .options import Options
 from .problem import Problem
-from .result import OuterStep, Result, WarmStart
+from .result import OuterStep, Result
 from .scales.sizes import KeptSizes
 from .status import Status, Stop
 
@@ -208,5 +208,3 @@ class Context:
 
 # It returns a point with whole integers as the user's own model has it, unless that model refuses it.
 Confirm = Callable[[Result], Result | None]
-# It solves a continuous problem, warm if it is given multipliers.
-Solve = Callable[[Problem, Context, WarmStart | None, Effort], Result]

@@ -109,9 +109,14 @@ class Problem:
         """The number of rows that belong to no long sum."""
         return len(self.row_lower) - self.long_sums
 
+    @property
+    def own_columns(self) -> int:
+        """The number of columns that belong to no long sum."""
+        return len(self.start) - self.long_sums
+
     def own_point(self, x: Vector) -> Vector:
         """Return x without the helpers of any rewritten form, and with 0 for each long sum."""
-        own = len(self.start) - self.long_sums
+        own = self.own_columns
         return x if len(x) == own else np.concatenate([x[:own], np.zeros(self.long_sums)])
 
     @functools.cached_property

@@ -76,6 +76,12 @@ class Optimum(NamedTuple):
     tau: float = 0.0  # The run ended with this τ, which a warm start keeps.
     at_x: Evaluation | None = None  # It holds the derivatives, which the probes use again.
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether the solution is isolated, and its multipliers exist and are unique."""
+        is_isolated = self.accuracy is not None and self.accuracy.values < UNDETERMINED
+        return is_isolated and not (len(self.dependent_rows) or len(self.rows_without_duals))
+
 
 class Proof(enum.Enum):
     """How a conflict was shown to hold within all of the bounds."""
@@ -178,6 +184,7 @@ class WarmStart(NamedTuple):
     multipliers: Multipliers
     tau: float = 0.0
     is_resumed: bool = True  # They are from the last solve of these rows, and not from the user.
+    is_regular: bool = False  # Their solution was an isolated one, and they were unique there.
 
 
 class Searched(NamedTuple):

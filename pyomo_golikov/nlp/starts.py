@@ -37,5 +37,5 @@ def spread_starts(
         reach = np.where(np.isfinite(upper - lower) & (spread == np.inf), np.inf, reach)
         low, high = np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)
         x = low + (high - low) * (strata[:, k % CUBE] + random.random(n)) / size
-        x[n - problem.long_sums :] = 0.0
+        x[problem.own_columns :] = 0.0
         yield x

@@ -15,9 +15,11 @@ from ..model.choices.restate import restated_components
 from ..model.collector import no_garbage_collection
 from ..model.compiled import CompiledModel
 from ..model.curves import own_curves
+from ..model.evaluation_errors import naming_failures
 from ..model.explain.explanation import Explanation, explain
 from ..model.helpers import owners
 from ..model.reading.components import Components, find_components
+from ..model.statement import ModelStatement
 from ..nlp.context import Budget, Context, Effort, Hooks
 from ..nlp.errors import ModelError
 from ..nlp.options import Options
@@ -27,16 +29,15 @@ from ..nlp.status import Status, Stop
 from ..nlp.verdict.convex import bound_of, is_convex
 from ..nlp.words import listing
 from ..solver import door
+from ..solver.door import Prepared, Solved
 from .details import Details
 from .ipopt_options import read_options
 from .logs.ipopt_log import IpoptLog
 from .logs.log import Log, with_output_file
 from .outcome import Outcome
 from .session.cache import Cache
-from .session.evaluation_errors import naming_failures
-from .session.memory import Session
+from .session.memory import Session, warm_start
 from .session.search import Multistart
-from .session.stages import Solved, Stages
 
 logger = logging.getLogger("pyomo_golikov")
 
@@ -98,7 +99,10 @@ class Core:
                     if compiled.discrete and not options.relax_integers:
                         outcome = self._with_choices(model, compiled, problem, context, explained)
                     else:
-                        found = Stages(compiled, problem, last, context).solve()
+                        was_lifted = bool(last and last.compiled.is_lifted)
+                        solver = Prepared(ModelStatement(compiled, options), was_lifted)
+                        warm = warm_start(compiled, problem, last, options)
+                        found = solver.solve(problem, context, warm)
                         outcome = self._continuous(
                             model, compiled, problem, found, context, explained
                         )
@@ -228,6 +232,8 @@ def _compiled(
         return last.written, True
     cache = Cache.of(components) if context.options.reuse else Cache()
     kept = cache.take(components)
-    compiled = kept if kept and fits(kept) else CompiledModel(components, tick, rewrite)
-    cache.put(compiled)
+    if not (kept and fits(kept)):
+        is_alike = last and last.written.split_sums == rewrite
+        kept = last.written.part(components, tick) if last and is_alike else None
+    cache.put(compiled := kept or CompiledModel(components, tick, rewrite))
     return compiled, compiled is kept

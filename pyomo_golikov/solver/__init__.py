@@ -1,1 +1,1 @@
-"""The door to the numerical wing. The Pyomo wing calls `solve`, and nothing else from here."""
+"""Decides how a problem is solved. The Pyomo wing uses only `door.py`."""

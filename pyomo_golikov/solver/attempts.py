@@ -1,6 +1,6 @@
 """What is tried on a problem, and in which order.
 
-Each function here only yields attempts. `door.solve` makes them one after another, and asks for no
+Each function here only yields attempts. `smooth.solve` makes them one after another, and asks for no
 more once a result settles the problem.
 """
 
@@ -20,6 +20,7 @@ from ..methods.equations import method as equations
 from ..methods.fits import method as fits
 from ..methods.minimiser.layout import Layout
 from ..methods.multipliers import method as multipliers
+from ..methods.multipliers import tracking
 from ..methods.multipliers.judging.own_sizes import ZERO
 from ..methods.multipliers.level import by_levels
 from ..methods.multipliers.opening import multipliers_at
@@ -38,7 +39,6 @@ from ..nlp.status import Status
 from ..nlp.verdict.ranking import best_of
 
 WARM_STEPS = 40  # A warm run gets so many steps, since a cold one seldom needs more.
-PROJECTIONS = 6  # So many of its steps may change the active set at once. More can cycle.
 KEPT_BARRIER = 1e-12  # This barrier is too weak to move a start that is a solution.
 PLAINLY_INFEASIBLE = 1e-3  # Near a solution, no row is violated by this share of its terms.
 PATIENCE_WITH_FREEDOM = 300  # With an objective that pulls, a run has so many steps to be feasible.
@@ -118,8 +118,10 @@ def by_structure(task: Task, context: Context, warm: WarmStart | None = None) ->
 def from_multipliers(task: Task, context: Context, warm: WarmStart | None) -> Iterator[Attempt]:
     """Yield a run that keeps the start as it is, with multipliers that are known or that fit it."""
     if warm:
-        is_exact = task.options.is_to_the_letter
-        plan = Plan() if is_exact else Plan(WARM_STEPS, projections=PROJECTIONS)
+        may_follow = warm.is_regular and _takes_shortcuts(task) and _has_an_objective(task)
+        if may_follow and _is_the_default(task):
+            yield Attempt(tracking.solve, task, Start(warm=warm), is_try=True)
+        plan = Plan() if task.options.is_to_the_letter else Plan(WARM_STEPS)
         yield Attempt(multipliers.solve, task, Start(None, NO_PUSH, warm, plan=plan), is_try=True)
         context.observer.say("The warm start went badly. Starting cold.")
     elif _takes_shortcuts(task) and (attempt := _from_a_solution(task)):
@@ -150,7 +152,7 @@ def _from_a_solution(task: Task) -> Attempt | None:
             yield Attempt(multipliers.solve, task)
 
     warm, mu = WarmStart(found[0], is_resumed=False), NO_BARRIER if any_will_do else KEPT_BARRIER
-    start = Start(x, 0.0, warm, mu, Plan(WARM_STEPS, tentative=True, projections=PROJECTIONS))
+    start = Start(x, 0.0, warm, mu, Plan(WARM_STEPS, tentative=True))
     return Attempt(multipliers.solve, task, start, unless_isolated, is_try=True)
 
 

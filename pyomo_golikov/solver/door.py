@@ -1,87 +1,20 @@
-"""The one function through which a problem is solved: reduce, attempt, check, invert."""
+"""All that the Pyomo wing uses of the solver."""
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import replace
-
-from ..linalg.vectors import Vector
-from ..methods.task import Start, Task
-from ..nlp.context import Confirm, Context, Effort, Solve
-from ..nlp.errors import EvaluationError
+from ..nlp.context import Confirm, Context
 from ..nlp.problem import Problem
-from ..nlp.result import Ray, Result, Searched, WarmStart
-from ..nlp.status import Status, Stop
-from ..nlp.verdict.ranking import conclusion
-from ..nlp.verdict.rays import far_along
-from .attempts import attempts, with_steps_for_the_rest
-from .chain import Chain, at_start
-from .declare import declared
-from .probes import probed
+from ..nlp.result import Searched
+from .prepared import Prepared, Solved
+from .smooth import solve
 
-
-def solve(
-    problem: Problem,
-    context: Context,
-    warm: WarmStart | None = None,
-    p0: Vector | None = None,
-    effort: Effort = Effort.ALL,
-) -> Result:
-    """Solve the problem from its start, and return the best result, whatever its status is.
-
-    `p0` goes by row, with NaN where the default is wanted. The caller sets NumPy to ignore
-    floating-point errors, since undefined values are passed on as NaN.
-    """
-    options, chain = context.options, Chain(problem, context.options)
-    inner = chain.observed(context)
-    task = Task.of(chain.apply(), inner, p0, effort, chain.evaluated)
-    if conflict := chain.conflict():
-        return conflict
-
-    results: list[Result] = []
-    pending = attempts(task, inner, chain.forward(warm), results)
-    try:
-        while attempt := next(pending, None):
-            try:
-                if not (proposal := attempt.method(attempt.task, attempt.start, inner)):
-                    continue
-                if isinstance(proposal, Start):
-                    pending = itertools.chain(attempt.from_there(proposal), pending)
-                    continue
-                result = declared(chain, task, inner, attempt, proposal)
-                result, follow_ups = probed(chain, task, inner, attempt, result)
-            except EvaluationError:  # At a start of our own choice, that is no fault of the model.
-                if options.halt_on_ampl_error or not results:
-                    raise
-                continue
-            results.append(result)
-            inner = with_steps_for_the_rest(task, inner, results)
-            pending = itertools.chain(follow_ups, () if result.settles else pending)
-    except (Stop, KeyboardInterrupt) as stop:  # It came between two runs.
-        results.append(at_start(task.problem, Stop.status_of(stop)))
-    if results[-1].status is Status.STEP_LIMIT and context.budget.steps < options.max_iter:
-        results[-1] = results[-1].with_status(Status.STALLED)  # The limit was one of our own.
-
-    best = conclusion(task.problem, options, results)
-    if best.status is Status.UNBOUNDED and task.layout.m:
-        # So far out, rounding hides any violation, so a ray proves nothing without a feasible point.
-        inner.observer.say(
-            "The objective runs away. Looking for a feasible point of ordinary size."
-        )
-        plain = replace(inner, last_step=context.last_step)
-        found = solve(replace(task.problem, sense=0.0), plain, effort=effort)
-        if not found.status.solved:
-            best = found
-        elif isinstance(best.evidence, Ray) and best.evidence.direction is not None:
-            x = far_along(found.x, best.evidence.direction)
-            best = replace(best, x=x, values=task.at(x).values)
-    return chain.invert(best)
+__all__ = ["Prepared", "Solved", "search", "solve"]
 
 
 def search(
-    problem: Problem, context: Context, solve: Solve, confirm: Confirm, may_be_convex: bool
+    solver: Prepared, problem: Problem, context: Context, confirm: Confirm, may_be_convex: bool
 ) -> Searched:
-    """Solve a problem with integers. Each subproblem goes to `solve`, and so comes back to this door."""
+    """Solve a problem with integers. Each of its subproblems is a further solve by `solver`."""
     from .branch.search import Search  # A continuous model never pays for this import.
 
-    return Search(problem, context, solve, confirm, may_be_convex).run()
+    return Search(problem, context, solver, confirm, may_be_convex).run()

@@ -32,7 +32,7 @@ FORMS = [
     [lambda a, b, k: a() ** b()],
     [lambda a, b, k: pyo.Expr_if(a() >= k, pyo.log(a() - k + 1), b())],
 ]
-UNARY = [[lambda a, b, k, f=getattr(pyo, name): f(a())] for name in FUNCTIONS.split()]
+UNARY = [[lambda a, b, k, name=name: getattr(pyo, name)(a())] for name in FUNCTIONS.split()]
 
 
 def expression(seed, leaves, depth, spelling=0, forms=2 * FORMS + UNARY):

@@ -12,7 +12,7 @@ from pyomo_golikov.nlp.problem import Multipliers
 from pyomo_golikov.nlp.status import Status
 from pyomo_golikov.nlp.verdict import check as one
 from pyomo_golikov.nlp.verdict.proof import is_proof
-from pyomo_golikov.solver import door
+from pyomo_golikov.solver import smooth
 from pyomo_golikov.solver.attempts import Attempt
 from pyomo_golikov.solver.chain import at_start
 
@@ -56,14 +56,14 @@ def test_the_absolute_limits_apply_on_top_of_tol():
 
 @pytest.mark.parametrize("build", [hs71, lambda: make([3], None, lambda x: [x**3 == 8])])
 def test_a_false_proposal_goes_on_to_the_next_attempt(build, monkeypatch):
-    right, m, attempts = build(), build(), door.attempts
+    right, m, attempts = build(), build(), smooth.attempts
     solve(right)
 
     def with_a_liar(task, *rest):
         yield Attempt(lambda task, *_: at_start(task.problem, Status.OPTIMAL), task)
         yield from attempts(task, *rest)
 
-    monkeypatch.setattr(door, "attempts", with_a_liar)
+    monkeypatch.setattr(smooth, "attempts", with_a_liar)
     solve(m)
     assert values(m) == near(values(right))
 

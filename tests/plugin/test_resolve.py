@@ -177,13 +177,29 @@ def view_of(*rows):
 def test_rows_that_return_are_not_walked_again():
     m = model()
     run(m)
-    m.c[1].deactivate()
+    m.c.deactivate()
     assert not run(m).golikov.reused
-    m.c[1].activate()
+    m.c.activate()
     assert run(m).golikov.reused
     m.c[1].deactivate()
     m.e.set_value(m.x[2] + 1)
     assert not run(m).golikov.reused and values(m)[2] == near(0.5)
+
+
+def test_a_row_that_is_switched_off_needs_no_walk_and_leaves_no_trace():
+    m, solver = model(), pyo.SolverFactory("golikov")
+    m.y, m.q = pyo.Var(initialize=1.0), pyo.Param(initialize=2.0, mutable=True)
+    m.extra = pyo.Constraint(expr=pyo.log(m.y + m.x[0] ** 2) == m.q)
+    solver.solve(m)
+    m.y, m.q = -1e9, math.nan
+    for off in m.c[0], m.c[1]:
+        m.c.activate(), m.extra.deactivate(), off.deactivate()
+        solve(fresh := m.clone())
+        details = solver.solve(m).golikov
+        assert details.reused and values(m) == near(values(fresh))
+        assert (
+            m.y.stale and m.y.value == -1e9 and off not in m.dual and len(details.constraints) == 1
+        )
 
 
 def test_views_of_the_same_rows_share_the_walk_and_still_die():

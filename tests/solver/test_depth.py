@@ -7,7 +7,7 @@ from models import hs71, make, run
 from pyomo_golikov.methods.minimiser.minimiser import Minimiser
 
 
-def test_a_newton_step_is_at_most_ten_frames_from_solve(monkeypatch):
+def test_a_newton_step_is_at_most_twelve_frames_from_solve(monkeypatch):
     """The second model has a kink and no solution, so it is lifted, restored and started again."""
     depths, step = set(), Minimiser.step
 
@@ -24,4 +24,4 @@ def test_a_newton_step_is_at_most_ten_frames_from_solve(monkeypatch):
             [1, 1], lambda x, y: abs(x - 1.3) + y * y, lambda x, y: [x**4 - y * y * x + y**4 == -1]
         )
     )
-    assert 0 < max(depths) <= 10
+    assert 0 < max(depths) <= 12

@@ -113,7 +113,7 @@ def test_a_limit_returns_the_best_feasible_point_seen():
 
 
 def test_a_run_that_gains_nothing_ends_before_the_limit(monkeypatch):
-    monkeypatch.setattr("pyomo_golikov.solver.door.attempts", lambda *a: attempts.cold(*a[:2]))
+    monkeypatch.setattr("pyomo_golikov.solver.smooth.attempts", lambda *a: attempts.cold(*a[:2]))
     results = run(make([1.0], lambda x: abs(x - 0.3) + x / 10), rewrite=False)
     assert results.solver.message.startswith("Stalled") and results.solver.iterations < 500
 

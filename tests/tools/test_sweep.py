@@ -76,7 +76,7 @@ def test_a_broken_process_pool_loses_no_case(tmp_path):
 
 def test_an_interrupt_returns_the_finished_rows():
     def interrupt(step):
-        if step.objective < -2.5:
+        if step.objective < -2.5 and step.violation < 0.01:
             raise KeyboardInterrupt
 
     rows = sweep(build, {"b": [9, 1, 4]}, "x", options={"callback": interrupt})

@@ -223,6 +223,16 @@ class Program:
         self.seconds += time.perf_counter() - began
         return buffer
 
+    def below(self, rows: Indices) -> Mask:
+        """Return by slot whether one of these outputs uses it."""
+        is_used = np.zeros(len(self.slots), bool)
+        is_used[rows] = True
+        for level in reversed(self.levels):
+            is_used[level.sources[is_used[level.targets]]] = True
+            for terms in level.terms:
+                is_used[terms.leaves[:, is_used[terms.slots]]] = True
+        return is_used
+
     @functools.cached_property
     def users(self) -> Indices:
         """By slot, the first output that uses it."""

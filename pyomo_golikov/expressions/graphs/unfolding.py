@@ -17,12 +17,7 @@ _EXPONENTS = {token: float(exponent) for exponent, token in POWERS.items()}
 
 def graph_of(program: Program, rows: Indices) -> Graph:
     """Return the graph of these outputs. Its leaves are the program's `leaf_slots`."""
-    is_wanted = np.zeros(len(program.slots), bool)
-    is_wanted[rows] = True
-    for level in reversed(program.levels):
-        is_wanted[level.sources[is_wanted[level.targets] & (level.weights != 0)]] = True
-        for terms in level.terms:
-            is_wanted[terms.leaves[:, is_wanted[terms.slots]]] = True
+    is_wanted = program.below(rows)
     draft = Draft(len(program.leaf_slots))
     images = Scaled.numbers(program.slots)  # They go by slot. A row begins as its constant.
     images.put(program.leaf_slots, Scaled.of(draft.leaves))

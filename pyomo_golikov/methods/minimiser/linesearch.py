@@ -17,7 +17,6 @@ from .newton import Direction, NewtonSystem
 from .subproblem import NEXT_TO_NOTHING, Iterate, Subproblem
 
 TO_BOUNDARY = 0.99  # A step may always take this share of the way to a bound.
-PROJECTED_SHARE = 0.999  # A projected step is meant to reach the bound, and takes this share.
 ALLOWED_GAP = 10.0  # s may exceed g by so many times the tolerance of the linear system.
 ARMIJO = 0.05  # A step must gain this share of what its slope predicts, or steps can bounce.
 THETA_MARGIN = 1e-5  # The filter wants θ to fall by this share (Wächter and Biegler's γ_θ).
@@ -71,7 +70,6 @@ class Memory:
     """What the line search carries from step to step."""
 
     theta_scale: float
-    projections: int  # how many steps may still be projected onto the bounds
     filter: list[tuple[float, float]] = field(default_factory=list)
     undershoots: int = 0
 
@@ -172,8 +170,6 @@ class LineSearch:
 
     def _search(self) -> tuple[Iterate, float] | None:
         direction, length = self._system.direction, self._longest
-        if length < 1 and self._memory.projections and (projected := self._projected(direction)):
-            return projected, 1.0
         shortest = self._shortest()
         for _ in range(BACKTRACKS):
             trial = self._trial(direction, length)
@@ -219,31 +215,6 @@ class LineSearch:
                 break
             best = trial
         return best
-
-    def _projected(self, direction: Direction) -> Iterate | None:
-        """Return the whole step, with only those variables and rows held back that would cross.
-
-        Near a known solution this changes the whole active set at once, where a common step length
-        would meet the bounds one at a time. The filter is not asked: the next step has to mend it.
-        """
-        it, bounds, first, memory = (
-            self._from,
-            self._form.bounds,
-            self._form.equalities,
-            self._memory,
-        )
-        memory.projections -= 1
-        excess = np.maximum(-direction.d - PROJECTED_SHARE * it.d, 0.0)
-        ds = direction.s.copy()
-        ds[first:] = np.minimum(ds[first:], PROJECTED_SHARE * it.width)
-        dx = direction.x + bounds.force(excess)
-        bent = Direction(dx, ds, direction.y, bounds.change(dx), direction.z)
-        trial = self._trial(bent, 1.0)
-        ceiling = THETA_CEILING * memory.theta_scale
-        if trial and trial.theta < ceiling and self._complete(trial, bent, 1.0):
-            memory.filter.clear()
-            return trial
-        return None
 
     def _to_boundary(self, direction: Direction) -> float:
         """Return the longest step that stays off the bounds, and out of the steep part of φ."""

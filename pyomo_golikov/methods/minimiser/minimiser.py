@@ -25,21 +25,19 @@ RIDGE = 1e-14  # It keeps the systems of (7) and (8) regular where rows are depe
 class Minimiser:
     """Holds the present `subproblem`, its iterate `it`, and the `residuals` of that.
 
-    Callers read those three and change them only through the methods. The first `projections` steps
-    that would cross a bound are projected onto it. With a `path`, all steps keep the equalities.
+    Callers read those three and change them only through the methods. With a `path`, all steps
+    keep the equalities.
     """
 
     it: Iterate
     residuals: Residuals
 
-    def __init__(
-        self, subproblem: Subproblem, it: Iterate, projections: int = 0, path: Path | None = None
-    ) -> None:
+    def __init__(self, subproblem: Subproblem, it: Iterate, path: Path | None = None) -> None:
         self.form, self.subproblem, self.path = subproblem.form, subproblem, path
         self._move_to(it)
         self._shifts, self._gauss_newton = InertiaCorrection(), GaussNewton()
         self._watchdog = Watchdog()
-        self._memory = Memory(max(1.0, it.theta), projections)
+        self._memory = Memory(max(1.0, it.theta))
         self._system: NewtonSystem | None = None  # while the form still holds its factors
         self._tolerance = 0.0  # of the last system
         self.steps, self.last = 0, Step()  # the count is of those on this subproblem

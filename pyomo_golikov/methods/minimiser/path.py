@@ -116,7 +116,7 @@ class _Search(LineSearch):
     def __init__(
         self, subproblem: Subproblem, system: NewtonSystem, surface: Surface, longest: float
     ) -> None:
-        super().__init__(subproblem, system, Memory(1.0, 0))
+        super().__init__(subproblem, system, Memory(1.0))
         self._surface, self._first_length = surface, min(self._longest, longest)
         self.first_miss = 0.0  # The last trial has left the surface by this share.
         self.share = 1.0  # It has gained this share of what was predicted.

@@ -65,7 +65,7 @@ class Run:
         self._schedule, subproblem, it = opening
         self._form, self._options = subproblem.form, self._schedule.options
         self._context, self._plan = context, plan
-        self.minimiser = minimiser = Minimiser(subproblem, it, plan.projections, path)
+        self.minimiser = minimiser = Minimiser(subproblem, it, path)
         self.report = Report(context, minimiser, self._schedule)
         self._recovery = Recovery(minimiser, self._schedule, plan, self.report)
         self.ending = Ending(

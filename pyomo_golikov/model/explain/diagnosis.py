@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -155,7 +156,7 @@ def diagnose(model: Any) -> Diagnosis:
         report.undefined += errors_at(compiled, problem, x)
         slopes = problem.functions.at(x).jacobian()
         rows, columns = extreme_rows(problem, slopes), extreme_columns(problem, slopes)
-        units = sizes_of(compiled.with_factors(problem))
+        units = sizes_of(dataclasses.replace(problem, **compiled.scaling_factors()))
         doubts = rows_in_doubt(problem).tolist()
     pairs = [getattr(item, "owner", item) for item in compiled.components.complementarities]
     report.nonconvex = owners([*(compiled.rows[row] for row in doubts), *pairs])

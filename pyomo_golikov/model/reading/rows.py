@@ -26,7 +26,7 @@ from ...expressions.terms.nodes import (
     kind_of,
 )
 from ...expressions.walk.writer import Weighted
-from ...linalg.vectors import Mask, Vector
+from ...linalg.vectors import Indices, Mask, Vector
 from ...nlp.errors import ModelError
 from .data import INFINITE_BOUND, PLAIN, crossed, joined, number
 
@@ -100,6 +100,12 @@ class RowBounds:
         """Return these bounds with those of further rows, whose upper limit is 0."""
         other = copy.copy(self)
         other._constant = np.hstack([self._constant, [lower, np.zeros(len(lower))]])
+        return other
+
+    def of_rows(self, rows: Indices) -> RowBounds:
+        other, place = copy.copy(self), {row: k for k, row in enumerate(rows.tolist())}
+        other._constant = self._constant[:, rows]
+        other._mutable = [(side, place[k], bound) for side, k, bound in self._mutable if k in place]
         return other
 
     def read(

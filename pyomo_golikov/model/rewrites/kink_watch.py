@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...graph.operations import OPERATIONS, POWER, ROOT
 from ...linalg.vectors import Vector, accumulate
-from ...nlp.problem import Problem
+from ...nlp.options import Options
+from ...nlp.problem import Problem, Tick
+from ...nlp.statement import Statement
+from ..collector import no_garbage_collection
 from ..compiled import CompiledModel
+from ..evaluation_errors import naming_failures
 
 if TYPE_CHECKING:
     from .lifting import LiftedModel
+    from .rounds import Rounds
 
 # Steps that a kink may cut short. Complementarity is the costlier cure, so it waits longer.
 PATIENCE, PATIENCE_WITH_PAIRS = 2, 12
@@ -23,13 +29,21 @@ LOOK_EVERY = 6  # So many short steps lie between two looks at the norms.
 COLLAPSED = 1e-2  # A norm counts as heading for 0 at this share of its first value.
 AT_THE_EDGE = 1e-5  # A difference under a root has cancelled at this share of its terms.
 
+State = Callable[[CompiledModel, Options], Statement]
+
 
 class KinkWatch:
-    def __init__(self, compiled: CompiledModel, problem: Problem) -> None:
-        self._compiled, self._problem, self._x = compiled, problem, problem.start
-        kinked = {own.name for own in compiled.operations if own.gap and not own.jumps}
+    def __init__(
+        self, compiled: CompiledModel, problem: Problem, options: Options, state: State
+    ) -> None:
+        """Watch a run on the problem. `state` makes the statement of a lifted form."""
+        self._compiled, self._options, self._state = compiled, options, state
+        self._problem, self._x = problem, problem.start
+        self.conditions = len(compiled.components.complementarities)
+        operations = compiled.operations if options.may_rewrite else set()
+        kinked = {own.name for own in operations if own.gap and not own.jumps}
         self._switches = [terms for terms in compiled.program.terms if terms.shape[0] in kinked]
-        self._has_root = ROOT in compiled.operations or POWER in compiled.operations
+        self._has_root = ROOT in operations or POWER in operations
         self._short = self._crossings = 0
         self.has_seen_enough = False
 
@@ -47,9 +61,17 @@ class KinkWatch:
 
     @property
     def has_kinks(self) -> bool:
-        return bool(self._compiled.components.complementarities) or (
-            bool(self) and bool(self.lifted)
-        )
+        return bool(self.conditions or (self and self.lifted))
+
+    def lift(self, tick: Tick) -> Rounds:
+        from .rounds import Rounds
+
+        with no_garbage_collection():
+            compiled = self.lifted.compiled(tick)
+        with naming_failures(compiled):
+            return Rounds(
+                self.lifted, self._state(compiled, self._options), self._problem, self._options
+            )
 
     def is_at_an_edge(self, x: Vector) -> bool:
         """Return whether x is at the edge of a root's domain. If so, the roots are lifted from now on."""

@@ -7,7 +7,6 @@ Optim. 17, 2006), and the smoothing of the norms falls. Without either there is 
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ...linalg.vectors import NOISE, Vector, accumulate, largest
 from ...nlp.options import Options
 from ...nlp.problem import Multipliers, Problem
 from ...nlp.result import Proof, Result, WarmStart
+from ...nlp.statement import Statement
 from ...nlp.status import Status
 from ...nlp.verdict.check import is_feasible, limits_of
 from ...nlp.verdict.conflict import is_refuted
@@ -22,9 +22,7 @@ from ...nlp.verdict.proof import is_proof
 from ...nlp.words import listing
 from ..compiled import CompiledModel
 from ..helpers import HelperVar, owners
-
-if TYPE_CHECKING:
-    from .lifting import LiftedModel
+from .lifting import LiftedModel
 
 ROUNDS = 14
 PRICE_RISE = 10.0  # The price on the pairs rises by this factor from round to round.
@@ -36,20 +34,14 @@ NUDGES = 8  # So many moves, each twice as long as the last, bring a radicand up
 
 
 class Rounds:
-    """A reduction that is applied anew for as long as `goes_on` says so.
-
-    `problem` is that of the present round, and `warm` holds the multipliers that it starts from.
-    """
+    """The reduction `Lifted` of a problem as it is `written`."""
 
     def __init__(
-        self, lifted: LiftedModel, compiled: CompiledModel, written: Problem, options: Options
+        self, lifted: LiftedModel, statement: Statement, written: Problem, options: Options
     ) -> None:
-        self._lifted, self._compiled, self._written, self._options = (
-            lifted,
-            compiled,
-            written,
-            options,
-        )
+        compiled: CompiledModel = statement.compiled
+        self._lifted, self._compiled, self._written = lifted, compiled, written
+        self.statement, self._options, self.kinks = statement, options, lifted.lifting.count
         lifting, self._smoothing = lifted.lifting, lifted.smoothing
         self._held = np.zeros(0, np.intp)  # A last round without smoothing holds these variables.
         self.problem = self._lifted_problem()
@@ -100,7 +92,7 @@ class Rounds:
             compiled.own_rows + rows.astype(np.intp),
             compiled.own_columns + columns.astype(np.intp),
         )
-        x, own = problem.start.copy(), len(self._written.start) - self._written.long_sums
+        x, own = problem.start.copy(), self._written.own_columns
         x[:own] = self._written.start[:own]
         x = np.clip(x, problem.lower, problem.upper)
         for _ in range(NESTING):

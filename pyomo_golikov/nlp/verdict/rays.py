@@ -29,7 +29,7 @@ def linear_ray(
     functions, n = problem.functions, len(x)
     may_move = np.isinf(problem.lower) | np.isinf(problem.upper)
     may_move[functions.hessian_rows] = may_move[functions.hessian_columns] = False
-    may_move[n - problem.long_sums :] = False
+    may_move[problem.own_columns :] = False
     kept = may_move[functions.jacobian_columns]
     rows, columns = functions.jacobian_rows[kept], functions.jacobian_columns[kept]
     slopes = functions.at(x).jacobian()[kept] * np.where(rows, 1.0, problem.sense)

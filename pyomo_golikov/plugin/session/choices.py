@@ -12,17 +12,17 @@ from ...linalg.vectors import accumulate
 from ...model.choices.check import EXACT, WrittenModel
 from ...model.choices.integers import with_integers
 from ...model.compiled import CompiledModel
+from ...model.evaluation_errors import naming_failures
 from ...model.explain.explanation import Explanation
 from ...model.helpers import owner_of
-from ...nlp.context import Context, Effort
+from ...model.statement import ModelStatement
+from ...nlp.context import Context
 from ...nlp.problem import Multipliers, Problem
-from ...nlp.result import Result, Searched, WarmStart
+from ...nlp.result import Result
 from ...nlp.status import Status
 from ...nlp.verdict.check import limits_of
 from ...nlp.words import count, listing
-from ...solver import door
-from .evaluation_errors import naming_failures
-from .stages import Solved, Stages
+from ...solver.door import Prepared, Solved, search
 
 ExplainChoice = Callable[[Solved], tuple[Result, Explanation]]
 
@@ -32,33 +32,17 @@ class Choices:
 
     def __init__(self, compiled: CompiledModel, problem: Problem, context: Context) -> None:
         self._compiled, self._problem = compiled, with_integers(compiled, problem)
-        options = replace(context.options, warm_start_init_point=False)
-        self._context = context = replace(context, options=options)
+        self._context = context
         self._written = WrittenModel(compiled, self._problem)
         may_be_convex = not compiled.components.complementarities
+        solver = Prepared(ModelStatement(compiled, context.options))
         with naming_failures(compiled):
-            self.searched: Searched = door.search(
-                self._problem, context, self._solve, self._confirm, may_be_convex
-            )
+            self.searched = search(solver, self._problem, context, self._confirm, may_be_convex)
             found = list(map(self._with_reduced_costs, self.searched.found))
         self.searched = self.searched._replace(found=found)
         if compiled.components.given_m:  # Too small an M would have cut points off.
             self.searched = self.searched._replace(bound=-math.inf, is_proved=False)
         self.solved = self._at(self.searched.found[0]) if self.searched.found else None
-
-    def _solve(
-        self, problem: Problem, context: Context, warm: WarmStart | None, effort: Effort
-    ) -> Result:
-        """Solve a subproblem as any continuous model is solved, with its kinks lifted if need be."""
-        solved = Stages(self._compiled, problem, None, context, warm).solve(effort)
-        if solved.compiled is self._compiled:
-            return solved.result
-        found, rows, columns = solved.result, self._compiled.own_rows, self._compiled.own_columns
-        given, own = found.multipliers, Multipliers.zeros(problem)
-        own.rows[:rows], own.lower[:columns] = given.rows[:rows], given.lower[:columns]
-        own.upper[:columns] = given.upper[:columns]
-        x = np.concatenate([found.x[:columns], np.zeros(problem.long_sums)])
-        return replace(found, x=x, values=problem.functions.at(x).values, multipliers=own)
 
     def _confirm(self, found: Result) -> Result | None:
         limits = limits_of(self._context.options)[found.status is Status.ACCEPTABLE]

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...linalg.vectors import clipped, largest
 from ...model.compiled import CompiledModel
+from ...nlp.options import Options
 from ...nlp.problem import Multipliers, Problem
-from ...nlp.result import Result
+from ...nlp.result import Result, WarmStart
 from .cache import Attachment
 
 NEAR_VALUES = 0.1  # Near values differ by this share of their sizes, as a root mean square.
@@ -72,6 +73,36 @@ class Session(Attachment):
             )
             weights[(problem.row_lower < problem.row_upper) & (slack > LEFT * at_x.terms())] = 0.0
         return Multipliers(weights, lower, upper)
+
+
+def warm_start(
+    compiled: CompiledModel, problem: Problem, last: Session | None, options: Options
+) -> WarmStart | None:
+    """Return the multipliers in the model's suffixes if they are asked for, or else the last ones."""
+    if options.warm_start_init_point and (given := _from_suffixes(compiled, problem)):
+        return WarmStart(given, is_resumed=False)
+    # A run to the letter starts from p0, whatever came before.
+    if not last or options.p0 is not None or options.is_to_the_letter:
+        return None
+    optimum, known = last.result.optimum, last.multipliers_for(compiled, problem)
+    tau = 0.0 if options.tau else optimum.tau
+    return WarmStart(known, tau, is_regular=optimum.is_regular) if known else None
+
+
+def _from_suffixes(compiled: CompiledModel, problem: Problem) -> Multipliers | None:
+    given = [
+        compiled.suffix("dual", compiled.rows),
+        compiled.suffix("ipopt_zL_in", compiled.variables),
+        compiled.suffix("ipopt_zU_in", compiled.variables),
+    ]
+    if all(values is None for values in given):
+        return None
+    lengths = len(compiled.rows), len(compiled.variables), len(compiled.variables)
+    duals, lower, upper = (
+        np.zeros(length) if values is None else np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        for values, length in zip(given, lengths, strict=True)
+    )
+    return Multipliers(-(problem.sense or 1.0) * duals, np.abs(lower), np.abs(upper))
 
 
 def _places(old: list[Any], new: list[Any]) -> np.ndarray:

@@ -20,15 +20,16 @@ from ...linalg.vectors import LAST_DIGITS, Vector, largest
 from ...model.choices.restate import restated_components
 from ...model.compiled import CompiledModel
 from ...model.curves import own_curves
+from ...model.statement import ModelStatement
 from ...nlp.context import Context, Effort, Hooks
 from ...nlp.errors import EvaluationError
 from ...nlp.options import Options
-from ...nlp.problem import Multipliers, Problem
+from ...nlp.problem import Problem
 from ...nlp.result import Result
 from ...nlp.starts import spread_starts
 from ...nlp.status import Status, Stop
 from ...nlp.words import count
-from .stages import Solved, Stages
+from ...solver.door import Prepared, Solved
 from .workers import Copier, Workers
 
 # Two solutions are the same if their objectives differ by less than this share.
@@ -61,7 +62,7 @@ class Multistart:
     def after(self, first: Solved, is_convex: bool) -> Solved:
         """Search on from the model's own start, which gave `first`, and return the best result."""
         result, status = first.result, first.result.status
-        self._add(Reached(_own_part(self._compiled, result), 0, self._problem.start, first))
+        self._add(Reached(_own_part(first, self._problem), 0, self._problem.start, first))
         is_final = result.conflict.proof or status is Status.UNBOUNDED or status.is_requested
         if is_final or (is_convex and status.solved):
             return first
@@ -192,24 +193,22 @@ def _are_alike(old: Result, new: Result) -> bool:
     return not (firm & (np.abs(old.x - new.x) > SAME_POINT * sizes + SAME_OBJECTIVE)).any()
 
 
-def _own_part(compiled: CompiledModel, solution: Result) -> Result:
-    """Return the result without the helpers of a rewritten form, and fit to be sent by a worker."""
-    rows, columns, given = compiled.own_rows, compiled.own_columns, solution.multipliers
-    multipliers = Multipliers(given.rows[:rows], given.lower[:columns], given.upper[:columns])
-    own = Result.of(solution.status, solution.x[:columns], solution.values[:rows], multipliers)
-    if not (accuracy := solution.optimum.accuracy):
-        return own
-    return own.with_evidence(accuracy=replace(accuracy, by_variable=accuracy.by_variable[:columns]))
+def _own_part(solved: Solved, written: Problem) -> Result:
+    """Return the result as one of the problem as written, and fit to be sent by a worker."""
+    found = solved.of(written)
+    own = Result.of(found.status, found.x, found.values, found.multipliers)
+    return own.with_evidence(accuracy=found.optimum.accuracy) if found.status.solved else own
 
 
 def _solved_from(compiled: CompiledModel, problem: Problem, x: Vector, options: Options) -> Reached:
     context = Context.silent(options, Hooks(curves=own_curves(options)))
     try:
-        solved = Stages(compiled, replace(problem, start=x), None, context).solve(Effort.ONE_START)
+        solver, start = Prepared(ModelStatement(compiled, options)), replace(problem, start=x)
+        solved = solver.solve(start, context, effort=Effort.ONE_START)
     except (EvaluationError, Stop) as error:  # No point near x is defined, or the time is up.
         status = error.status if isinstance(error, Stop) else Status.STALLED
         return Reached(Result.of(status, x, np.full(len(problem.row_lower), np.nan)), 0, x)
-    return Reached(_own_part(compiled, solved.result), context.budget.steps, x, solved)
+    return Reached(_own_part(solved, problem), context.budget.steps, x, solved)
 
 
 def _compile(build: Copier, options: Options) -> tuple[Any, CompiledModel, Problem, Options]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...graph.propagation import Box
 from ...linalg.vectors import LAST_DIGITS, NOISE, Mask, Vector, accumulate, clipped, largest_at
-from ...nlp.context import Budget, Confirm, Context, Effort, NodeLine, Solve
+from ...nlp.context import Budget, Confirm, Context, Effort, NodeLine
 from ...nlp.errors import EvaluationError
 from ...nlp.options import Options
 from ...nlp.problem import Problem
@@ -20,6 +20,7 @@ from ...nlp.scales.sizes import sizes_of
 from ...nlp.status import Status, Stop
 from ...nlp.terms import Terms
 from ...nlp.verdict.check import is_feasible, limits_of
+from ..prepared import Prepared
 
 RELAXED_TOL = 1e-6  # A node's relaxation only guides the search, so it needs fewer digits.
 NODE_STEPS = 150  # A subproblem gets so many Newton steps, once the root has been solved.
@@ -37,7 +38,7 @@ class Ledger:
     """Objectives here are as minimised. `work` is counted in Newton steps."""
 
     def __init__(
-        self, problem: Problem, context: Context, solve: Solve, confirm: Confirm, terms: Terms
+        self, problem: Problem, context: Context, solver: Prepared, confirm: Confirm, terms: Terms
     ) -> None:
         assert problem.integers is not None
         self.problem, self.context, self.options = problem, context, context.options
@@ -51,7 +52,7 @@ class Ledger:
         self.random = np.random.default_rng(self.options.seed)
         self.sizes = sizes_of(problem)
         self._leverage = _leverage(terms, self.integers, self.sizes)
-        self._solve, self._confirm = solve, confirm
+        self._solver, self._confirm = solver, confirm
         self.proposed: Vector | None = None  # This is the best point of the last master.
         self.far: Vector | None = None  # A relaxation has run away to here.
         # These are the objective's terms at the best point, and the least step of any of them there.
@@ -169,7 +170,7 @@ class Ledger:
         options = replace(self.options, max_iter=self._steps)
         found = self._within(self.problem, box, near, effort, options)
         kept = self._confirmed(found, box)
-        if not kept and (box.lower == box.upper)[: len(box.lower) - self.problem.long_sums].all():
+        if not kept and (box.lower == box.upper)[: self.problem.own_columns].all():
             # It is the only point.
             found = found.with_status(Status.INFEASIBLE, proof=Proof.INTERVALS)
         elif not kept and found.status.solved:
@@ -249,7 +250,7 @@ class Ledger:
         budget.check_time()
         context = Context.silent(budget.left(options) or options, self.context.hooks)
         try:
-            found = self._solve(problem, context, warm, effort)
+            found = self._solver.solve(problem, context, warm, effort).of(problem)
             self.has_values = True
         except EvaluationError as error:  # The model may only be undefined for this choice.
             if options.halt_on_ampl_error:

@@ -14,11 +14,12 @@ import math
 from collections.abc import Callable
 
 from ...linalg.vectors import Vector, clipped
-from ...nlp.context import Confirm, Context, Effort, Solve
+from ...nlp.context import Confirm, Context, Effort
 from ...nlp.problem import Problem
 from ...nlp.result import Result, Searched
 from ...nlp.status import Status, Stop
 from ...nlp.verdict.convex import convex_relaxation
+from ..prepared import Prepared
 from .cuts import named_terms
 from .heuristics import ByMasters, ByRelaxations, Regions
 from .ledger import Ledger
@@ -41,12 +42,12 @@ class Search:
         self,
         problem: Problem,
         context: Context,
-        solve: Solve,
+        solver: Prepared,
         confirm: Confirm,
         may_be_convex: bool,
     ) -> None:
         self._terms, self._bends = named_terms(problem, factored=True)
-        self._ledger = Ledger(problem, context, solve, confirm, self._terms)
+        self._ledger = Ledger(problem, context, solver, confirm, self._terms)
         self._may_be_convex = may_be_convex and problem.never_relaxed is None
         self._convex: Problem | None = None
         self._root: Result | None = None

@@ -17,7 +17,7 @@ from pyomo_golikov.solver import attempts
 def remedies(monkeypatch):
     """One cold run in which no step succeeds from the fourth on. Gives the remedies that were tried."""
     tried, steps, step = [], [], Minimiser._step
-    monkeypatch.setattr("pyomo_golikov.solver.door.attempts", lambda *a: attempts.cold(*a[:2]))
+    monkeypatch.setattr("pyomo_golikov.solver.smooth.attempts", lambda *a: attempts.cold(*a[:2]))
     monkeypatch.setattr(
         Minimiser,
         "_step",

@@ -12,9 +12,9 @@ from scipy.optimize import linprog
 from pyomo_golikov import sensitivity
 from pyomo_golikov.model.compiled import CompiledModel
 from pyomo_golikov.model.reading.components import find_components
+from pyomo_golikov.model.rewrites.kink_watch import KinkWatch
 from pyomo_golikov.model.rewrites.lifting import LiftedModel
 from pyomo_golikov.nlp.status import Status, Stop
-from pyomo_golikov.plugin.session.stages import Stages
 
 If = pyo.Expr_if
 
@@ -150,7 +150,7 @@ def test_a_time_limit_during_the_rewrite_keeps_the_steps_taken(monkeypatch):
     def out_of_time(*_):
         raise Stop(Status.TIME_LIMIT)
 
-    monkeypatch.setattr(Stages, "_lifted", out_of_time)
+    monkeypatch.setattr(KinkWatch, "lift", out_of_time)
     results = run(m := model())
     assert results.solver.termination_condition == "maxTimeLimit"
     assert results.solver.iterations > 0 and m.f() < 1e-3 * model().f()

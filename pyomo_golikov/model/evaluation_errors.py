@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ...expressions.terms.external import CallbackFailure
-from ...linalg.vectors import Vector
-from ...model.compiled import CompiledModel
-from ...model.explain.domain import errors_at
-from ...nlp.errors import EvaluationError
-from ...nlp.functions import Evaluation, Functions
-from ...nlp.problem import Problem
+from ..expressions.terms.external import CallbackFailure
+from ..linalg.vectors import Vector
+from ..nlp.errors import EvaluationError
+from ..nlp.functions import Evaluation, Functions
+from ..nlp.problem import Problem
+from .compiled import CompiledModel
+from .explain.domain import errors_at
 
 
 @contextlib.contextmanager
