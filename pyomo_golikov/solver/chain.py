@@ -1,4 +1,4 @@
-"""The reductions that come before every solve, as one."""
+"""The reductions that come before every solve. They are applied in order, and inverted in reverse."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from ..nlp.feasibility import is_false
 from ..nlp.options import Options
 from ..nlp.problem import Multipliers, Problem
 from ..nlp.reductions.forcing import Forcing
+from ..nlp.reductions.long_sums import LongSums
 from ..nlp.reductions.objective_variable import Substitution
 from ..nlp.reductions.presolve import Presolve
 from ..nlp.reductions.reduction import Reduction
@@ -21,19 +22,27 @@ class Chain:
     """Substitutes the Var that names the objective, pins forced Vars, and drops constant rows."""
 
     def __init__(self, given: Problem, options: Options) -> None:
-        self.given, self._options = given, options
-        self._named = None
-        if options.may_rewrite and options.p0 is None:
-            self._named = Substitution.find(given)
-        self._whole = whole = self._named.apply() if self._named else given
-        forcing: list[Reduction] = [] if options.fixed_tau else [Forcing(whole)]
-        guards = whole.limited_domain and not options.fixed_tau
-        self._presolve = Presolve(forcing[0].apply() if forcing else whole, guards)
-        self._on_whole = [*forcing, self._presolve]
+        self.given, self._options, self._problem = given, options, given
+        self._reductions: list[Reduction] = []
+        may_substitute = options.may_rewrite and options.p0 is None
+        self._named = Substitution.find(given) if may_substitute else None
+        if self._named:
+            self._add(self._named)
+        if given.long_sums:
+            self._add(LongSums(self._problem))
+        self._whole = self._problem  # It still has all of its rows.
+        if not options.fixed_tau:
+            self._add(Forcing(self._problem))
+        self._presolve = Presolve(self._problem, given.limited_domain and not options.fixed_tau)
+        self._add(self._presolve)
         self.evaluated = self._presolve.evaluated
 
+    def _add(self, reduction: Reduction) -> None:
+        self._reductions.append(reduction)
+        self._problem = reduction.apply()
+
     def apply(self) -> Problem:
-        return self._presolve.apply()
+        return self._problem
 
     def forward(self, warm: WarmStart | None) -> WarmStart | None:
         return warm and warm._replace(multipliers=self._presolve.forward(warm.multipliers))
@@ -46,9 +55,9 @@ class Chain:
         return replace(context, inverses=(self._named.invert_step, *context.inverses))
 
     def invert(self, result: Result) -> Result:
-        for reduction in reversed(self._on_whole):
+        for reduction in reversed(self._reductions):
             result = reduction.invert(result)
-        return self._from_whole(result)
+        return result
 
     def conflict(self) -> Result | None:
         """Return the proof of infeasibility, if a constant row is false."""
@@ -60,12 +69,7 @@ class Chain:
             return None
         weights = replace(Multipliers.zeros(whole), rows=1.0 * false)
         found = at_start(whole, Status.INFEASIBLE).with_evidence(proof=Proof.TANGENTS)
-        return self._from_whole(replace(found, multipliers=weights))
-
-    def _from_whole(self, result: Result) -> Result:
-        if self.given.long_sums:  # Their columns have only added up the steps.
-            result = replace(result, x=self.given.own_point(result.x))
-        return self._named.invert(result) if self._named else result
+        return self.invert(replace(found, multipliers=weights))
 
 
 def at_start(problem: Problem, status: Status) -> Result:
