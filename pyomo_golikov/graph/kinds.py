@@ -6,6 +6,7 @@ where the operation is defined.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,7 +40,6 @@ class Operation:
     # It gets the value and the operands, and returns the slopes, and then for each operand the second
     # derivative in it. Without it, the derivatives are those of Pyomo's `differentiate`.
     derivatives: Function | None = None
-    values: Range = EVERYTHING  # No value lies outside this range.
     gap: Function | None = None  # It gives the distance to the nearest kink or jump.
     piece: Function | None = None  # It numbers the smooth pieces between them.
     jumps: bool = False
@@ -49,7 +49,7 @@ class Operation:
         return Domain()
 
     def range(self, *args: Range) -> Range:
-        return self.values
+        return EVERYTHING
 
     def inverse_range(self, result: Range, *args: Range) -> list[Range]:
         """Return by operand a range that holds all of its values that can give this result."""
@@ -246,11 +246,29 @@ class Extreme(Operation):
         return self.side
 
 
+@dataclass(frozen=True, eq=False)
+class Comparison(Operation):
+    """It is 1 if each of the `tests` holds between one operand and the next, and else 0."""
+
+    tests: tuple[Function, ...] = ()
+
+    def range(self, *args: Range) -> Range:
+        must, may = True, True
+        for test, (a, b) in zip(self.tests, itertools.pairwise(args), strict=True):
+            # The operands may be as far apart as their ends allow, or equal where they overlap.
+            first, last = test(a[0], b[1]), test(a[1], b[0])
+            between = np.where((a[0] <= b[1]) & (b[0] <= a[1]), test(0, 0), first)
+            must, may = must & first & last & between, may & (first | last | between)
+        return 1.0 * must, 1.0 * may
+
+
 class Branch(Operation):
     """Its operands are a condition and two values, of which only the chosen one need be defined."""
 
     def range(self, *args: Range) -> Range:
-        return iv.hull(args[1], args[2])
+        low, high = args[0]
+        either = iv.where((low == 0) & (high == 0), args[2], iv.hull(args[1], args[2]))
+        return iv.where((low > 0) | (high < 0), args[1], either)
 
     def trends(self, *args: Range) -> list[Any]:
         return [0.0, 1.0, 1.0]

@@ -13,6 +13,7 @@ from ..linalg.vectors import Vector
 from .intervals import EVERYTHING, INF, POSITIVE, UNIT
 from .kinds import (
     Branch,
+    Comparison,
     Domain,
     Extreme,
     Operation,
@@ -64,14 +65,12 @@ def _extreme(name: str, side: int) -> Extreme:
     return Extreme(name, value, 0, derivatives, gap=gap, piece=piece, side=side)
 
 
-def _comparison(name: str, *tests: Callable[..., Any]) -> Operation:
-    """Return the operation that is 1 if each test holds between one operand and the next."""
-
+def _comparison(name: str, *tests: Callable[..., Any]) -> Comparison:
     def value(*args: Vector) -> Vector:
         holds = [test(*pair) for test, pair in zip(tests, itertools.pairwise(args), strict=True)]
         return np.where(np.isnan(args).any(axis=0), np.nan, np.all(holds, axis=0))
 
-    return Operation(name, value, len(tests) + 1, _flat, (0.0, 1.0), _least_gap, value)
+    return Comparison(name, value, len(tests) + 1, _flat, gap=_least_gap, piece=value, tests=tests)
 
 
 def _chosen(condition: Vector, then: Vector, otherwise: Vector) -> Vector:

@@ -112,20 +112,24 @@ class _Step:
 
 
 class _SumStep(_Step):
-    def __init__(self, group: Group, size: int, doubt: float) -> None:
+    def __init__(self, group: Group, size: int, doubt: float, is_output: Mask) -> None:
         super().__init__(group, size, doubt)
         owners = group.edges.owners
         self._rows = np.concatenate([owners, owners + len(group.nodes)])
-        self._doubt = doubt + EPS * np.bincount(self._rows) * bool(doubt)
+        counts, is_output = np.bincount(self._rows), np.tile(is_output[group.nodes], 2)
+        self._doubt = np.where(is_output, doubt, self._rounding) + EPS * counts * bool(doubt)
+        # Two terms round only once, by a share of their sum. So 1 - x ends at 0, and not beyond a pole.
+        is_pair = (counts == 2) & ~is_output
+        self._pairs = is_pair if is_pair.any() else None
 
     def forward(self, bounds: Vector) -> None:
         rows, count, terms = self._rows, len(self._own), self._operands.read(bounds)
         terms[is_open := ~np.isfinite(terms)] = 0.0
-        least = accumulate(rows, terms, count) - self._doubt * accumulate(
-            rows, np.abs(terms), count
-        )
-        open_terms = accumulate(rows, is_open, count)
-        bounds[self._own] = np.fmax(bounds[self._own], np.where(open_terms, -INF, least))
+        total, open_terms = accumulate(rows, terms, count), accumulate(rows, is_open, count)
+        own = least = total - self._doubt * accumulate(rows, np.abs(terms), count)
+        if self._pairs is not None:
+            own = np.where(self._pairs, total - self._doubt * np.abs(total), least)
+        bounds[self._own] = np.fmax(bounds[self._own], np.where(open_terms, -INF, own))
         self._others = np.where(open_terms[rows] == is_open, least[rows] - terms, -INF)
 
     def backward(self, bounds: Vector, is_needed: Mask) -> None:
@@ -138,7 +142,7 @@ class _SumStep(_Step):
 class Propagator:
     """The ranges hold every value at any point where the outputs are defined and within `limits`.
 
-    `columns` are the leaves that a box bounds. Each sum is loosened by the share `doubt` of its terms.
+    `columns` are the leaves that a box bounds. Each output is loosened by the share `doubt` of its terms.
     With a `doubt` of 0 nothing is rounded, which serves to tell signs but proves nothing.
     """
 
@@ -148,8 +152,11 @@ class Propagator:
             np.concatenate([columns, columns + graph.size]),
             graph.size,
         )
+        is_output = np.zeros(size, bool)
+        is_output[graph.outputs.nodes] = True
         self._steps = [
-            (_SumStep if g.operation is SUM else _Step)(g, size, doubt) for g in graph.groups
+            _SumStep(g, size, doubt, is_output) if g.operation is SUM else _Step(g, size, doubt)
+            for g in graph.groups
         ]
         self._outputs = _Ends(graph.outputs, size, min(doubt, ROUNDING))
         self._doubt, self._is_needed = doubt, np.ones(size, bool)

@@ -11,108 +11,118 @@ import math
 import threading
 import time
 from collections.abc import Callable, Mapping
+from concurrent import futures
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from .rows import NO_ROWS, Rows
 from .vectors import Mask, Vector
 
 MOST_PIVOTS = 50  # With more for each row and column, the simplex method is going round in circles.
 WAKE_SECONDS = 0.02  # The waiting thread looks up this often.
+FEW_CHANGES = 0.02  # If a larger share of the entries changes, passing all of them is quicker.
+ROW_WISE, MINIMISE = 2, 1  # These are HiGHS's codes.
+# The caller scales the model. Devex weights cost nothing to set up after the matrix has changed.
+WARM = {
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+
+# It is called with the processor time that HiGHS has used since the last call, and may raise.
+Tick = Callable[[float], None]
 
 
-class Rows(NamedTuple):
-    """The linear rows lower <= matrix @ z <= upper."""
+class _Instance:
+    """One instance of HiGHS with its thread, which lasts until `close`."""
 
-    matrix: sp.csr_array
-    lower: Vector
-    upper: Vector
-
-    @classmethod
-    def at_least(cls, matrix: Any, lower: Vector) -> Rows:
-        return cls(sp.csr_array(matrix), lower, np.full(len(lower), np.inf))
-
-    @classmethod
-    def joined(cls, parts: list[Rows]) -> Rows:
-        matrices, lower, upper = zip(*parts, strict=True)
-        return cls(sp.vstack(matrices, "csr"), np.concatenate(lower), np.concatenate(upper))
-
-    def only(self, kept: Any) -> Rows:
-        return Rows(self.matrix[kept], self.lower[kept], self.upper[kept])
-
-
-class Highs:
-    """Minimises costs @ z within the rows and the bounds. The results can be read after any ending."""
-
-    def __init__(
-        self, costs: Vector, rows: Rows, lower: Vector, upper: Vector, integers: Mask
-    ) -> None:
+    def __init__(self, tick: Tick) -> None:
         import highspy  # Most continuous solves never pay for this import.
 
-        self._module, self._highs, self._is_mixed = highspy, highspy.Highs(), bool(integers.any())
-        highs, matrix, n = self._highs, rows.matrix, len(costs)
-        self._set({"output_flag": False, "threads": 1, "mip_improving_solution_save": True})
-        self._set({"simplex_iteration_limit": MOST_PIVOTS * (n + len(rows.lower) + 1)})
-        highs.addVars(n, lower, upper)
-        highs.changeColsCost(n, columns := np.arange(n, dtype=np.int32), costs)
-        if self._is_mixed:
-            highs.changeColsIntegrality(n, columns, integers.astype(np.uint8))
-        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(len(rows.lower), rows.lower, rows.upper, *entries)
-        self._stop, self._done = threading.Event(), threading.Event()
-        highs.cbMipInterrupt.subscribe(_interrupter(self._stop))
-        self._seconds = 0.0  # This is the processor time of the thread that runs HiGHS.
+        self._module, self._highs, self._tick = highspy, highspy.Highs(), tick
+        self._kinds = highspy.HighsModelStatus
+        self._thread = futures.ThreadPoolExecutor(1, "golikov's HiGHS")
+        self._stop = threading.Event()
+        self._set({"output_flag": False, "threads": 1})
+
+    def close(self) -> None:
+        self._thread.shutdown()
 
     def _set(self, settings: Mapping[str, Any]) -> None:
         for name, value in settings.items():
             self._highs.setOptionValue(name, value)
+
+    def _load(self, costs: Vector, rows: Rows, box: tuple[Vector, Vector], integers: Mask) -> None:
+        n, m = len(costs), len(rows.lower)
+        self._set({"simplex_iteration_limit": MOST_PIVOTS * (n + m + 1)})
+        matrix = rows.owners.searchsorted(np.arange(m + 1)), rows.columns, rows.slopes
+        sizes, limits = (n, m, len(rows.slopes)), (*box, rows.lower, rows.upper)
+        self._highs.passModel(*sizes, ROW_WISE, MINIMISE, 0.0, costs, *limits, *matrix, integers)
+
+    def _run(self, call: Callable[[], Any]) -> Any:
+        """Make this call in the thread. Any exception in the calling one stops HiGHS and is passed on."""
+        job, counted = self._thread.submit(_timed, call), 0.0
+        try:
+            while True:
+                try:
+                    job.exception(WAKE_SECONDS)
+                    break
+                except futures.TimeoutError:
+                    # HiGHS never rests, so the clock stands in for its time until that is known.
+                    self._tick(WAKE_SECONDS)
+                    counted += WAKE_SECONDS
+        finally:
+            if not job.done():
+                self._stop.set()
+            found, seconds = job.result()
+        self._tick(seconds - counted)
+        return found
+
+    @property
+    def is_infeasible(self) -> bool:
+        return bool(self._highs.getModelStatus() == self._kinds.kInfeasible)
+
+    @property
+    def iterations(self) -> int:
+        """The simplex iterations of the last run."""
+        return max(0, int(self._highs.getInfoValue("simplex_iteration_count")[1]))
+
+
+def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.thread_time()
+    return call(), time.thread_time() - began
+
+
+class Highs(_Instance):
+    """Minimises costs @ z within the rows and the box. The results can be read after any ending."""
+
+    def __init__(
+        self, costs: Vector, rows: Rows, box: tuple[Vector, Vector], integers: Mask, tick: Tick
+    ) -> None:
+        super().__init__(tick)
+        self._is_mixed = bool(integers.any())
+        self._set({"mip_improving_solution_save": True})
+        self._load(costs, rows, box, integers)
+        self._highs.cbMipInterrupt.subscribe(_interrupter(self._stop))
 
     def suggest(self, point: Vector) -> None:
         known = self._module.HighsSolution()
         known.col_value = point.tolist()
         self._highs.setSolution(known)
 
+    def run(self, settings: Mapping[str, Any]) -> None:
+        self._set(settings)
+        self._run(self._highs.run)
+
     def forget(self) -> None:
         self._highs.clearSolver()
 
-    def run(self, settings: Mapping[str, Any], tick: Callable[[float], None]) -> None:
-        """Solve, and keep calling `tick` with the processor time that HiGHS has used since the last call.
-
-        Any exception in the calling thread, from `tick` or from a signal, stops HiGHS and is passed on.
-        """
-        self._set(settings)
-        self._done.clear()
-        self._seconds = counted = 0.0
-        thread = threading.Thread(target=self._work, name="golikov's HiGHS", daemon=True)
-        thread.start()
-        try:
-            while not self._done.wait(WAKE_SECONDS):
-                # HiGHS never rests, so the clock stands in for its time until that is known.
-                tick(WAKE_SECONDS)
-                counted += WAKE_SECONDS
-        finally:
-            if not self._done.is_set():
-                self._stop.set()
-            thread.join()
-        tick(self._seconds - counted)
-
-    def _work(self) -> None:
-        began = time.thread_time()
-        try:
-            self._highs.run()
-        finally:
-            self._seconds = time.thread_time() - began
-            self._done.set()
-
-    @property
-    def is_infeasible(self) -> bool:
-        return bool(self._highs.getModelStatus() == self._module.HighsModelStatus.kInfeasible)
-
     @property
     def is_cut_short(self) -> bool:
-        kinds = self._module.HighsModelStatus
-        limits = kinds.kTimeLimit, kinds.kSolutionLimit, kinds.kInterrupt
+        limits = self._kinds.kTimeLimit, self._kinds.kSolutionLimit, self._kinds.kInterrupt
         return self._highs.getModelStatus() in limits
 
     @property
@@ -128,7 +138,7 @@ class Highs:
     def bound(self) -> float:
         """A value that no point beats, to the tolerances of HiGHS."""
         info = self._highs.getInfo()
-        if self._highs.getModelStatus() == self._module.HighsModelStatus.kOptimal:
+        if self._highs.getModelStatus() == self._kinds.kOptimal:
             return float(info.mip_dual_bound if self._is_mixed else info.objective_function_value)
         if self.is_cut_short and self._is_mixed and info.mip_dual_bound < math.inf:
             return float(info.mip_dual_bound)
@@ -137,10 +147,6 @@ class Highs:
     @property
     def nodes(self) -> int:
         return max(0, int(self._highs.getInfo().mip_node_count))
-
-    @property
-    def iterations(self) -> int:
-        return max(0, int(self._highs.getInfo().simplex_iteration_count))
 
 
 def _interrupter(stop: threading.Event) -> Callable[[Any], None]:
@@ -151,3 +157,66 @@ def _interrupter(stop: threading.Event) -> Callable[[Any], None]:
             event.interrupt()
 
     return look_up
+
+
+class Vertex(NamedTuple):
+    """What the simplex method has found. Without a point, the duals are a ray that may refute the rows."""
+
+    point: Vector | None
+    duals: Vector | None
+
+
+class Simplex(_Instance):
+    """Solves a series of like linear programmes, each from the basis of the last."""
+
+    def __init__(self, tick: Tick) -> None:
+        super().__init__(tick)
+        self._set(WARM)
+        self._rows, self._columns = NO_ROWS, np.zeros(0, np.int32)
+
+    def pose(self, rows: Rows, box: tuple[Vector, Vector], kept: Mask) -> None:
+        """Change the model. The old rows that are `kept` come first, and have their old pattern."""
+        highs, old, n = self._highs, self._rows, len(box[0])
+        self._rows = rows
+        if len(self._columns) and kept.all() and len(kept) == len(rows.lower):
+            (changed,) = (rows.slopes != old.slopes).nonzero()
+            if len(changed) <= FEW_CHANGES * len(rows.slopes):
+                for entry in zip(*(part[changed].tolist() for part in rows[:3]), strict=True):
+                    highs.changeCoeff(*entry)
+                (moved,) = ((rows.lower != old.lower) | (rows.upper != old.upper)).nonzero()
+                limits = moved.tolist(), rows.lower[moved].tolist(), rows.upper[moved].tolist()
+                for row in zip(*limits, strict=True):
+                    highs.changeRowBounds(*row)
+                highs.changeColsBounds(n, self._columns, *box)
+                return
+        basis, self._columns = highs.getBasis(), np.arange(n, dtype=np.int32)
+        self._load(np.zeros(n), rows, box, np.zeros(n, bool))
+        if basis.valid:
+            if len(kept) != len(rows.lower) or not kept.all():
+                status = [own for own, stays in zip(basis.row_status, kept, strict=True) if stays]
+                slack = self._module.HighsBasisStatus.kBasic
+                basis.row_status = status + [slack] * (len(rows.lower) - len(status))
+                basis.alien = not kept.all()  # HiGHS then repairs it.
+            highs.setBasis(basis)
+
+    def minimise(self, costs: Vector, seconds: float) -> Vertex:
+        """Solve for these costs, in at most so many seconds."""
+        highs = self._highs
+        highs.changeColsCost(len(costs), self._columns, costs)
+        if seconds < math.inf:
+            self._set({"time_limit": highs.getRunTime() + seconds})  # Its clock is never reset.
+        vertex: Vertex = self._run(self._solved)
+        return vertex
+
+    def _solved(self) -> Vertex:
+        highs = self._highs
+        highs.run()
+        if (status := highs.getModelStatus()) == self._kinds.kOptimal:
+            found = highs.getSolution()
+            return Vertex(np.array(found.col_value), np.array(found.row_dual))
+        if status == self._kinds.kInfeasible:
+            _, has_ray, ray = highs.getDualRay()
+            return Vertex(None, ray if has_ray else None)
+        if status != self._kinds.kUnbounded:  # Its basis may be to blame.
+            highs.clearSolver()
+        return Vertex(None, None)

@@ -113,7 +113,7 @@ ENDING, METHOD, LETTER, LEVEL, SEARCH, INTEGERS, START, OUTPUT = (
     "The paper to the letter",
     "The level method",
     "Search",
-    "Integers",
+    "Integers and proofs",
     "Start and scaling",
     "Output",
 )
@@ -189,6 +189,8 @@ class Options:
     executor: Any = _option(None, EXECUTOR, SEARCH,
         "It solves a continuous model from the further points side by side.")
 
+    prove: bool = _option(False, FLAG, INTEGERS,
+        "Search on until the optimum is proved to be global, or the model to be infeasible.")
     rel_gap: float = _option(1e-4, LIMIT, INTEGERS,
         "The search ends once no point can beat the best by more than this share of its objective.")
     abs_gap: float = _option(0.0, LIMIT, INTEGERS, "The same, in the objective's own units.")

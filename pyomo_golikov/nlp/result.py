@@ -187,8 +187,16 @@ class WarmStart(NamedTuple):
     is_regular: bool = False  # Their solution was an isolated one, and they were unique there.
 
 
+class Obstacle(NamedTuple):
+    """The variables that may stand in the way of a proof."""
+
+    loose: Indices  # These lie in nonlinear terms, and lack a bound.
+    narrow: Indices  # The ranges of these were divided in vain, down to the point `x`.
+    x: Vector
+
+
 class Searched(NamedTuple):
-    """What a search over integers has come to."""
+    """What a search has come to."""
 
     found: list[Result]  # These points hold with whole integers. The best comes first.
     stop: Status | None  # This is what ended the search early, if anything did.
@@ -196,5 +204,6 @@ class Searched(NamedTuple):
     bound: float  # It is proved for the minimised objective, and infinite if no point exists.
     is_proved: bool  # The gap has closed, so the best point is the optimum, or there is none.
     is_convex: bool
+    obstacle: Obstacle
     nodes: int
     history: list[OuterStep]  # It belongs to the solve that gave the best point.

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..graph.graph import Graph
-from ..graph.intervals import Range
+from ..graph.intervals import INF, Range
 from ..graph.passes.convexity import Convexity
-from ..graph.propagation import Box, Propagator, padded
-from ..linalg.highs import Rows
+from ..graph.propagation import ROUNDS, WORTHWHILE, Box, Propagator, padded
+from ..linalg.rows import Rows
 from ..linalg.vectors import Indices, Mask, Vector, largest_at
+from .curves import Curves
 from .functions import Functions
 
 # A search loosens each row by this share of its terms, so that rounding cuts nothing off.
@@ -24,7 +25,7 @@ DOUBT = 1e-7
 class Terms:
     """The rows are `matrix @ z + constants`, where z holds the problem's x and then the names.
 
-    Row 0 is the objective. After the problem's own rows come those that define a name as a sum,
+    Row 0 is the objective. After the problem's own rows come the linear ties between the names,
     and they must be 0. Row k of `functions` gives name k from the earlier entries of z.
     """
 
@@ -36,18 +37,37 @@ class Terms:
     graph: Graph  # Its outputs are the rows, and then each nonlinear term minus its name.
     columns: Indices  # These are the nodes of z in both graphs.
     products: Indices  # Its three rows hold the columns of each product and of its two factors.
+    curves: Curves
     whole: Indices  # These columns name sums of integers, and so are whole too.
+    unknown: Indices  # These columns name terms of which nothing is known.
 
     @property
     def names(self) -> Indices:
         """The columns of the names."""
         return np.arange(len(self.columns) - len(self.meanings.outputs.nodes), len(self.columns))
 
-    @property
+    @functools.cached_property
     def rows(self) -> Rows:
-        return Rows(
-            self.matrix, *(side[: len(self.constants)] - self.constants for side in self.limits)
-        )
+        limits = (side[: len(self.constants)] - self.constants for side in self.limits)
+        return Rows.of(self.matrix, *limits)
+
+    def objective(self, sense: float) -> tuple[Vector, float]:
+        """Return the costs of the columns and the constant, for the minimised objective."""
+        return sense * self.matrix[[0]].toarray()[0], float(sense and sense * self.constants[0])
+
+    @functools.cached_property
+    def arguments(self) -> Mask:
+        """By column, whether a nonlinear term depends on it."""
+        functions, found = self.functions, np.zeros(len(self.columns), bool)
+        found[functions.jacobian_columns[functions.nonlinear[functions.jacobian_rows]]] = True
+        return found
+
+    def below(self, columns: Mask) -> Mask:
+        """Return these columns, together with all that their names rest on."""
+        functions, found = self.functions, columns.copy()
+        for _ in range(self.depth):
+            found[functions.jacobian_columns[found[self.names][functions.jacobian_rows]]] = True
+        return found
 
     @functools.cached_property
     def depth(self) -> int:
@@ -84,8 +104,18 @@ class Terms:
     def _propagator(self) -> Propagator:
         return Propagator(self.graph, self.columns, DOUBT)
 
-    def narrowed(self, box: Box, integers: Mask) -> Box | None:
-        """Return the bounds of the variables and names, or None if no point can lie in the box."""
-        return self._propagator.narrowed(
-            box.padded(len(self.columns)), self.limits, self.integers(integers)
-        )
+    def narrowed(
+        self,
+        box: Box,
+        integers: Mask,
+        objective: Range = (-INF, INF),
+        worthwhile: float = WORTHWHILE,
+    ) -> Box | None:
+        """Return the bounds of the variables and names, or None if no point can lie in the box.
+
+        Only points whose objective lies in the range `objective` count.
+        """
+        lower, upper = (side.copy() for side in self.limits)
+        lower[0], upper[0] = objective
+        box, integers = box.padded(len(self.columns)), self.integers(integers)
+        return self._propagator.narrowed(box, (lower, upper), integers, ROUNDS, worthwhile)

@@ -128,6 +128,11 @@ class Core:
         has_run_out = solved.result.status in (Status.TIME_LIMIT, Status.CPU_LIMIT)
         convex = not (has_run_out or written.components.complementarities) and is_convex(problem)
         search = Multistart(model, written, problem, context)
+        status, result = solved.result.status, solved.result
+        is_final = result.conflict.proof or status is Status.UNBOUNDED or status.is_requested
+        is_global = status.solved and (convex or not problem.sense)
+        if context.options.prove and not (has_run_out or is_final or is_global):
+            return self._searched(model, written, problem, context, explained, solved)
         if context.options.starts > 1:
             solved = search.after(solved, convex)
         bound = solved.result.bound
@@ -160,14 +165,25 @@ class Core:
                 f"Var '{var.name}' is {kind} and not fixed, and Ipopt is for continuous models. Fix "
                 "it, use the solver 'golikov', or solve the relaxation with relax_integers=True."
             )
-        from .session.choices import Choices  # A continuous model never pays for this import.
+        return self._searched(model, compiled, problem, context, explained, None)
 
-        choices = Choices(compiled, problem, context)
+    def _searched(
+        self,
+        model: Any,
+        compiled: CompiledModel,
+        problem: Problem,
+        context: Context,
+        explained: Explain,
+        first: Solved | None,
+    ) -> Outcome:
+        from .session.choices import Choices  # A local solve never pays for this import.
+
+        choices = Choices(compiled, problem, context, first)
         status, explanation = choices.explained(lambda one: explained(one, False))
         searched, solved = choices.searched, choices.solved
         details = Details(explanation, context.budget.steps, bound=choices.bound)
         details.convex, details.nodes = searched.is_convex, searched.nodes
-        context.observer.history = searched.history
+        context.observer.history = searched.history if searched.found else context.observer.history
         if not solved:
             details.variables = compiled.variables[: compiled.own_columns]
             details.constraints = compiled.components.constraints

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..nlp.context import Confirm, Context
 from ..nlp.problem import Problem
-from ..nlp.result import Searched
+from ..nlp.result import Result, Searched
 from .prepared import Prepared, Solved
 from .smooth import solve
 
@@ -12,9 +12,9 @@ __all__ = ["Prepared", "Solved", "search", "solve"]
 
 
 def search(
-    solver: Prepared, problem: Problem, context: Context, confirm: Confirm, may_be_convex: bool
+    solver: Prepared, problem: Problem, context: Context, confirm: Confirm, is_complete: bool, first: Result | None
 ) -> Searched:
-    """Solve a problem with integers. Each of its subproblems is a further solve by `solver`."""
-    from .branch.search import Search  # A continuous model never pays for this import.
+    """Search for the best point. Each subproblem is a further solve by `solver`."""
+    from .branch.search import Search  # A local solve never pays for this import.
 
-    return Search(problem, context, solver, confirm, may_be_convex).run()
+    return Search(problem, context, solver, confirm, is_complete).run(first)

@@ -1,17 +1,23 @@
-"""Gives each nonlinear term of a graph a name, for the linear masters of the integer search."""
+"""Gives each nonlinear term of a graph a name, for the linear relaxations of a search."""
 
 from __future__ import annotations
+
+import functools
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...graph.canonical import HUGE_FACTOR, Canonical, by_cases
+from ...graph.draft import Draft
 from ...graph.graph import ONE, SUM, Graph, Group, Scaled, Sums
 from ...graph.intervals import Range
-from ...graph.kinds import Operation
-from ...graph.operations import BRANCH, EXP, LOG, POWER, PRODUCT, QUOTIENT, SQUARE
+from ...graph.kinds import Comparison, Extreme, Operation
+from ...graph.operations import ABS, BRANCH, EXP, LOG, POWER, PRODUCT, QUOTIENT, SQUARE
+from ...graph.passes.convexity import Convexity
 from ...linalg.vectors import Indices, Mask, Vector, accumulate, runs
+from ...nlp.curves import POINTS, Curves
 from ...nlp.terms import Terms
+from ..derivatives.functions import TapeFunctions
 from ..terms.external import Call
 from .folding import functions_of
 
@@ -27,6 +33,7 @@ class Namer:
         self._leaf_of: dict[int, int] = {}  # The leaves go by the nodes that they name.
         self._meanings: list[Scaled] = []
         self._whole = np.zeros(0, np.intp)  # These leaves name sums of integers.
+        self._ties = [Scaled.numbers(np.zeros(0))]  # These further rows must be 0.
         self.rows = Scaled.numbers(np.zeros(len(graph.outputs.nodes)))
 
     def _unknown(self, count: int) -> Scaled:
@@ -52,20 +59,26 @@ class Namer:
 
     def name_terms(self, chosen: Mask, kept_whole: Mask, integers: Mask) -> None:
         """Name the terms of the chosen rows as they are. A row that is `kept_whole` has a single one."""
-        draft, graph = self._draft, self._graph.part(self._graph.outputs.take(chosen))
-        rows = graph.outputs.within(draft.images(graph))
-        is_bracket = self._brackets(rows, integers)
-        owners, terms = draft.linear_forms(rows, is_bracket)
+        draft, rows = self._draft, self._copied(self._graph.outputs.take(chosen))
+        owners, terms = self._opened(rows, integers)
         is_term = draft.counts[terms.nodes] > 0
-        is_joined = is_term & kept_whole[chosen][owners] & ~is_bracket[terms.nodes]
+        is_joined = is_term & kept_whole[chosen][owners]
         joined = draft.add_up(Sums(owners, terms).take(is_joined), len(rows.nodes))
-        self._whole = self._named(terms.take(is_bracket[terms.nodes])).nodes
         terms.put(own := is_term & ~is_joined, self._named(terms.take(own)))
         joined.put(own := joined.nodes != ONE, self._named(joined.take(own)))
-        self.rows.put(
-            chosen,
-            draft.plus(draft.add_up(Sums(owners, terms).take(~is_joined), len(rows.nodes)), joined),
-        )
+        others = draft.add_up(Sums(owners, terms).take(~is_joined), len(rows.nodes))
+        self.rows.put(chosen, draft.plus(others, joined))
+
+    def _copied(self, expressions: Scaled) -> Scaled:
+        return expressions.within(self._draft.images(self._graph.part(expressions)))
+
+    def _opened(self, rows: Scaled, integers: Mask) -> Sums:
+        """Return the terms of the rows, with a name for each of their `_brackets`."""
+        is_bracket = self._brackets(rows, integers)
+        owners, terms = self._draft.linear_forms(rows, is_bracket)
+        terms.put(own := is_bracket[terms.nodes], self._named(terms.take(own)))
+        self._whole = np.concatenate([self._whole, terms.nodes[own]])
+        return Sums(owners, terms)
 
     def _brackets(self, rows: Scaled, integers: Mask) -> Mask:
         """Return by node whether it is a whole sum of integers with a huge factor in some row.
@@ -84,40 +97,69 @@ class Namer:
         found[sums] = accumulate(owners, ~is_whole, len(sums)) == 0
         return found
 
-    def name_factors(self, chosen: Mask) -> None:
-        """Make each name in the chosen rows a product of two columns, or a function of single columns."""
-        graph = self._graph.part(self._graph.outputs.take(chosen))
-        closed = [own for own in graph.operations if _is_opaque(own)]
-        graph.groups = [
-            group
-            for _, group in graph.grouped(
-                np.flatnonzero(graph.reached(graph.outputs.nodes, *closed))
-            )
-        ]
-        self.rows.put(
-            chosen, graph.outputs.within(self._draft.images(graph, rewrite=self._factored))
-        )
+    def name_factors(self, chosen: Mask, integers: Mask, facts: Convexity | None) -> None:
+        """Make each name in the chosen rows a product of two columns, or a function of a single one.
 
-    def _factored(self, group: Group) -> Scaled:
-        operation, count = group.operation, len(group.nodes)
+        `facts` are those of the graph, which only a linear one does without.
+        """
+        draft, graph = self._draft, self._graph.part(self._graph.outputs.take(chosen))
+        closed = [own for own in graph.operations if _is_opaque(own)]
+        reached = np.flatnonzero(graph.reached(graph.outputs.nodes, *closed))
+        graph.groups = [group for _, group in graph.grouped(reached)]
+        images = draft.images(graph, rewrite=functools.partial(self._factored, facts))
+        rows = graph.outputs.within(images)
+        self.rows.put(chosen, draft.add_up(self._opened(rows, integers), len(rows.nodes)))
+        if facts and len((bent := _bent_terms(graph, facts)).nodes):
+            self._ties.append(draft.minus(self._named(self._copied(bent)), bent.within(images)))
+
+    def _factored(self, facts: Convexity, group: Group) -> Scaled:
+        operation, own = group.operation, Scaled.of(group.nodes)
         if operation is SUM:
             return self._draft.copy_of(group)
         if _is_opaque(operation):
-            return self._unknown(count)
+            return self._by_its_range(own)
         args = group.by_operand()
         if operation is PRODUCT:
             return self._product(*args)
         if operation is QUOTIENT:
-            return self._product(
-                args[0], self._curve(POWER, args[1], Scaled.numbers(np.full(count, -1.0)))
-            )
+            return self._quotient(*args)
+        if isinstance(operation, Extreme):
+            return self._extreme(operation.side, args)
         if operation is not POWER:
             return self._curve(operation, *args)
         return by_cases(
-            tuple(args),
-            (args[1].nodes == ONE, lambda a, k: self._curve(POWER, a, k)),
-            (True, lambda a, k: self._curve(EXP, self._product(k, self._curve(LOG, a)))),
+            (*args, own),
+            (args[1].nodes == ONE, lambda a, k, _: self._curve(POWER, a, k)),
+            # A negative base has no logarithm, but it has whole powers.
+            (facts.of(self._graph.operand(own.nodes, 0)).low < 0, lambda *e: self._by_its_range(e[2])),
+            (True, lambda a, k, _: self._curve(EXP, self._product(k, self._curve(LOG, a)))),
         )
+
+    def _by_its_range(self, terms: Scaled) -> Scaled:
+        """Name terms that have no linear estimators. Nothing is known of one that holds a call."""
+        graph = self._graph
+        calls = [own for own in graph.operations if isinstance(own, Call)]
+        owners, below = graph.below_each(terms.nodes)
+        has_call = accumulate(owners, graph.is_a(below, *calls), len(terms.nodes)) > 0
+        return by_cases(
+            (terms,),
+            (has_call, lambda own: self._unknown(len(own.nodes))),
+            (True, lambda own: self._named(self._copied(own))),
+        )
+
+    def _quotient(self, a: Scaled, b: Scaled) -> Scaled:
+        """Return q = a/b as a times 1/b. The tie q b = a adds estimators that are often tighter."""
+        q = self._product(a, self._curve(POWER, b, Scaled.numbers(np.full(len(b.nodes), -1.0))))
+        if (own := a.nodes != ONE).any():
+            self._ties.append(self._draft.minus(self._product(q.take(own), b.take(own)), a.take(own)))
+        return q
+
+    def _extreme(self, side: int, args: list[Scaled]) -> Scaled:
+        """Return the largest operand or the least, by max(a, b) = (a + b + |a - b|)/2."""
+        if len(args) == 1:
+            return args[0]
+        a, b = (self._extreme(side, half) for half in (args[::2], args[1::2]))
+        return self._draft.plus(a, b, self._curve(ABS, self._draft.minus(a, b)).times(side)).times(0.5)
 
     def _curve(self, operation: Operation, *args: Scaled) -> Scaled:
         """Return the name of a function. An operand with several columns gets a name first."""
@@ -125,7 +167,11 @@ class Namer:
             owners, terms = self._draft.linear_forms(arg)
             is_long = accumulate(owners, terms.nodes != ONE, len(arg.nodes)) > 1
             arg.put(is_long, self._named(arg.take(is_long)))
-        return self._named(self._draft.as_given(operation, *args))
+        return by_cases(
+            args,
+            (args[0].nodes == ONE, functools.partial(self._draft.apply, operation)),
+            (True, lambda *args: self._named(self._draft.as_given(operation, *args))),
+        )
 
     def _product(self, a: Scaled, b: Scaled) -> Scaled:
         draft, count = self._draft, len(a.nodes)
@@ -156,7 +202,8 @@ class Namer:
         """Return the named rows. The problem has `width` variables, of which the columns come first."""
         draft, first = self._draft, len(self._graph.leaves)
         # A linear model gets an idle name, so that it needs no case of its own.
-        unknown = self._unknown(max(int(incomplete.sum()), int(len(draft.leaves) == first)))
+        is_idle = len(draft.leaves) == first and not incomplete.any()
+        unknown = self._unknown(int(incomplete.sum()) + is_idle)
         if incomplete.any():
             self.rows.put(incomplete, draft.plus(self.rows.take(incomplete), unknown))
         meanings, names = Scaled.joined(self._meanings), Scaled.of(draft.leaves[first:])
@@ -171,7 +218,7 @@ class Namer:
         owners, parts = draft.linear_forms(meanings)
         is_linear = accumulate(owners, draft.counts[parts.nodes], len(names.nodes)) == 0
         is_known, ties = meanings.nodes != ONE, draft.minus(meanings, names)
-        rows = Scaled.joined([self.rows, ties.take(is_known & is_linear)])
+        rows = Scaled.joined([self.rows, *self._ties, ties.take(is_known & is_linear)])
         owners, (nodes, weights) = draft.linear_forms(rows)
         shape, is_entry = (len(rows.nodes), len(columns)), column_of[nodes] >= 0
         outputs = Scaled.joined([rows, ties.take(is_known & ~is_linear)])
@@ -191,11 +238,58 @@ class Namer:
             draft.part(outputs),
             draft.leaves[columns],
             products[:, draft.is_a(meanings.nodes, PRODUCT) & (products.min(axis=0) >= 0)],
+            _curves(draft, meanings, column_of[names.nodes], column_of),
             column_of[self._whole],
+            column_of[names.nodes[~is_known & (not is_idle)]],
         )
 
 
 def _is_opaque(operation: Operation) -> bool:
-    """Return whether a master can learn nothing from an operation's operands."""
-    is_comparison = type(operation) is Operation and operation is not SUM
-    return is_comparison or operation is BRANCH or isinstance(operation, Call)
+    """Return whether a relaxation can learn nothing from an operation's operands."""
+    return operation is BRANCH or isinstance(operation, (Call, Comparison))
+
+
+def _bent_terms(graph: Graph, facts: Convexity) -> Scaled:
+    """Return the terms of the rows that are convex or concave, but no function of a linear operand.
+
+    The factors of such a term, as of x log x or a norm, say less than its own tangents do.
+    """
+    terms = Scaled.of(np.unique(graph.linear_forms(graph.outputs).terms.nodes))
+    own, first, last = (
+        facts.of(one) for one in (terms, *(graph.operand(terms.nodes, k) for k in (0, 1)))
+    )
+    is_plain = (first.degree <= 1) & ((graph.counts[terms.nodes] == 1) | (last.degree == 0))
+    is_plain |= graph.is_a(terms.nodes, QUOTIENT) & (first.degree == 0) & (last.degree <= 1)
+    return terms.take((own.degree > 1) & (own.convex != own.concave) & ~is_plain)
+
+
+def _curves(draft: Draft, meanings: Scaled, names: Indices, column_of: Indices) -> Curves:
+    """Return the names that are one function of the table, of a single column."""
+    nodes, count = meanings.nodes, len(names)
+    exponents = np.where(draft.is_a(nodes, POWER), draft.operand(nodes, 1).value(), 1.0)
+    unary = [own for own in draft.operations if own.arity == 1 and not isinstance(own, Call)]
+    is_curve = draft.is_a(nodes, POWER, *unary) & ~np.isnan(exponents)
+    owners, (parts, weights) = draft.linear_forms(draft.operand(nodes, 0).times(1.0 * is_curve))
+    moves, arguments = parts != ONE, np.full(count, -1)
+    arguments[owners[moves]] = column_of[parts[moves]]
+    factors, shifts = (accumulate(owners, weights * own, count) for own in (moves, ~moves))
+    kept = np.flatnonzero((accumulate(owners, moves, count) == 1) & (arguments >= 0))
+    kept = kept[draft.codes[nodes[kept]].argsort(kind="stable")]
+    codes, firsts = np.unique(draft.codes[nodes[kept]], return_index=True)
+    spans = map(slice, firsts.tolist(), [*firsts[1:].tolist(), len(kept)])
+    groups = list(zip((draft.operations[code] for code in codes), spans, strict=True))
+    functions = functools.partial(_at_points, groups, exponents[kept])
+    return Curves(
+        names[kept], arguments[kept], factors[kept], shifts[kept], exponents[kept], groups, functions
+    )
+
+
+def _at_points(groups: list[tuple[Operation, slice]], exponents: Vector) -> TapeFunctions:
+    """Return the functions of some curves, with `POINTS` operands of its own for each."""
+    draft = Draft(count := POINTS * len(exponents))
+    places, outputs = np.arange(count).reshape(POINTS, -1), Scaled.numbers(np.zeros(count))
+    for operation, span in groups:
+        own = places[:, span].ravel()
+        args = Scaled.of(draft.leaves[own]), Scaled.numbers(np.tile(exponents[span], POINTS))
+        outputs.put(own, draft.apply(operation, *args[: operation.arity]))
+    return functions_of(draft.part(outputs), np.zeros(0), places.ravel())

@@ -195,5 +195,10 @@ class GraphStructure:
         assert problem.integers is not None
         namer, is_factored = Namer(graph, self.places), ~kept_whole & factored
         namer.name_terms(~is_factored, kept_whole, problem.integers)
-        namer.name_factors(is_factored)
+        facts = None
+        if (is_factored & is_curved).any():  # The rows may imply a sign that the bounds do not.
+            box = self._box(problem.lower, problem.upper)
+            box = Propagator(graph, graph.leaves, doubt=0.0).narrowed(box, problem.limits) or box
+            facts = Convexity.within(graph, graph.leaves, box, np.ones(len(graph.leaves), bool))
+        namer.name_factors(is_factored, problem.integers, facts)
         return namer.terms(problem.limits, self.values, len(problem.start), self._incomplete)

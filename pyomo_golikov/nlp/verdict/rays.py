@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 import scipy.sparse as sp
 
-from ...linalg.highs import Highs, Rows
+from ...linalg.highs import Highs
+from ...linalg.rows import Rows
 from ...linalg.vectors import Mask, Vector, is_finite, largest, largest_at
 from ..context import Budget
 from ..problem import Problem
@@ -47,9 +50,10 @@ def linear_ray(
     least, most = [
         np.where(may_move & np.isinf(side), side, 0.0) for side in (problem.lower, problem.upper)
     ]
-    falling = Rows(matrix, lower, np.concatenate([[-1.0], upper[1:]]))
-    highs = Highs(np.zeros(n), falling, least, most, integers)
-    highs.run({"mip_max_nodes": MOST_NODES}, budget.tick)
+    falling = Rows.of(matrix, lower, np.concatenate([[-1.0], upper[1:]]))
+    highs = Highs(np.zeros(n), falling, (least, most), integers, budget.tick)
+    with contextlib.closing(highs):
+        highs.run({"mip_max_nodes": MOST_NODES})
     for point in highs.points[:1]:
         ray = np.clip(np.where(integers, np.round(point), point), least, most)
         ray[~integers & (np.abs(ray) < CANCELLED * largest(ray))] = 0.0

@@ -1,4 +1,4 @@
-"""Solves a compiled model that has integers, and puts the end of the search into words."""
+"""Searches a compiled model that has integers or is to be proved, and puts the end of the search into words."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ...model.choices.integers import with_integers
 from ...model.compiled import CompiledModel
 from ...model.evaluation_errors import naming_failures
 from ...model.explain.explanation import Explanation
+from ...model.explain.obstacles import obstacle_in_words
 from ...model.helpers import owner_of
 from ...model.statement import ModelStatement
 from ...nlp.context import Context
@@ -28,16 +29,20 @@ ExplainChoice = Callable[[Solved], tuple[Result, Explanation]]
 
 
 class Choices:
-    """The search over a model's integers. `solved` is its best point, if it has found one."""
+    """The search of a model. `solved` is its best point, if it has found one."""
 
-    def __init__(self, compiled: CompiledModel, problem: Problem, context: Context) -> None:
-        self._compiled, self._problem = compiled, with_integers(compiled, problem)
-        self._context = context
+    def __init__(
+        self, compiled: CompiledModel, problem: Problem, context: Context, first: Solved | None
+    ) -> None:
+        """Search. A model without integers comes with the result of its `first`, ordinary solve."""
+        none = np.zeros(len(problem.start), bool)
+        self._problem = replace(problem, integers=none) if first else with_integers(compiled, problem)
+        self._compiled, self._context, self._first = compiled, context, first
         self._written = WrittenModel(compiled, self._problem)
-        may_be_convex = not compiled.components.complementarities
+        is_complete, root = not compiled.components.complementarities, first and first.of(problem)
         solver = Prepared(ModelStatement(compiled, context.options))
         with naming_failures(compiled):
-            self.searched = search(solver, self._problem, context, self._confirm, may_be_convex)
+            self.searched = search(solver, self._problem, context, self._confirm, is_complete, root)
             found = list(map(self._with_reduced_costs, self.searched.found))
         self.searched = self.searched._replace(found=found)
         if compiled.components.given_m:  # Too small an M would have cut points off.
@@ -45,6 +50,8 @@ class Choices:
         self.solved = self._at(self.searched.found[0]) if self.searched.found else None
 
     def _confirm(self, found: Result) -> Result | None:
+        if self._first:  # Nothing has been restated, so the one check has seen the model itself.
+            return found
         limits = limits_of(self._context.options)[found.status is Status.ACCEPTABLE]
         if not (confirmed := self._written.confirmed(found.x, limits)):
             return None
@@ -81,7 +88,7 @@ class Choices:
     def bound(self) -> float | None:
         """The bound that is proved for the objective, in the model's own sense."""
         bound, sense = self.searched.bound, self._problem.sense
-        return float(sense * bound) if sense and math.isfinite(bound) else None
+        return float(sense * bound) + 0.0 if sense and math.isfinite(bound) else None
 
     def explained(self, explain: ExplainChoice) -> tuple[Status, Explanation]:
         searched = self.searched
@@ -95,33 +102,40 @@ class Choices:
             lines.insert(1, self._how_far_it_holds(result))
         return searched.stop or result.status, explanation
 
-    @property
-    def _given_m(self) -> str:
-        rows = self._compiled.components.given_m
-        return f", since it rests on the BigM that you gave for {listing(rows)}" if rows else ""
+    def _why_not(self) -> str:
+        """Return the clause that says what has kept the search from a proof, if anything is known."""
+        compiled, searched = self._compiled, self.searched
+        if rows := compiled.components.given_m:
+            return f", since it rests on the BigM that you gave for {listing(rows)}"
+        reason = obstacle_in_words(compiled, searched.obstacle)
+        return f", since {reason}" if reason and not (searched.is_convex or searched.stop and self.bound) else ""
+
+    def _hint(self) -> str:
+        may_help = not (self._context.options.prove or self.searched.stop or self.searched.is_convex)
+        return " The option prove=True searches on." * (may_help and not self._why_not())
 
     def _how_far_it_holds(self, best: Result) -> str:
         if (bound := self.bound) is None:
-            reason = ", since the model is not known to be convex" * (not self.searched.is_convex)
-            return (
-                f"The answer is not proved{self._given_m or reason}. Another choice of the integers "
-                "may be better."
-            )
+            return f"The answer is not proved{self._why_not()}. A better point may exist.{self._hint()}"
+        if self.searched.is_proved:
+            convex = "the model is convex, and " * self.searched.is_convex
+            return f"This is proved: {convex}no point can beat {bound:.8g}."
         gap = abs(best.values[0] - bound)
         by = f"{gap / abs(best.values[0]):.2g} of it" if gap < abs(best.values[0]) else f"{gap:.2g}"
-        if self.searched.is_proved:
-            return f"This is proved: the model is convex, and no point can beat {bound:.8g}."
         return (
-            f"The answer is not proved. No point can beat {bound:.8g}, which leaves a gap of {by}."
+            f"The answer is not proved{self._why_not()}. No point can beat {bound:.8g}, which leaves "
+            f"a gap of {by}.{self._hint()}"
         )
 
     def _without_a_point(self, explain: ExplainChoice) -> tuple[Status, Explanation]:
         searched, relaxation = self.searched, self.searched.relaxation
+        proved = searched.bound == math.inf
+        if self._first:
+            return self._after_a_failure(explain, self._first, proved)
         if searched.stop:
             line = f"{searched.stop.value}, before any choice of the integers was found feasible."
             return searched.stop, Explanation("unknown", [line, UNCHANGED])
-        proved = searched.bound == math.inf
-        if relaxation and relaxation.status is Status.INFEASIBLE and not self._given_m:
+        if relaxation and relaxation.status is Status.INFEASIBLE and not self._compiled.components.given_m:
             solved = Solved(self._compiled, self._problem, relaxation, self._context, False)
             explanation = explain(solved)[1]
             lines = explanation.lines
@@ -142,12 +156,27 @@ class Choices:
         ]
         if relaxation and relaxation.status.solved:
             lines.append("They can be met if the integers may be fractional.")
-        doubt = f"The finding is local: it is not proved{self._given_m}."
+        doubt = f"The finding is local: it is not proved{self._why_not()}."
         lines += [PROVED if proved else doubt, UNCHANGED]
         return Status.INFEASIBLE, Explanation("infeasible", lines, proved=proved)
 
+    def _after_a_failure(
+        self, explain: ExplainChoice, first: Solved, proved: bool
+    ) -> tuple[Status, Explanation]:
+        """Explain the first solve of a continuous model, for which the search has found no point either."""
+        self.solved, (result, explanation), stop = first, explain(first), self.searched.stop
+        if not proved:
+            ending = f" {stop.value}." if stop else ""
+            explanation.lines.append(f"The search has found no point and no proof{self._why_not()}.{ending}")
+            return stop or result.status, explanation
+        named = [line for line in explanation.lines if line.startswith("  ")]
+        heading = ["These stood in the way at the last point:"] * bool(named)
+        lines = [NO_POINT, *heading, *named, "This is proved, by a search of all the bounds allow."]
+        return Status.INFEASIBLE, replace(explanation, cause="infeasible", lines=lines, proved=True)
+
 
 FAR_INTEGERS = "Likely cause: some integers have run so far that rounding hides their neighbours."
+NO_POINT = "Infeasible: no point satisfies all of the constraints."
 NO_CHOICE = "Infeasible: no choice of the integers satisfies the constraints."
 PROVED = "This is proved for every choice of the integers."
 UNCHANGED = "No values were loaded."

@@ -1,131 +1,163 @@
-"""Solves a problem with integers: by outer approximation if it is convex, and else by a tree.
+"""Searches a problem for its best point, and proves a bound on it.
 
-    Try the user's own values.
-    Solve the relaxation.
-    Until the gap has closed, or the tree is exhausted, or nothing has been gained for long:
+    Try the user's own values, and solve the relaxation.
+    Until the gap has closed, or nothing is left to try, or nothing has been gained for long:
         Give a turn to whichever part has had the least work for its gains.
 
-The parts are the outer approximation or the tree, and the heuristics. They share one `Ledger`.
+The parts are the tree, the outer approximation of its root, and the heuristics. They share one `Ledger`.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
+
+import numpy as np
 
 from ...linalg.vectors import Vector, clipped
 from ...nlp.context import Confirm, Context, Effort
 from ...nlp.problem import Problem
-from ...nlp.result import Result, Searched
+from ...nlp.result import Obstacle, Result, Searched
 from ...nlp.status import Status, Stop
 from ...nlp.verdict.convex import convex_relaxation
 from ..prepared import Prepared
-from .cuts import named_terms
-from .heuristics import ByMasters, ByRelaxations, Regions
+from .bounds.outer import OuterApproximation
+from .frontier import NO_POINT
 from .ledger import Ledger
-from .outer import OuterApproximation
-from .rays import endless
-from .relaxation import LinearRelaxation
+from .points.heuristics import ByMasters, ByRelaxations, Regions
+from .points.rays import endless
+from .points.subproblems import Subproblems
 from .tree import Tree
 
-# Once only shelved nodes are left, the search goes on for the work of so many Newton steps without
-# a gain, times the option `starts`. That takes about two seconds on a small model.
+# A search may end once it has done the work of so many Newton steps without a gain, times the option
+# `starts`. That takes about two seconds on a small model.
 PATIENCE = 3000
-EXHAUSTED_SHARE = 0.1  # It has this share of that patience if the master knows no better choice.
-OUTER_WEIGHT = 10.0  # The outer approximation gets so many times the work of a heuristic beside it.
+INTEGER_PATIENCE = 300  # Each integer adds so much to that.
+GAP_GAIN = 0.05  # It is a gain if the gap loses this share.
+TREE_WEIGHT = 4.0  # The tree gets so many times the work of a heuristic.
+OUTER_WEIGHT = 10.0  # So does the outer approximation of a convex model.
+HEAD_START = 50.0  # A part that proves has this much work, for each unit of weight, before any other.
 
 Part = Callable[[], bool]  # It takes one turn, and returns False if it has nothing more to offer.
 
 
 class Search:
-    def __init__(
-        self,
-        problem: Problem,
-        context: Context,
-        solver: Prepared,
-        confirm: Confirm,
-        may_be_convex: bool,
-    ) -> None:
-        self._terms, self._bends = named_terms(problem, factored=True)
-        self._ledger = Ledger(problem, context, solver, confirm, self._terms)
-        self._may_be_convex = may_be_convex and problem.never_relaxed is None
-        self._convex: Problem | None = None
-        self._root: Result | None = None
-        self._last_gain = 0.0  # This is the work that had been done by then.
+    """A problem `is_complete` if its rows say all that a point must meet, which complementarity does not."""
 
-    def run(self) -> Searched:
-        ledger, stop = self._ledger, None
+    def __init__(
+        self, problem: Problem, context: Context, solver: Prepared, confirm: Confirm, is_complete: bool
+    ) -> None:
+        self._ledger, self._is_complete = Ledger(problem, context), is_complete
+        may_be_convex = is_complete and problem.never_relaxed is None
+        convex = convex_relaxation(problem) if may_be_convex else None
+        self._solves = Subproblems(self._ledger, solver, confirm, convex)
+        self._root: Result | None = None
+        self._tree: Tree | None = None
+        self._last_gain, self._last_gap = 0.0, math.inf  # These are the work and the gap at that time.
+
+    def run(self, first: Result | None) -> Searched:
+        """Search. A continuous model comes with the result of its `first`, ordinary solve."""
+        ledger, solves, points, stop = self._ledger, self._solves, self._ledger.points, None
         try:
-            self._search()
-            ledger.finish_the_best()
+            if (x := self._begin(first)) is not None:
+                self._tree = Tree(ledger, solves, x, self._is_complete)
+                with contextlib.closing(self._tree):
+                    stop = self._take_turns(self._tree, x)
+            solves.finish_the_best()
         except (Stop, KeyboardInterrupt) as ending:
             stop = Stop.status_of(ending)
-            ledger.keep_the_last_proposal()
-        if ledger.error and not (ledger.has_values or stop):
-            raise ledger.error
-        bound = min(ledger.bound, ledger.objective(ledger.best)) if ledger.best else ledger.bound
-        ledger.bound = bound
+            solves.keep_the_last_proposal()
+        if solves.error and not (solves.has_values or stop):
+            raise solves.error
         ledger.show("end")
-        proof = bound, ledger.is_closed, self._convex is not None
-        return Searched(ledger.found, stop, self._root, *proof, ledger.nodes, ledger.history)
+        proof = ledger.bound, ledger.is_closed, solves.convex is not None, self._obstacle()
+        return Searched(points.found, stop, self._root, *proof, ledger.nodes, points.history)
 
-    def _search(self) -> None:
-        ledger, problem = self._ledger, self._ledger.problem
+    def _begin(self, first: Result | None) -> Vector | None:
+        """Return the point at which the root is first relaxed, unless the search is over already."""
+        ledger, solves, problem = self._ledger, self._solves, self._ledger.problem
         x = clipped(problem.start, problem.lower, problem.upper)
-        self._convex = convex_relaxation(problem) if self._may_be_convex else None
-        if box := ledger.narrowed(ledger.box):
-            ledger.box = box
-            ledger.try_choice(x, "your values", effort=Effort.ONE_START)
-        if problem.never_relaxed is None and not ledger.is_closed:
-            self._root = ledger.root(self._convex or problem)
-        if not box or (self._root and self._root.conflict.proof):
-            ledger.bound = math.inf
-        elif self._convex and self._root and self._root.status is not Status.UNBOUNDED:
-            outer = OuterApproximation(ledger, self._convex, self._root)
-            dives = ByRelaxations(ledger, Regions(ledger, self._terms), self._root)
-            self._take_turns(
-                {dives.dive: 1.0, dives.step_aside: 1.0, outer.step: OUTER_WEIGHT},
-                outer.is_over,
-            )
-        elif not ledger.is_closed:
-            self._branch_and_bound(x)
+        if implied := ledger.propagated(ledger.box):
+            ledger.box, ledger.implied = ledger.with_integers_of(implied, ledger.box), implied
+        if first:
+            solves.begin_with(first, ledger.context.observer.history)
+        elif implied:
+            solves.try_choice(x, "your values", effort=Effort.ONE_START)
+        self._root = root = None if ledger.is_closed else solves.root
+        if not implied or (root and root.conflict.proof):
+            ledger.frontier.floor = NO_POINT
+        if ledger.is_closed:
+            return None
+        return root.x if root and root.status is not Status.UNBOUNDED else x
 
-    def _branch_and_bound(self, x: Vector) -> None:
-        ledger, tree = self._ledger, Tree(self._ledger, x, self._root)
-        root = self._root if self._root and self._root.status is not Status.UNBOUNDED else None
-        x, regions = root.x if root else x, Regions(ledger, self._terms)
-        linear = LinearRelaxation(ledger, self._terms, self._bends, x)
-        masters, others = (
-            ByMasters(ledger, regions, linear, x),
-            ByRelaxations(ledger, regions, root),
-        )
-
-        def is_over() -> bool:
-            if ledger.best and (far := ledger.far) is not None:
-                ledger.far, runaway = None, endless(ledger, far)
-                ledger.found = [runaway] if runaway else ledger.found
-            is_refuted = tree.is_exhausted and tree.is_refuted
-            if not ledger.best and (is_refuted or (masters.is_exhausted and linear.is_refuted)):
-                ledger.bound = math.inf
-            if others.starts_left or tree.is_exhausted or not ledger.best:
-                return tree.is_exhausted and not others.starts_left
-            idle = (ledger.work - self._last_gain) / (ledger.options.starts * PATIENCE)
-            return idle > EXHAUSTED_SHARE if masters.is_exhausted else idle > 1 and not tree.is_open
-
-        parts = [masters.choose_all, others.dive, tree.step, others.start_again]
-        parts += [masters.choose_some, masters.hold_factors, others.step_aside]
-        self._take_turns(dict.fromkeys(parts, 1.0), is_over)
-
-    def _take_turns(self, weights: dict[Part, float], is_over: Callable[[], bool]) -> None:
-        """Share the work out by the weights. Each gain that a part makes adds 1 to its weight."""
-        ledger, work = self._ledger, dict.fromkeys(weights, 0.0)
-        while not (is_over() or ledger.is_closed):
+    def _take_turns(self, tree: Tree, x: Vector) -> Status | None:
+        """Share the work out by weights, to which each gain of a part adds 1."""
+        ledger, solves, regions = self._ledger, self._solves, Regions(self._ledger)
+        dives = ByRelaxations(ledger, solves, regions, lambda: tree.last)
+        outer = OuterApproximation(ledger, solves, x)
+        masters = ByMasters(ledger, solves, regions, x)
+        weights: dict[Part, float] = {tree.step: TREE_WEIGHT, dives.start_again: 1.0, dives.from_a_node: 1.0}
+        if solves.convex:
+            weights = {outer.step: OUTER_WEIGHT, tree.step: 1.0, dives.dive: 1.0, dives.step_aside: 1.0}
+        elif ledger.integers.any():
+            others = outer.step, dives.dive, masters.choose_all, masters.choose_some, masters.hold_factors
+            weights |= dict.fromkeys([*others, dives.step_aside], 1.0)
+        work = {part: HEAD_START * (weight == 1) for part, weight in weights.items()}
+        while not ledger.is_closed and not outer.has_converged:
+            if tree.step not in work and (dives.start_again not in work or not self._is_stuck()):
+                break
+            if self._has_lost_patience():
+                is_local = not ledger.frontier.with_choices or (self._root and self._root.status is Status.INFEASIBLE)
+                return None if ledger.points.best or is_local else Status.STALLED
             part = min(work, key=lambda part: work[part] / weights[part])
-            before, cutoff = ledger.work, ledger.cutoff
+            before, cutoff = ledger.work, ledger.points.cutoff
             ledger.context.budget.check_time()
             goes_on = part()
             work[part] += 1 + ledger.work - before
-            if ledger.best and ledger.objective(ledger.best) < cutoff:
-                weights[part], self._last_gain = weights[part] + 1, ledger.work
+            if self._has_gained(cutoff):
+                weights[part] += 1
             if not goes_on:
                 del work[part]
+        return None
+
+    def _has_gained(self, cutoff: float) -> bool:
+        """Return whether the last turn has found a better point, or narrowed the gap."""
+        ledger, points = self._ledger, self._ledger.points
+        if points.best and (far := ledger.far) is not None:
+            ledger.far = None
+            if runaway := endless(ledger, self._solves, far):
+                points.keep(runaway, [])
+        gap = points.value - ledger.bound
+        if not (points.value < cutoff or gap < (1 - GAP_GAIN) * self._last_gap):
+            return False
+        self._last_gain, self._last_gap = ledger.work, gap
+        return True
+
+    def _is_stuck(self) -> bool:
+        """Return whether a node that cannot be divided keeps the gap open."""
+        points = self._ledger.points
+        return self._ledger.frontier.closed < min(points.cutoff, points.value - points.resolution)
+
+    def _has_lost_patience(self) -> bool:
+        ledger, options = self._ledger, self._ledger.options
+        patience = PATIENCE + INTEGER_PATIENCE * np.count_nonzero(ledger.integers)
+        if ledger.work - self._last_gain < options.starts * patience:
+            return False
+        if options.prove and not self._is_stuck():
+            return False
+        # Finitely many choices are all tried before a model is given up, or a convex one called solved.
+        widths = (ledger.implied.upper - ledger.implied.lower)[: len(ledger.integers)]
+        are_finite = np.isfinite(widths[ledger.integers]).all() and ledger.frontier.with_choices
+        return not (are_finite and (self._solves.convex or not ledger.points.best))
+
+    def _obstacle(self) -> Obstacle:
+        """Return what may stand in the way of a proof."""
+        ledger, terms, n = self._ledger, self._ledger.terms, len(self._ledger.integers)
+        widths = ledger.implied.upper - ledger.implied.lower
+        loose = np.flatnonzero((terms.below(terms.arguments & np.isinf(widths)) & np.isinf(widths))[:n])
+        stuck = self._tree.stuck if self._tree and self._is_stuck() else None
+        if not stuck:
+            return Obstacle(loose, loose[:0], np.zeros(n))
+        is_narrow = terms.below(terms.arguments) & (stuck.upper - stuck.lower < 1e-6 * np.minimum(widths, 1e6))
+        return Obstacle(loose, np.flatnonzero(is_narrow[:n] & ~ledger.integers), stuck.lower[:n])

@@ -1,168 +1,172 @@
-"""Nonlinear branch and bound, for models that are not known to be convex.
-
-A node's relaxation is only solved locally, so its value is no bound. A node that it would prune is
-therefore not dropped but shelved, and is looked at again once no other node is open.
-"""
+"""Spatial branch and bound: select, tighten, bound, look for points, branch."""
 
 from __future__ import annotations
 
-import heapq
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ...graph.propagation import WHOLE, Box
-from ...linalg.vectors import Vector, clipped
-from ...nlp.context import Effort
-from ...nlp.result import Result
+from ...linalg.vectors import Vector, clipped, largest
+from ...nlp.feasibility import holds
 from ...nlp.status import Status
+from .bounds.relaxation import Relaxation, Relaxed
+from .branching import Branching
+from .frontier import NO_BOUND, NO_POINT, Division, Node
 from .ledger import Ledger
-from .nodes import Node, branches
+from .points.subproblems import Subproblems
 
-MOST_SHELVED = 2000  # Once a point is known, only so many shelved nodes are kept.
-WIDE = 1e9  # A wider range of an integer counts as this wide.
-FEW_CHOICES = 16  # A shelved node with at most so many choices has them tried one by one.
-LEAST_COST = 1e-6  # This keeps the product of two pseudo-costs from being 0.
-
-
-class PseudoCosts:
-    """By direction and variable, the mean rise of the objective for a move of 1 (Bénichou, 1971)."""
-
-    def __init__(self, count: int) -> None:
-        self._sums, self._counts = np.zeros((2, 2, count))
-
-    def learn(self, column: int, move: float, rise: float) -> None:
-        if abs(move) > WHOLE and math.isfinite(rise):
-            self._sums[int(move > 0), column] += max(rise, 0.0) / abs(move)
-            self._counts[int(move > 0), column] += 1
-
-    def scores(self, x: Vector) -> Vector:
-        """Return by variable the product of the rises that are expected in its two branches."""
-        mean = self._sums.sum() / max(1.0, self._counts.sum()) or 1.0
-        costs = np.where(self._counts, self._sums / self._counts, mean) / mean
-        moves = np.array([x - np.floor(x), np.ceil(x) - x])
-        return np.asarray(np.maximum(costs * moves, LEAST_COST * moves).prod(axis=0))
+ROOT_CUTS, NODE_CUTS = 25, 3  # The root and any other node get so many rounds of cuts.
+NODE_GAIN = 0.3  # Below the root, propagation goes on while some range loses this share.
+TIGHTENED_EVERY = 6  # At every so many levels, linear programmes tighten the bounds.
+TIGHTENING_WORK = 300.0  # They may take so much work at a time.
+TIGHTENING_SHARE = 0.5  # Below the root, they get at most this share of the tree's work.
+SHRUNK = 0.1  # A node is bounded again if the arguments to blame have lost this share of their ranges.
+LOCAL_SHARE = 0.25  # Local solves from its points get at most this share of the tree's work.
+NEARLY_FEASIBLE = 1e-4  # A point that meets the rows to this share is worth a local solve.
+PLUNGE_GAP = 0.5  # The search stays with a child whose bound has used up less of the gap than this.
+LONGEST_PLUNGE = 100
 
 
 class Tree:
-    def __init__(self, ledger: Ledger, x: Vector, relaxation: Result | None) -> None:
-        """Plant the root at x, with the relaxation from there unless it cannot be relaxed."""
-        self._ledger = ledger
-        self._open: list[Node] = []
-        self._shelf: list[Node] = []
-        self._next: Node | None = None  # The search plunges into this child.
-        self._costs = PseudoCosts(len(ledger.integers))
-        self.is_refuted = True  # So far every node that was closed is proved to be infeasible.
-        root = Node.of(ledger.box, ledger.box, -math.inf, 0, x)
-        if relaxation:
-            self._settle(root, ledger.box, relaxation)
-        else:
-            self._open.append(root)
+    """A model is `complete` if its rows say all that a point must meet, which complementarity does not."""
 
-    @property
-    def is_open(self) -> bool:
-        """Whether any node is left that the local results have not pruned."""
-        return bool(self._next or self._open)
+    def __init__(self, ledger: Ledger, solves: Subproblems, x: Vector, is_complete: bool) -> None:
+        self._ledger, self._solves, self._n = ledger, solves, len(x)
+        z = np.nan_to_num(ledger.terms.extended(x), posinf=0.0, neginf=0.0)
+        self._relaxation = Relaxation(ledger, z)
+        self._branching = Branching(ledger, self._relaxation.sizes)
+        self._is_complete = is_complete and not len(ledger.terms.unknown)
+        self._plunge = 0
+        self._work = dict.fromkeys(("all", "tightening", "local"), 0.0)
+        self.last: tuple[Box, Vector] = ledger.implied, z  # This is the last box with its point.
+        self.stuck: Box | None = None  # Of the boxes that could not be divided, it has the least bound.
+        ledger.frontier.replace([Node(NO_BOUND, 0.0, 0, ledger.implied, z)])
 
-    @property
-    def is_exhausted(self) -> bool:
-        return not (self.is_open or self._shelf)
+    def close(self) -> None:
+        self._relaxation.close()
 
     def step(self) -> bool:
-        """Visit one node: a child of the last if there is one, and else that with the least bound."""
-        ledger = self._ledger
-        if self.is_exhausted:
-            return False
+        """Treat one node, and return whether any is left that could hold a better point."""
+        ledger, frontier, before = self._ledger, self._ledger.frontier, self._ledger.work
         ledger.count_node()
-        if not self.is_open:
-            self._look_again(heapq.heappop(self._shelf))
-            return True
-        node, self._next = self._next or heapq.heappop(self._open), None
-        if node.bound >= ledger.cutoff:
-            self._shelve(node)
-        elif (box := self._undecided(node, Effort.ONE_RUN)) and not self._is_unrelaxable(node, box):
-            found = ledger.relaxation(box, node.near)
-            if found.status.solved and node.branched is not None:
-                move = (found.x - node.x)[node.branched]
-                self._costs.learn(node.branched, move, ledger.objective(found) - node.bound)
-            self._settle(node, box, found)
-        return True
+        node = frontier.select()
+        if node.bound < ledger.points.cutoff:
+            node, relaxed = self._bounded(node)
+        if node.bound < ledger.points.cutoff:
+            self._look_for_points(node)
+        if node.bound >= ledger.points.cutoff:
+            frontier.close(node.bound)
+        elif again := self._tightened(node, relaxed):
+            frontier.replace([again], plunges=True)
+        else:
+            self._branch(node, relaxed)
+        self._work["all"] += ledger.work - before
+        return frontier.lowest_open < ledger.points.cutoff
 
-    def _undecided(self, node: Node, effort: Effort) -> Box | None:
-        """Return the node's narrowed box if a choice is left in it. Otherwise try that choice."""
-        ledger = self._ledger
-        box = ledger.narrowed(node.box(ledger.box))
-        if not (box and ledger.is_decided(box)):
-            return box
-        x, near = clipped(node.x, *box), node.near if isinstance(node.near, Result) else None
-        if ledger.is_settled(x):
+    def _bounded(self, node: Node) -> tuple[Node, Relaxed]:
+        """Return the node with its own box, bound and point, and the result of its relaxation."""
+        ledger, box, is_root = self._ledger, node.box, node.depth == 0
+        most = ledger.points.ceiling if is_root else ledger.points.value
+        if not (narrowed := ledger.propagated(box, most, NODE_GAIN / (30 if is_root else 1))):
+            return replace(node, bound=NO_POINT), Relaxed(NO_POINT, None, box, box.lower)
+        relaxed = self._relaxation.solve(narrowed, node.z, most, ROOT_CUTS if is_root else NODE_CUTS)
+        z = clipped(node.z, *narrowed) if relaxed.z is None else relaxed.z
+        new = replace(node, bound=max(node.bound, relaxed.bound), outer=relaxed.box, z=z, division=None)
+        if new.bound == NO_BOUND and not ledger.is_decided(narrowed):
+            new = self._estimated(new)
+        if node.division and (column := node.division.column) < self._n:
+            rise = new.bound - node.bound if new.bound > NO_BOUND else new.estimate - node.estimate
+            self._branching.costs.learn(column, new.z[column] - node.z[column], rise)
+        if is_root:
+            ledger.implied = relaxed.box
+        return new, relaxed
+
+    def _estimated(self, node: Node) -> Node:
+        """Let a local solve of the relaxation guide a node that has no bound. That proves nothing."""
+        ledger, held = self._ledger, self._ledger.problem.never_relaxed
+        if held is not None and (held & ledger.open_in(node.outer)).any():
+            return node
+        found = self._solves.relaxation(ledger.with_integers_of(node.outer, ledger.box), node.z[: self._n])
+        if not found.status.solved:
+            return replace(node, estimate=-math.inf if found.status is Status.UNBOUNDED else math.inf)
+        z = np.concatenate([found.x, node.z[self._n :]])
+        return replace(node, estimate=ledger.points.objective(found), z=z)
+
+    def _look_for_points(self, node: Node) -> None:
+        """Solve locally from the node's point, if its integers are a new choice or it is nearly feasible."""
+        ledger, solves, x, before = self._ledger, self._solves, node.z[: self._n], self._ledger.work
+        self.last, cutoff = (node.outer, node.z), ledger.points.cutoff
+        if largest(ledger.fractions(x)) > WHOLE or not self._may_spend("local", LOCAL_SHARE):
+            return
+        at_x = ledger.problem.functions.at(x)
+        is_good = ledger.problem.sense * at_x.values[0] < cutoff
+        is_good = is_good and holds(ledger.problem, at_x, NEARLY_FEASIBLE).all()
+        if is_good or solves.is_new(x) or node.depth == 0:
+            solves.try_choice(x, "tree")
+        if is_good and ledger.points.cutoff == cutoff:  # That solve may have left a narrow well.
+            own = Box(node.outer.lower[: self._n], node.outer.upper[: self._n])
+            found = solves.relaxation(own.fixing(ledger.integers, np.round(x)), x)
+            if found.status.solved and ledger.points.objective(found) < cutoff:
+                solves.try_choice(found.x, "tree", found)
+        self._work["local"] += ledger.work - before
+
+    def _may_spend(self, purpose: str, share: float) -> bool:
+        return self._work[purpose] <= share * self._work["all"]
+
+    def _tightened(self, node: Node, relaxed: Relaxed) -> Node | None:
+        """Return the node within the bounds that linear programmes give, if those are much tighter."""
+        ledger, box, before = self._ledger, node.outer, self._ledger.work
+        is_due = node.depth % TIGHTENED_EVERY == 0 and not node.is_tight and not self._solves.convex
+        if not (is_due and (node.depth == 0 or self._may_spend("tightening", TIGHTENING_SHARE))):
             return None
-        found = ledger.try_choice(x, "tree", near, effort)
-        if found and not ledger.is_settled(x):
-            if effort is Effort.ALL:
-                self.is_refuted = False
-            else:  # One run from one start is too little to give a choice up.
-                self._shelve(node)
-        return None
+        blame = self._branching.blame(box, relaxed.misses + 1e-6 * ledger.terms.functions.nonlinear)
+        blame *= ~(ledger.terms.integers(ledger.integers) & (box.upper - box.lower <= 1))
+        if not blame.any():
+            return None
+        columns = np.argsort(-blame)[: np.count_nonzero(blame)]
+        tighter = self._relaxation.tightened(relaxed, columns, TIGHTENING_WORK)
+        self._work["tightening"] += ledger.work - before
+        if not tighter:
+            return replace(node, bound=NO_POINT)
+        left = np.nan_to_num((tighter.upper - tighter.lower) / (box.upper - box.lower), nan=1.0)
+        return replace(node, outer=tighter, is_tight=blame @ (1 - left) < SHRUNK * blame.sum())
 
-    def _is_unrelaxable(self, node: Node, box: Box) -> bool:
-        """Branch without a relaxation if an integer is open that must never be fractional."""
-        held = self._ledger.problem.never_relaxed
-        if held is None or not len(columns := np.flatnonzero(held & (box.lower < box.upper))):
-            return False
-        first, *others = self._children(node, box, int(columns[0]), node.bound, node.near)
-        self._next = first
-        for other in others:
-            self._shelve(other)
-        return True
-
-    def _settle(self, node: Node, box: Box, found: Result) -> None:
-        """Branch on a node whose relaxation has given this result, or shelve it."""
-        ledger, is_solved = self._ledger, found.status.solved
-        if found.conflict.proof:
+    def _branch(self, node: Node, relaxed: Relaxed) -> None:
+        ledger, frontier, points = self._ledger, self._ledger.frontier, self._ledger.points
+        box, has_choices = node.outer, not ledger.is_decided(node.outer)
+        if not has_choices and (self._solves.convex or not self._is_complete):
+            node = self._with_its_choice_solved(node)
+        if not (divisions := self._divisions(node, relaxed)):
+            node = node if has_choices else self._with_its_choice_solved(node)
+            self.stuck = box if node.bound < frontier.closed else self.stuck
+            frontier.close(node.bound)
             return
-        if found.status is Status.UNBOUNDED:
-            ledger.far = found.x
-            self._shelve(Node.of(ledger.box, box, -math.inf, node.height, node.x))
-            return
-        value = ledger.objective(found) if is_solved else math.inf
-        is_fractional = ledger.fractions(found.x) > WHOLE
-        if is_solved and value < ledger.cutoff and not is_fractional.any():
-            ledger.try_choice(found.x, "tree", found)
-            is_fractional = ledger.open_in(box)  # A big M may have cheated.
-        if value >= ledger.cutoff or not is_fractional.any():
-            self._shelve(Node.of(ledger.box, box, value, node.height, found.x))
-            return
-        column = int(np.argmax(np.where(is_fractional, self._costs.scores(found.x), -1.0)))
-        self._next, *others = self._children(node, box, column, value, found)
-        for other in others:
-            heapq.heappush(self._open, other)
+        column = divisions[0].column
+        is_choice = column < self._n and ledger.integers[column]
+        # Where nothing is proved, the open choices go before the ranges of continuous variables.
+        estimate = node.estimate if has_choices or node.bound > NO_BOUND else math.inf
+        child = Node(node.bound, estimate, node.depth + 1, box, node.z, None, has_choices)
+        lowest = min(frontier.lowest_open, node.bound)
+        is_promising = not node.bound > lowest + PLUNGE_GAP * (points.cutoff - lowest)
+        plunges = (is_choice and is_promising and estimate < points.cutoff) or (node.bound == NO_BOUND and not has_choices)
+        self._plunge = (self._plunge + 1) * plunges % LONGEST_PLUNGE
+        frontier.replace([replace(child, division=one) for one in divisions], self._plunge > 0)
 
-    def _children(
-        self, node: Node, box: Box, column: int, bound: float, near: Result | Vector
-    ) -> list[Node]:
-        x = near.x if isinstance(near, Result) else near
-        parts = branches(box, column, x[column])
-        return [
-            Node.of(self._ledger.box, part, bound, node.height - 1, near, column) for part in parts
-        ]
+    def _with_its_choice_solved(self, node: Node) -> Node:
+        x = clipped(node.z, *node.outer)[: self._n]
+        return replace(node, bound=max(node.bound, self._solves.bound_of_choice(x, "tree")))
 
-    def _shelve(self, node: Node) -> None:
-        node.near = node.x
-        heapq.heappush(self._shelf, node)
-        if len(self._shelf) > 2 * MOST_SHELVED and self._ledger.best:
-            self._shelf = heapq.nsmallest(MOST_SHELVED, self._shelf)
-
-    def _look_again(self, node: Node) -> None:
-        """Divide a shelved node. Its parts are relaxed from another point, unless they are small."""
-        ledger = self._ledger
-        if not (box := self._undecided(node, Effort.ALL)) or self._is_unrelaxable(node, box):
-            return
-        widths = np.where(ledger.integers, box.upper - box.lower, 0.0)
-        widest = np.minimum(widths, WIDE) * (1 + ledger.random.random(len(widths)))
-        lower, upper = box.near(node.x)
-        x = np.where(ledger.integers, ledger.random.uniform(lower, upper), node.x)
-        is_small = np.prod(widths + 1) <= FEW_CHOICES
-        bound, queue = (node.bound, self._shelf) if is_small else (-math.inf, self._open)
-        for child in self._children(node, box, int(np.argmax(widest)), bound, x):
-            heapq.heappush(queue, child)
+    def _divisions(self, node: Node, relaxed: Relaxed) -> list[Division]:
+        """Return the parts of a node, or none if dividing it could not raise its bound."""
+        branching, points, box, z = self._branching, self._ledger.points, node.outer, node.z
+        if node.bound >= points.cutoff:
+            return []
+        if parts := branching.by_a_fraction(box, z):
+            return parts
+        if node.bound >= points.value - points.resolution and self._ledger.is_decided(box):
+            return []
+        parts = branching.by_a_miss(box, z, relaxed.misses) if node.bound > NO_BOUND else []
+        parts = parts or branching.by_an_integer(box, z)
+        return parts or (branching.by_width(box, z) if self._is_complete else [])

@@ -12,12 +12,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...graph.draft import linear_graph
-from ...graph.propagation import Box, Propagator
-from ...linalg.highs import Rows
-from ...linalg.vectors import (
+from ....graph.draft import linear_graph
+from ....graph.propagation import Box, Propagator
+from ....linalg.rows import Rows
+from ....linalg.vectors import (
     EPS,
     NOISE,
     Mask,
@@ -28,8 +27,8 @@ from ...linalg.vectors import (
     largest_at,
     largest_finite,
 )
-from ...nlp.scales.scaling import power_of_two
-from ...nlp.terms import DOUBT
+from ....nlp.scales.scaling import power_of_two
+from ....nlp.terms import DOUBT
 
 LIMIT_ROUNDING = 4 * EPS  # A limit may be off by this share of the terms that have gone into it.
 UNSEEN = 1e-9  # A scaled limit need not be moved by less, since HiGHS allows far more.
@@ -49,6 +48,7 @@ class Conditioned(NamedTuple):
 
     rows: Rows
     box: Box
+    integers: Mask
     costs: Vector
     origin: Vector
     units: Vector
@@ -74,11 +74,9 @@ def conditioned(
     `gap` is the difference in the objective that must still be seen, or 0 if that is not known.
     """
     origin, given = np.zeros(len(costs)), rows
-    magnitudes = abs(rows.matrix)
     limits = largest_finite(rows.lower, rows.upper)
     slack = LIMIT_ROUNDING * limits
-    matrix = rows.matrix.tocoo()
-    graph = linear_graph(matrix.row, matrix.col, matrix.data, np.zeros(len(limits)), len(costs))
+    graph = linear_graph(rows.owners, rows.columns, rows.slopes, np.zeros(len(limits)), len(costs))
     propagator = Propagator(graph, graph.leaves, DOUBT)
     # The first pass fixes what is prohibitive. The second sees the rows without those huge terms.
     for _ in range(2):
@@ -88,11 +86,8 @@ def conditioned(
             return None
         move = clipped(np.zeros(len(costs)), *narrowed)
         origin, box = origin + move, Box(narrowed.lower - move, narrowed.upper - move)
-        taken, slack = (
-            given.matrix @ origin,
-            LIMIT_ROUNDING * (limits + magnitudes @ np.abs(origin)),
-        )
-        rows = Rows(given.matrix, given.lower - taken, given.upper - taken)
+        taken, slack = given.at(origin), LIMIT_ROUNDING * (limits + given.terms_at(origin))
+        rows = given._replace(lower=given.lower - taken, upper=given.upper - taken)
     widths = box.upper - box.lower
     sizes = np.where(integers | (widths == 0), 1.0, np.minimum(sizes, widths))
     units = power_of_two(sizes / clipped(sizes, 1.0, MOST_UNITS))
@@ -105,7 +100,7 @@ def conditioned(
     offset += float(costs @ origin) + least
     sizes = sizes * (widths > 0)
     return Conditioned(
-        entries.scaled(), box, scaled, origin, units, sizes, factor, offset, rounding, is_loosened
+        entries.scaled(), box, integers, scaled, origin, units, sizes, factor, offset, rounding, is_loosened
     )
 
 
@@ -127,18 +122,17 @@ class _Entries:
     """The rows of the scaled columns, entry by entry. Each method may only loosen them."""
 
     def __init__(self, rows: Rows, slack: Vector, units: Vector, box: Box, integers: Mask) -> None:
-        entries, self._shape = rows.matrix.tocoo(), rows.matrix.shape
-        kept = (slopes := entries.data * units[entries.col]) != 0
-        self._rows, self._columns, self._slopes = entries.row[kept], entries.col[kept], slopes[kept]
+        kept = (slopes := rows.slopes * units[rows.columns]) != 0
+        self._rows, self._columns, self._slopes = rows.owners[kept], rows.columns[kept], slopes[kept]
         self._lower, self._upper, self._slack = rows.lower.copy(), rows.upper.copy(), slack
         self._ends = box.lower[self._columns], box.upper[self._columns]
         self._is_integer = integers[self._columns]
 
     def _by_row(self, values: Vector) -> Vector:
-        return accumulate(self._rows, values, self._shape[0])
+        return accumulate(self._rows, values, len(self._lower))
 
     def _largest(self, values: Vector) -> Vector:
-        return largest_at(self._rows, values, self._shape[0])
+        return largest_at(self._rows, values, len(self._lower))
 
     def shrink_big_ms(self) -> None:
         """Cut each integer's coefficient down to the most by which its inequality can be violated."""
@@ -192,9 +186,9 @@ class _Entries:
         scales, kept = self._scales(), self._slopes != 0
         slack = self._slack * (self._slack > UNSEEN * scales)
         lower, upper = (self._lower - slack) / scales, (self._upper + slack) / scales
-        entries = (self._slopes / scales[self._rows])[kept], (self._rows[kept], self._columns[kept])
+        entries = self._rows[kept], self._columns[kept], (self._slopes / scales[self._rows])[kept]
         is_useful = (np.fmin(np.abs(lower), np.abs(upper)) < LARGEST_LIMIT) & (
             self._by_row(kept) > 0
         )
         is_useful &= self._largest(self._slopes) < LARGEST_LIMIT * scales
-        return Rows(sp.csr_array(entries, self._shape), lower, upper).only(is_useful)
+        return Rows(*entries, lower, upper).only(is_useful)

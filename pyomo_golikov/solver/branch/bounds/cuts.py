@@ -1,14 +1,12 @@
-"""Linear rows that tie each name to its term: tangents, chords, and McCormick's envelopes."""
+"""Finds the convex and the concave terms, and their tangents, which hold in the whole box."""
 
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...graph.propagation import Box, padded
-from ...linalg.highs import Rows
-from ...linalg.vectors import (
-    Indices,
+from ....graph.propagation import Box, padded
+from ....linalg.rows import Rows
+from ....linalg.vectors import (
     Mask,
     Vector,
     accumulate,
@@ -18,8 +16,8 @@ from ...linalg.vectors import (
     largest_finite,
     scatter,
 )
-from ...nlp.problem import Problem
-from ...nlp.terms import Terms
+from ....nlp.problem import Problem
+from ....nlp.terms import Terms
 from .conditioning import LIMIT_ROUNDING
 
 VIOLATED = 1e-7  # A name that misses its term by this share of its size calls for a cut.
@@ -91,6 +89,9 @@ class Cuts:
         self._is_curve = (np.bincount(rows, minlength=count) == 1) & functions.nonlinear
         self._arguments = np.zeros(count, np.intp)
         self._arguments[rows] = columns
+        owners = np.concatenate([np.arange(count), rows])  # Each cut begins with its name.
+        self._order = order = owners.argsort(kind="stable")
+        self._pattern = owners[order], np.concatenate([terms.names, columns])[order]
 
     def tangents(self, z: Vector, sizes: Vector | None = None, chosen: Mask | None = None) -> Rows:
         """Return the tangents at z of the convex and concave terms.
@@ -122,10 +123,8 @@ class Cuts:
         kept &= np.isfinite(offsets) & (True if chosen is None else chosen)
         if sizes is not None:
             kept &= bends * (values - given) > VIOLATED * sizes[names]
-        places = np.concatenate([np.arange(len(names)), rows]), np.concatenate([names, columns])
-        entries = np.concatenate([bends, -bends[rows] * slopes])
-        matrix = sp.csr_array((np.nan_to_num(entries), places), (len(names), len(z)))
-        return Rows.at_least(matrix, bends * offsets).only(kept)
+        entries = np.concatenate([bends, -bends[rows] * slopes])[self._order]
+        return Rows(*self._pattern, entries, bends * offsets, np.full(count, np.inf)).only(kept)
 
     def _are_tangents(self, z: Vector, values: Vector, slopes: Vector) -> Mask:
         """Return by name whether the plane holds a little further into the box.
@@ -145,38 +144,3 @@ class Cuts:
         box = Box(*(clipped(side, z - reach, z + reach) for side in self._box.near(z)))
         points = np.linspace(box.lower, box.upper, SPREAD)
         return [self.tangents(point, chosen=self._is_curve) for point in points]
-
-    def secants(self) -> Rows:
-        """Return the secant over its range for each curve that is convex or concave."""
-        (curves,) = (self._is_curve & (self._bends != 0)).nonzero()
-        left, right = (side[self._arguments[curves]] for side in self._box)
-        first, last = (self._terms.functions.at(side).values[curves] for side in self._box)
-        slopes, bends = (
-            np.where(right > left, (last - first) / (right - left), 0.0),
-            self._bends[curves],
-        )
-        matrix = self._matrix(
-            [self._names[curves], self._arguments[curves]], [-bends, bends * slopes]
-        )
-        offsets = first - slopes * left
-        return Rows.at_least(matrix, -bends * offsets).only(np.isfinite(offsets + right))
-
-    def envelopes(self) -> list[Rows]:
-        """Return McCormick's rows for w = a b. They are exact where a or b is on a bound."""
-        (w, a, b), found = self._terms.products, []
-        for at_a, side_a in zip(self._box, (1, -1), strict=True):
-            for at_b, side_b in zip(self._box, (1, -1), strict=True):
-                # This is the row sign (a - at_a)(b - at_b) >= 0.
-                sign, corner = side_a * side_b, at_a[a] * at_b[b]
-                slopes = [np.full(len(w), sign), -sign * at_b[b], -sign * at_a[a]]
-                rows = Rows.at_least(self._matrix([w, a, b], slopes), -sign * corner)
-                found.append(rows.only(np.isfinite(corner)))
-        return found
-
-    def _matrix(self, columns: list[Indices], slopes: list[Vector]) -> sp.csr_array:
-        """Return the matrix whose row i has the entries `slopes[k][i]` in `columns[k][i]`."""
-        count = len(columns[0])
-        places = np.tile(np.arange(count), len(columns)), np.concatenate(columns)
-        return sp.csr_array(
-            (np.nan_to_num(np.concatenate(slopes)), places), (count, len(self._box.lower))
-        )

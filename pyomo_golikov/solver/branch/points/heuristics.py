@@ -5,22 +5,25 @@ Each public method takes one turn, and returns False if it has nothing more to o
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from ...graph.propagation import Box
-from ...linalg.highs import Rows
-from ...linalg.vectors import Mask, Vector, clipped
-from ...nlp.result import Result
-from ...nlp.starts import spread_starts
-from ...nlp.terms import Terms
-from .ledger import SOLVE_WORK, Ledger
-from .master import Master
-from .relaxation import LinearRelaxation
+from ....graph.propagation import Box
+from ....linalg.vectors import Mask, Vector, clipped
+from ....nlp.result import Result
+from ....nlp.starts import spread_starts
+from ....nlp.status import Status
+from ..bounds.cuts import Cuts
+from ..bounds.master import Master
+from ..ledger import Ledger
+from .approximation import Approximation
+from .subproblems import SOLVE_WORK, Subproblems
 
 DIVE_SHARE = 0.25  # Each round of a dive fixes this share of the fractional integers.
 NEARLY_WHOLE = 1e-4  # A dive leaves an integer alone while it is this near to whole.
@@ -29,7 +32,6 @@ JITTER = 0.5  # Later dives add up to this much to the fractions that put the in
 OWN_STARTS = 5
 DRAWS = 20  # So many steps aside are drawn, to find one that the linear rows allow.
 MASTER_NODES = 200  # A master may have so many nodes.
-MASTER_SHARE = 0.15  # It gets at most this share of the time that is left.
 MASTER_GAP = 0.01  # It is solved to this relative gap.
 MOST_TRIED = 2  # So many of its points are tried on the model.
 FIRST_SHARE = 0.3  # A region first has this share of the integers.
@@ -43,7 +45,8 @@ MOST_SEEDS = 3  # A region grows from at most so many integers.
 class Regions:
     """Draws sets of integers that lie near each other in the rows."""
 
-    def __init__(self, ledger: Ledger, terms: Terms) -> None:
+    def __init__(self, ledger: Ledger) -> None:
+        terms = ledger.terms
         self._ledger, entries, functions = ledger, terms.matrix[1:].tocoo(), terms.functions
         # The graph joins each row to its columns, and each name to its arguments.
         tails = np.concatenate(
@@ -56,7 +59,7 @@ class Regions:
     def around_the_best(self, share: float) -> Box:
         """Return the box in which all integers but about this share are as in the best point."""
         ledger, random, graph = self._ledger, self._ledger.random, self._graph.copy()
-        if not ledger.best or ledger.is_decided(ledger.box):
+        if not ledger.points.best or ledger.is_decided(ledger.box):
             return ledger.box
         columns = np.flatnonzero(ledger.open_in(ledger.box))
         graph.data *= 1 + 2 * random.random(graph.nnz)
@@ -65,31 +68,47 @@ class Regions:
         order = np.lexsort((random.random(len(columns)), distances))
         held = ledger.integers.copy()
         held[columns[order[: max(2, math.ceil(share * len(columns)))]]] = False
-        return ledger.box.fixing(held, ledger.best.x)
+        return ledger.box.fixing(held, ledger.points.best.x)
 
 
 class ByRelaxations:
     """The heuristics that need no master."""
 
-    def __init__(self, ledger: Ledger, regions: Regions, root: Result | None) -> None:
-        self._ledger, self._regions, self._root, self._noise = ledger, regions, root, 0.0
-        self.starts_left = ledger.options.starts - 1 + OWN_STARTS
-        found = root.x if root and root.status.solved else None
-        self._starts = spread_starts(ledger.problem, self.starts_left, ledger.options.seed, found)
+    def __init__(
+        self,
+        ledger: Ledger,
+        solves: Subproblems,
+        regions: Regions,
+        last_node: Callable[[], tuple[Box, Vector]],
+    ) -> None:
+        self._ledger, self._solves, self._regions, self._noise = ledger, solves, regions, 0.0
+        self._last_node, root = last_node, solves.root
+        self._root = root if root and root.status is not Status.UNBOUNDED else None
+        count, found = ledger.options.starts - 1 + OWN_STARTS, root.x if root and root.status.solved else None
+        self._starts = spread_starts(ledger.problem, count, ledger.options.seed, found)
 
     def start_again(self) -> bool:
         """Dive from one of the further starts, and try the best integers from there too."""
         ledger = self._ledger
-        if not self.starts_left:
+        if (x := next(self._starts, None)) is None:
             return False
-        x, end, self.starts_left = next(self._starts), None, self.starts_left - 1
-        if ledger.problem.never_relaxed is None:
-            ledger.count_node()
-            end = self._dived(ledger.box, ledger.relaxation(ledger.box, x), 0.0)
-        ledger.try_choice(end.x if end else x, "another start", end)
-        if ledger.best:
-            ledger.try_choice(np.where(ledger.integers, ledger.best.x, x), "another start")
+        self._dive_from(ledger.box, x, "another start")
+        if (best := ledger.points.best) and ledger.integers.any():
+            self._solves.try_choice(np.where(ledger.integers, best.x, x), "another start")
         return True
+
+    def from_a_node(self) -> bool:
+        """Dive from the point of the tree's last node, among the choices that are left in it."""
+        ledger, (box, z) = self._ledger, self._last_node()
+        self._dive_from(ledger.with_integers_of(box, ledger.box), z[: len(ledger.integers)], "dive")
+        return True
+
+    def _dive_from(self, box: Box, x: Vector, source: str) -> None:
+        ledger, end = self._ledger, None
+        ledger.count_node()
+        if ledger.problem.never_relaxed is None and not ledger.is_decided(box):
+            end = self._dived(box, self._solves.relaxation(box, x), 0.0)
+        self._solves.try_choice(end.x if end else x, source, end)
 
     def dive(self) -> bool:
         """Fix some integers, solve the relaxation again, and repeat. Later dives begin near the best."""
@@ -97,12 +116,12 @@ class ByRelaxations:
         if not near:
             return False
         self._noise = JITTER
-        if noise and ledger.best:
+        if noise and ledger.points.best:
             ledger.count_node()
             box = self._regions.around_the_best(FIRST_SHARE)
-            near = ledger.relaxation(box, ledger.best.x)
-        if (end := self._dived(box, near, noise)) and ledger.is_new(end.x):
-            ledger.try_choice(end.x, "dive", end)
+            near = self._solves.relaxation(box, ledger.points.best.x)
+        if (end := self._dived(box, near, noise)) and self._solves.is_new(end.x):
+            self._solves.try_choice(end.x, "dive", end)
         return True
 
     def _dived(self, box: Box, near: Result, noise: float) -> Result | None:
@@ -114,8 +133,8 @@ class ByRelaxations:
             if ledger.is_decided(box := narrower):
                 break
             ledger.count_node()
-            near = ledger.relaxation(box, near)
-            if not near.status.solved or ledger.objective(near) >= ledger.cutoff:
+            near = self._solves.relaxation(box, near)
+            if not near.status.solved or ledger.points.objective(near) >= ledger.points.cutoff:
                 return None
         return replace(near, x=clipped(near.x, *box))
 
@@ -140,10 +159,10 @@ class ByRelaxations:
         ledger, random = self._ledger, self._ledger.random
         columns = np.flatnonzero(ledger.open_in(ledger.box))
         for _ in range(DRAWS if len(columns) else 0):
-            x = (ledger.best.x if ledger.best else ledger.problem.start).copy()
+            x = (ledger.points.best.x if ledger.points.best else ledger.problem.start).copy()
             chosen = random.choice(columns, random.integers(1, 3))
             x[chosen] += random.choice([-1, 1], len(chosen))
-            if ledger.is_new(x := clipped(x, *ledger.box)) and ledger.try_choice(x, "step"):
+            if self._solves.is_new(x := clipped(x, *ledger.box)) and self._solves.try_choice(x, "step"):
                 break
         return True
 
@@ -151,13 +170,18 @@ class ByRelaxations:
 class ByMasters:
     """The heuristics in which a linear master proposes the integers."""
 
-    def __init__(
-        self, ledger: Ledger, regions: Regions, linear: LinearRelaxation, x: Vector
-    ) -> None:
-        self._ledger, self._regions, self._linear, self._x = ledger, regions, linear, x
-        self._whole, self._nodes = linear.within(ledger.box, x), MASTER_NODES
+    def __init__(self, ledger: Ledger, solves: Subproblems, regions: Regions, x: Vector) -> None:
+        self._ledger, self._solves, self._regions, self._x = ledger, solves, regions, x
+        self._nodes = MASTER_NODES
         self._shares = {False: FIRST_SHARE, True: 1.0}  # They go by whether factors are held.
-        self.is_exhausted = not self._whole  # The master has no better choice left.
+
+    @functools.cached_property
+    def _linear(self) -> Approximation:
+        return Approximation(self._ledger, self._x)
+
+    @functools.cached_property
+    def _whole(self) -> tuple[Master, Cuts] | None:
+        return self._linear.within(self._ledger.box, self._x)
 
     def choose_all(self) -> bool:
         """Let the master choose all integers, among the choices that it has not yet made."""
@@ -166,20 +190,20 @@ class ByMasters:
             return False
         master, cuts = self._whole
         ledger.count_node()
-        master.confine_objective(-math.inf, ledger.cutoff)
-        answer = master.solve(ledger.box, MASTER_GAP, nodes=self._nodes, share=MASTER_SHARE)
+        master.confine_objective(-math.inf, ledger.points.cutoff)
+        answer = master.solve(ledger.box, MASTER_GAP, nodes=self._nodes)
         self._nodes *= 1 if answer.points else 2
-        self.is_exhausted, has_changed = answer.bound == math.inf, False
+        has_changed = False
         for z in answer.points[:MOST_TRIED]:
             # A choice that was tried before is now tried from the master's values, which may be better.
-            ledger.try_choice(z[: len(self._x)], "master")
+            self._solves.try_choice(z[: len(self._x)], "master")
             has_changed |= master.add(cuts.tangents(z, self._linear.sizes)) > 0
-            has_changed |= self._exclude(master, z)
+            has_changed |= master.exclude(z[: len(self._x)])
         return has_changed or not answer.is_complete
 
     def choose_some(self) -> bool:
         """Let the master choose the integers of a region, with the others as in the best point."""
-        if self._ledger.best:
+        if self._ledger.points.best:
             self._search(self._regions.around_the_best(self._shares[False]), is_held=False)
         self._ledger.work += SOLVE_WORK
         return True
@@ -191,7 +215,7 @@ class ByMasters:
         """
         ledger, random = self._ledger, self._ledger.random
         box = self._regions.around_the_best(self._shares[True])
-        x = ledger.best.x if ledger.best else np.where(ledger.integers, np.round(self._x), self._x)
+        x = ledger.points.best.x if ledger.points.best else np.where(ledger.integers, np.round(self._x), self._x)
         radius, sizes = random.choice(RADII), self._linear.sizes[: len(x)]
         reach = radius * np.minimum(box.upper - box.lower, WIDEST * sizes)
         steps = np.floor(reach + bool(radius) * random.random(len(x)))
@@ -200,34 +224,23 @@ class ByMasters:
         return True
 
     def _search(self, box: Box, is_held: bool) -> None:
-        ledger, best, before = self._ledger, self._ledger.best, self._ledger.work
+        ledger, best, before = self._ledger, self._ledger.points.best, self._ledger.work
         ledger.count_node()
         ledger.work += SOLVE_WORK
         is_too_small = True
         if built := self._linear.within(box, best.x if best else self._x):
             master = built[0]
             if best:
-                master.confine_objective(-math.inf, ledger.cutoff)
-                self._exclude(master, best.x)
-            answer = master.solve(box, MASTER_GAP, nodes=MASTER_NODES, share=MASTER_SHARE / 2)
+                master.confine_objective(-math.inf, ledger.points.cutoff)
+                master.exclude(best.x)
+            answer = master.solve(box, MASTER_GAP, nodes=MASTER_NODES)
             is_too_small = answer.bound == math.inf and ledger.work - before < EASY_WORK
             for x in (z[: len(self._x)] for z in answer.points[:MOST_TRIED]):
-                if ledger.is_new(x):
-                    ledger.try_choice(x, "held factors" if is_held else "region")
-        if ledger.best is best:
+                if self._solves.is_new(x):
+                    self._solves.try_choice(x, "held factors" if is_held else "region")
+        if ledger.points.best is best:
             share = self._shares[is_held] * (GROWTH if is_too_small else 1 / GROWTH)
             self._shares[is_held] = min(1.0, max(share, 1 / np.count_nonzero(ledger.integers)))
-
-    def _exclude(self, master: Master, z: Vector) -> bool:
-        """Add the row that cuts off just this choice, if each integer is on one of its bounds."""
-        ledger, row = self._ledger, np.zeros((1, len(self._linear.sizes)))
-        x, is_open = np.round(z[: len(self._x)]), ledger.open_in(ledger.box)
-        row[0, : len(x)] = signs = is_open * (
-            1.0 * (x == ledger.box.lower) - (x == ledger.box.upper)
-        )
-        return bool(
-            signs[is_open].all() and master.add(Rows.at_least(row, np.array([1 + signs @ x])))
-        )
 
     def _cover(self, box: Box) -> Mask:
         """Return a random set that holds one of each two variables that meet in a term.

@@ -1,34 +1,28 @@
-"""Builds linear masters for a nonconvex model. They only propose integers, and prove nothing."""
+"""Builds linear masters within guessed bounds. They only propose integers, and prove nothing."""
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
-from ...graph.propagation import Box
-from ...linalg.vectors import Mask, Vector
-from ...nlp.terms import Terms
-from .cuts import FARTHEST, Cuts, sizes_at
-from .ledger import Ledger
-from .master import Master
+from ....graph.propagation import Box
+from ....linalg.vectors import Mask, Vector
+from ..bounds.cuts import FARTHEST, Cuts, sizes_at
+from ..bounds.estimators import Estimators
+from ..bounds.master import Master
+from ..ledger import Ledger
 
 
-class LinearRelaxation:
+class Approximation:
     """The smaller a box is, the closer its master comes to the model."""
 
-    def __init__(self, ledger: Ledger, terms: Terms, bends: Vector, x: Vector) -> None:
-        self._ledger, self._terms, self._bends = ledger, terms, bends
-        functions, z = terms.functions, self._extended(x)
-        self._implied = terms.narrowed(ledger.box, ledger.integers)
-        assert self._implied
-        self.sizes = sizes_at(ledger.sizes, ledger.integers, terms, z, self._implied)
+    def __init__(self, ledger: Ledger, x: Vector) -> None:
+        self._ledger, self._terms, self._bends = ledger, ledger.terms, ledger.bends
+        terms, bends, z = ledger.terms, ledger.bends, self._extended(x)
+        self.sizes = sizes_at(ledger.sizes, ledger.integers, terms, z, ledger.implied)
+        self._estimators = Estimators(terms)
         # A master could move these without limit: the factors, and the names of unknown terms.
-        self._needs_bounds: Mask = np.zeros(len(z), bool)
-        self._needs_bounds[
-            functions.jacobian_columns[functions.nonlinear[functions.jacobian_rows]]
-        ] = True
-        self._needs_bounds[np.setdiff1d(terms.names, terms.names[functions.jacobian_rows])] = True
+        self._needs_bounds: Mask = terms.arguments.copy()
+        self._needs_bounds[terms.unknown] = True
         if box := self._confined(ledger.box, z):
             self._bends = np.where(bends, bends, terms.bends(box))
 
@@ -38,25 +32,10 @@ class LinearRelaxation:
             return None
         master = Master(self._ledger, self._terms, confined, self.sizes)
         cuts = Cuts(self._terms, self._bends, self._ledger.integers, confined)
-        for rows in [
-            *cuts.envelopes(),
-            cuts.secants(),
-            cuts.tangents(z),
-            *cuts.spread(z, self.sizes),
-        ]:
+        estimators = self._estimators.rows(confined, z, self.sizes)
+        for rows in [estimators, cuts.tangents(z), *cuts.spread(z, self.sizes)]:
             master.add(rows)
         return master, cuts
-
-    @functools.cached_property
-    def is_refuted(self) -> bool:
-        """Whether the linear rows and the envelopes alone rule out every choice."""
-        assert self._implied
-        master = Master(self._ledger, self._terms, self._implied, self.sizes, has_objective=False)
-        for rows in Cuts(
-            self._terms, self._bends, self._ledger.integers, self._implied
-        ).envelopes():
-            master.add(rows)
-        return master.solve(self._ledger.box, is_proof=True).bound == np.inf
 
     def _extended(self, x: Vector) -> Vector:
         return np.nan_to_num(self._terms.extended(x), posinf=0.0, neginf=0.0)

@@ -1,0 +1,1 @@
+"""What finds points. Nothing here proves that a point is the best."""

@@ -1,0 +1,200 @@
+"""The local solves of a search. Each is a further solve by the prepared solver."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ....graph.propagation import Box
+from ....linalg.vectors import Vector, clipped
+from ....nlp.context import Budget, Confirm, Context, Effort
+from ....nlp.errors import EvaluationError
+from ....nlp.options import Options
+from ....nlp.problem import Problem
+from ....nlp.result import OuterStep, Proof, Result, WarmStart
+from ....nlp.status import Status, Stop
+from ....nlp.verdict.check import is_feasible, limits_of
+from ....nlp.verdict.convex import bound_of
+from ...prepared import Prepared
+from ..frontier import NO_BOUND, NO_POINT, Proved
+from ..ledger import Ledger
+
+RELAXED_TOL = 1e-6  # A relaxation only guides the search, so it needs fewer digits.
+NODE_STEPS = 150  # A subproblem gets so many Newton steps, once the root has been solved.
+SOLVE_WORK = 10  # Setting up a subproblem costs about as much as this many Newton steps.
+REMEMBERED = 10_000  # So many choices of the integers are remembered, and not solved twice.
+# At a limit, the last point of HiGHS is still solved for, within this share of the time so far.
+GRACE = 0.1
+GRACE_SECONDS = 0.1, 1.0  # That time is kept within this range.
+ENDING = Status.TIME_LIMIT, Status.CPU_LIMIT, Status.CALLBACK, Status.INTERRUPTED
+
+
+class Subproblems:
+    """`convex` is the problem or a relaxation of it, if one of them is known to be convex."""
+
+    def __init__(
+        self, ledger: Ledger, solver: Prepared, confirm: Confirm, convex: Problem | None
+    ) -> None:
+        self._ledger, self._solver, self._confirm, self.convex = ledger, solver, confirm, convex
+        self._problem, self._options, self._budget = ledger.problem, ledger.options, ledger.context.budget
+        self.error: EvaluationError | None = None
+        self.has_values = False  # It is true once any subproblem has been defined.
+        self._tried: collections.OrderedDict[int, bool] = collections.OrderedDict()
+        self._history: list[OuterStep] = []  # It belongs to the last solve.
+        self._steps = self._options.max_iter
+
+    @functools.cached_property
+    def root(self) -> Result | None:
+        """The result of every attempt on the relaxation, unless the integers cannot be relaxed."""
+        if self._problem.never_relaxed is not None:
+            return None
+        found = self._solved(self.convex or self._problem, None, Effort.ALL, self._options)
+        self._follow_root(found)
+        return found
+
+    def begin_with(self, found: Result, history: list[OuterStep]) -> None:
+        """Take the result of an ordinary solve of a continuous model as that of its root."""
+        self.root, self._history, self.has_values = found, history, True
+        self._follow_root(found)
+        self._tried[self._ledger.points.key(found.x)] = found.status.solved
+        self._offer(found, self._ledger.box, "your values")
+
+    def _follow_root(self, found: Result) -> None:
+        self._steps = min(self._steps, max(NODE_STEPS, 2 * self._budget.steps))
+        self._ledger.far = found.x if found.status is Status.UNBOUNDED else None
+
+    def relaxation(self, box: Box, near: Result | Vector) -> Result:
+        """Solve the relaxation within a box, from a point or warm from an earlier result."""
+        tol = max(self._options.tol, RELAXED_TOL)
+        options = replace(self._options, tol=tol, acceptable_tol=100 * tol, max_iter=self._steps)
+        found = self._within(self._problem, box, near, Effort.GUIDE, options)
+        self._ledger.far = found.x if found.status is Status.UNBOUNDED else self._ledger.far
+        return found
+
+    def is_new(self, x: Vector) -> bool:
+        return self._ledger.points.key(x) not in self._tried
+
+    def is_settled(self, x: Vector) -> bool:
+        """Return whether these integers have given a solution, or a proof that there is none."""
+        return self._tried.get(self._ledger.points.key(x), False)
+
+    def _choice_at(self, x: Vector) -> tuple[Vector, Box]:
+        ledger = self._ledger
+        x = clipped(np.where(ledger.integers, np.round(x) + 0.0, x), *ledger.box)
+        return x, ledger.box.fixing(ledger.integers, x)
+
+    def try_choice(
+        self, x: Vector, source: str, near: Result | None = None, effort: Effort = Effort.ONE_RUN
+    ) -> Result | None:
+        """Fix the integers nearest to x and solve for the rest, unless the rows rule that out."""
+        ledger, (x, box) = self._ledger, self._choice_at(x)
+        if len(self._tried) > REMEMBERED:
+            self._tried.popitem(last=False)
+        was_settled, self._tried[key] = self._tried.get(key := ledger.points.key(x), False), True
+        if ledger.integers.any() and not ledger.propagated(box):
+            return None
+        self._tried[key], options = was_settled, replace(self._options, max_iter=self._steps)
+        found = self._within(self._problem, box, near or x, effort, options)
+        if not self._offer(found, box, source):
+            if self._is_a_point(box):
+                found = found.with_status(Status.INFEASIBLE, proof=Proof.INTERVALS)
+            elif found.status.solved:
+                found = found.with_status(Status.STALLED)
+        self._tried[key] = was_settled or found.status.solved or bool(found.conflict.proof)
+        return found
+
+    def _is_a_point(self, box: Box) -> bool:
+        return bool((box.lower == box.upper)[: self._problem.own_columns].all())
+
+    def confirmed_choice(self, x: Vector) -> Result | None:
+        """Return a feasible point with the integers of x, if one is found. It is not kept."""
+        (x, box), options = self._choice_at(x), replace(self._options, max_iter=self._steps)
+        found = self._feasible(self._within(self._problem, box, x, Effort.ONE_START, options), box)
+        return found and self._confirmed(found)
+
+    def _feasible(self, found: Result, box: Box) -> Result | None:
+        if found.status.solved or found.status is Status.UNBOUNDED:
+            return found
+        problem = self._problem.with_bounds(*box)
+        if not is_feasible(problem, found.x, limits_of(self._options)[0]):
+            return None
+        return replace(found, values=problem.functions.at(found.x).values).with_status(Status.STALLED)
+
+    def _confirmed(self, found: Result) -> Result | None:
+        return found if found.status is Status.UNBOUNDED else self._confirm(found)
+
+    def _offer(self, result: Result, box: Box, source: str) -> bool:
+        """Keep a point if it is good and the user's model confirms it. Return False if it is refused."""
+        points = self._ledger.points
+        found, before, cutoff = self._feasible(result, box), points.best, points.cutoff
+        if found and points.would_keep(found) and (found := self._confirmed(found)):
+            points.keep(found, self._history)
+            if not before or points.value < cutoff:
+                self._ledger.show(source)
+        return found is not None
+
+    def bound_of_choice(self, x: Vector, source: str) -> Proved:
+        """Give every attempt to these integers, and return what that proves of further points."""
+        x, box = self._choice_at(x)
+        found = None if self.is_settled(x) else self.try_choice(x, source, effort=Effort.ALL)
+        if self._is_a_point(box) or (found and found.conflict.proof):
+            return NO_POINT
+        if not self.convex:
+            return NO_BOUND
+        found = self._within(self.convex, box, x, Effort.ONE_RUN, self._options)
+        if found.status.solved:
+            return Proved(bound_of(self.convex.with_bounds(*box), found, self._options))
+        return NO_POINT if found.conflict.proof else NO_BOUND
+
+    def keep_the_last_proposal(self) -> None:
+        """Try the best point of HiGHS, in case a limit has ended the search before its turn."""
+        if (proposed := self._ledger.proposed) is None or self.is_settled(proposed):
+            return
+        x, box = self._choice_at(proposed)
+        self._offer(Result.of(Status.STALLED, x, np.zeros(len(self._problem.row_lower))), box, "master")
+        seconds = float(np.clip(GRACE * self._budget.seconds, *GRACE_SECONDS))
+        self._budget = Budget(replace(self._options, time_limit=seconds, max_cpu_time=math.inf))
+        with contextlib.suppress(Stop):
+            self.try_choice(x, "master")
+
+    def finish_the_best(self) -> None:
+        """Give every attempt and all steps to a best point that is feasible but not yet optimal."""
+        if (best := self._ledger.points.best) and best.status.is_failure:
+            self._steps = self._options.max_iter
+            self.try_choice(best.x, "last solve", effort=Effort.ALL)
+
+    def _within(
+        self, problem: Problem, box: Box, near: Result | Vector, effort: Effort, options: Options
+    ) -> Result:
+        x, warm = near.x if isinstance(near, Result) else near, None
+        if isinstance(near, Result) and near.status.solved:
+            warm = WarmStart(near.multipliers, near.optimum.tau)
+        within = replace(problem.with_bounds(*box), start=clipped(x, *box))
+        return self._solved(within, warm, effort, options)
+
+    def _solved(
+        self, problem: Problem, warm: WarmStart | None, effort: Effort, options: Options
+    ) -> Result:
+        ledger, budget = self._ledger, self._budget
+        budget.check_time()
+        context = Context.silent(budget.left(options) or options, ledger.context.hooks)
+        try:
+            found = self._solver.solve(problem, context, warm, effort).of(problem)
+            self.has_values = True
+        except EvaluationError as error:  # The model may only be undefined for this choice.
+            if options.halt_on_ampl_error:
+                raise
+            self.error, values = self.error or error, np.full(len(problem.row_lower), np.nan)
+            found = Result.of(Status.STALLED, problem.start, values)
+        budget.spend(context.budget.steps)
+        ledger.work += SOLVE_WORK + context.budget.steps
+        self._history = context.observer.history
+        if found.status in ENDING:
+            raise Stop(found.status)
+        # The derivatives at x would take far more memory than a stored point needs.
+        return found.with_evidence(at_x=None) if found.status.solved else found
