@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def outwards(a: Range, share: float = ROUNDING, least: float = 0.0) -> Range:
 
 
 def between(*ends: Vector) -> Range:
-    return np.minimum.reduce(ends), np.maximum.reduce(ends)
+    return functools.reduce(np.minimum, ends), functools.reduce(np.maximum, ends)
 
 
 def negative(a: Range) -> Range:
@@ -70,9 +71,8 @@ def product(a: Range, b: Range) -> Range:
 
 def quotient(a: Range, b: Range) -> Range:
     """Return the range of a/b, wherever b is not 0."""
-    side = sign(b) * (b[0] < b[1]) + np.sign(b[0]) * (b[0] == b[1])
-    ends = between(side / np.abs(b[0]), side / np.abs(b[1]))
-    return product(a, where(side != 0, ends, EVERYTHING))
+    side = np.sign(np.sign(b[0]) + np.sign(b[1]))
+    return product(a, where(side, (side / np.abs(b[1]), side / np.abs(b[0])), EVERYTHING))
 
 
 def other_factor(result: Range, factor: Range) -> Range:

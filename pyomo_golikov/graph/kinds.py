@@ -158,7 +158,8 @@ class Product(Operation):
         return iv.product(*args)
 
     def inverse_range(self, result: Range, *args: Range) -> list[Range]:
-        return [iv.outwards(iv.other_factor(result, other)) for other in args[::-1]]
+        others = np.array(args[::-1]).swapaxes(0, 1)
+        return list(zip(*iv.outwards(iv.other_factor(result, tuple(others))), strict=True))
 
     def trends(self, *args: Range) -> list[Any]:
         return [iv.sign(other) for other in args[::-1]]
@@ -192,11 +193,13 @@ class Power(Operation):
         return Domain(iv.where(is_whole, EVERYTHING, POSITIVE), k > 0, k < 0)
 
     def range(self, *args: Range) -> Range:
-        base, k = args[0], fixed(args[1])
-        above, below = (
-            iv.between(*(np.abs(x) ** y for x in iv.inside(side, POSITIVE) for y in args[1]))
-            for side in (base, iv.negative(base))
-        )
+        def on(side: Range) -> Range:
+            return iv.between(*(np.abs(x) ** y for x in iv.inside(side, POSITIVE) for y in args[1]))
+
+        above = on(base := args[0])
+        if not np.any(base[0] < 0):
+            return above
+        below, k = on(iv.negative(base)), fixed(args[1])
         below = iv.where(k % 2 == 0, below, (-below[1], np.where(k == k, -below[0], below[1])))
         is_below = (base[0] < 0) & ~(k % 1 > 0)
         return iv.where(is_below, iv.where(base[1] < 0, below, iv.hull(above, below)), above)
@@ -209,9 +212,10 @@ class Power(Operation):
             # The rounding of 1/k is magnified by the logarithm of the root, which is below 745.
             return iv.where(power[1] < 0, (INF, -INF), iv.outwards(ends, 100 * iv.ROUNDING))
 
-        below = iv.negative(root(iv.where(k % 2 == 0, result, iv.negative(result))))
-        below = iv.where(k % 1 == 0, iv.common(below, base), (INF, -INF))
-        found = iv.hull(iv.common(root(result), base), below)
+        found = iv.common(root(result), base)
+        if np.any(base[0] < 0):
+            below = iv.negative(root(iv.where(k % 2 == 0, result, iv.negative(result))))
+            found = iv.hull(found, iv.where(k % 1 == 0, iv.common(below, base), (INF, -INF)))
         return [iv.where(np.abs(k) > 0, found, base), args[1]]
 
     def trends(self, *args: Range) -> list[Any]:

@@ -22,7 +22,7 @@ from .vectors import Mask, Vector
 MOST_PIVOTS = 50  # With more for each row and column, the simplex method is going round in circles.
 WAKE_SECONDS = 0.02  # The waiting thread looks up this often.
 FEW_CHANGES = 0.02  # If a larger share of the entries changes, passing all of them is quicker.
-ROW_WISE, MINIMISE = 2, 1  # These are HiGHS's codes.
+ROW_WISE, MINIMISE, DUAL, PRIMAL = 2, 1, 1, 4  # These are HiGHS's codes.
 # The caller scales the model. Devex weights cost nothing to set up after the matrix has changed.
 WARM = {
     "presolve": "off",
@@ -66,14 +66,10 @@ class _Instance:
         """Make this call in the thread. Any exception in the calling one stops HiGHS and is passed on."""
         job, counted = self._thread.submit(_timed, call), 0.0
         try:
-            while True:
-                try:
-                    job.exception(WAKE_SECONDS)
-                    break
-                except futures.TimeoutError:
-                    # HiGHS never rests, so the clock stands in for its time until that is known.
-                    self._tick(WAKE_SECONDS)
-                    counted += WAKE_SECONDS
+            while futures.wait([job], WAKE_SECONDS).not_done:
+                # HiGHS never rests, so the clock stands in for its time until that is known.
+                self._tick(WAKE_SECONDS)
+                counted += WAKE_SECONDS
         finally:
             if not job.done():
                 self._stop.set()
@@ -88,7 +84,8 @@ class _Instance:
     @property
     def iterations(self) -> int:
         """The simplex iterations of the last run."""
-        return max(0, int(self._highs.getInfoValue("simplex_iteration_count")[1]))
+        status, count = self._highs.getInfoValue("simplex_iteration_count")
+        return max(0, int(count)) if status == self._module.HighsStatus.kOk else 0
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -199,9 +196,10 @@ class Simplex(_Instance):
                 basis.alien = not kept.all()  # HiGHS then repairs it.
             highs.setBasis(basis)
 
-    def minimise(self, costs: Vector, seconds: float) -> Vertex:
-        """Solve for these costs, in at most so many seconds."""
+    def minimise(self, costs: Vector, seconds: float, is_feasible: bool) -> Vertex:
+        """Solve for these costs, in at most so many seconds. The last basis may be known to be feasible."""
         highs = self._highs
+        self._set({"simplex_strategy": PRIMAL if is_feasible else DUAL})
         highs.changeColsCost(len(costs), self._columns, costs)
         if seconds < math.inf:
             self._set({"time_limit": highs.getRunTime() + seconds})  # Its clock is never reset.

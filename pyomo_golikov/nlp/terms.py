@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..graph.graph import Graph
 from ..graph.intervals import INF, Range
 from ..graph.passes.convexity import Convexity
-from ..graph.propagation import ROUNDS, WORTHWHILE, Box, Propagator, padded
+from ..graph.propagation import ROUNDS, Box, Propagator, padded
 from ..linalg.rows import Rows
 from ..linalg.vectors import Indices, Mask, Vector, largest_at
 from .curves import Curves
@@ -109,7 +109,7 @@ class Terms:
         box: Box,
         integers: Mask,
         objective: Range = (-INF, INF),
-        worthwhile: float = WORTHWHILE,
+        rounds: int = ROUNDS,
     ) -> Box | None:
         """Return the bounds of the variables and names, or None if no point can lie in the box.
 
@@ -118,4 +118,4 @@ class Terms:
         lower, upper = (side.copy() for side in self.limits)
         lower[0], upper[0] = objective
         box, integers = box.padded(len(self.columns)), self.integers(integers)
-        return self._propagator.narrowed(box, (lower, upper), integers, ROUNDS, worthwhile)
+        return self._propagator.narrowed(box, (lower, upper), integers, rounds)

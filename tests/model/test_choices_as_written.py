@@ -8,7 +8,7 @@ import operator
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from models import make, near, run, solve, values
 from pyomo.contrib.piecewise import PiecewiseLinearExpression, PiecewiseLinearFunction
@@ -206,6 +206,7 @@ def formula(random, depth):
 
 @settings(max_examples=settings().max_examples // 2)
 @given(st.integers(0, 10**6))
+@example(1062)  # Its relaxation ends a trace above the optimum of 0.
 def test_a_formula_allows_what_pyomo_finds_true(seed):
     random, m = np.random.default_rng(seed), pyo.ConcreteModel()
     m.y, m.b = pyo.Var(range(4), within=pyo.Binary), pyo.BooleanVar(range(4))

@@ -44,8 +44,8 @@ def with_big_m(
     """Return the rows that always hold, and the user's components whose own BigM they rest on."""
     if not conditional:
         return [], []
-    relaxer = _Relaxer(implied_bounds(certain))
     with np.errstate(all="ignore"):
+        relaxer = _Relaxer(implied_bounds(certain))
         rows = list(relaxer.relaxed(conditional))
     return rows, list({id(owner): owner for owner in relaxer.given_m}.values())
 

@@ -58,6 +58,11 @@ def bound_of(problem: Problem, solution: Result, options: Options) -> float:
         error = max(tol * np.fmin(terms, moving), accuracy.objective * terms)
     else:
         error = tol * terms
+    # A barrier leaves each active limit a little slack, which is worth its multiplier.
+    (x, given), limits = (solution.x, solution.multipliers), (problem.row_lower, problem.row_upper)
+    slacks = np.abs(here.values - np.where(given.rows > 0, limits[1], limits[0]))
+    pairs = (given.rows, slacks), (given.lower, x - problem.lower), (given.upper, problem.upper - x)
+    error += sum(float(np.abs(np.nan_to_num(y * by, posinf=0, neginf=0)).sum()) for y, by in pairs)
     return float(problem.sense and problem.sense * solution.values[0] - error)
 
 

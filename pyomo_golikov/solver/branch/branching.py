@@ -8,9 +8,10 @@ import numpy as np
 
 from ...graph.propagation import WHOLE, Box
 from ...linalg.vectors import Mask, Vector, accumulate
-from .frontier import Division
+from .frontier import NO_BOUND, Division, Node
 from .ledger import Ledger
 
+FIRST_GAIN = 0.3  # A division of an untried column is expected to close this share of a node's gap.
 LEAST_COST = 1e-6  # This keeps the product of two pseudo-costs from being 0.
 NARROWEST = 1e-8  # A range is not divided below this share of its values.
 NEAR_ZERO = 1e-4  # Values count as at least this share of the column's size.
@@ -46,28 +47,41 @@ class Branching:
     def __init__(self, ledger: Ledger, sizes: Vector) -> None:
         self._ledger, self._sizes, self._terms = ledger, sizes, ledger.terms
         self._is_whole = ledger.terms.integers(ledger.integers)
-        self.costs = PseudoCosts(len(ledger.integers))
+        self._gains, self._tries = np.zeros((2, len(sizes)))
+        self._costs = PseudoCosts(len(ledger.integers))
+
+    def learn(self, before: Node, after: Node) -> None:
+        """Note by how much a division has raised the bound, or else the estimate."""
+        if not before.division:
+            return
+        column, gap = before.division.column, self._ledger.points.value - before.bound
+        rise = after.bound - before.bound if after.bound > NO_BOUND else after.estimate - before.estimate
+        if column < len(self._ledger.integers):
+            self._costs.learn(column, after.z[column] - before.z[column], rise)
+        if 0 < gap < math.inf:
+            self._gains[column] += min(1.0, rise / gap)
+            self._tries[column] += 1
 
     def by_a_fraction(self, box: Box, z: Vector) -> list[Division]:
         ledger = self._ledger
         is_fractional = (ledger.fractions(z) > WHOLE) & ledger.open_in(box)
         if not is_fractional.any():
             return []
-        scores = self.costs.scores(z[: len(is_fractional)])
+        scores = self._costs.scores(z[: len(is_fractional)])
         return self._divided(box, z, int(np.argmax(np.where(is_fractional, scores, -1.0))))
 
     def by_a_miss(self, box: Box, z: Vector, misses: Vector) -> list[Division]:
         """Divide an argument of the terms that their names miss most."""
-        scores = self.blame(box, misses)
+        scores = self.blame(box, misses) * (FIRST_GAIN + self._gains) / (1 + self._tries)
         return self._divided(box, z, int(np.argmax(scores))) if scores.any() else []
 
     def blame(self, box: Box, misses: Vector) -> Vector:
-        """Return by column the misses of its terms, weighted by the share of its range that is left."""
+        """Return by column the misses of its terms, weighted by how much of its range is left."""
         functions, implied = self._terms.functions, self._ledger.implied
         summed = accumulate(functions.jacobian_columns, misses[functions.jacobian_rows], len(box.lower))
         widths = box.upper - box.lower
         first = np.minimum(implied.upper - implied.lower, WIDE * self._sizes)
-        return np.where(self._may_divide(box), summed * np.minimum(widths / first, WIDE), 0.0)
+        return np.where(self._may_divide(box), summed * np.sqrt(np.minimum(widths / first, WIDE)), 0.0)
 
     def by_an_integer(self, box: Box, z: Vector) -> list[Division]:
         """Divide an open integer, and first one that must never be fractional."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...graph.intervals import INF, between
-from ...graph.propagation import WORTHWHILE, Box
+from ...graph.propagation import ROUNDS, Box
 from ...linalg.vectors import Mask, Vector, accumulate, largest_at
 from ...nlp.context import Context, NodeLine
 from ...nlp.problem import Problem
@@ -19,6 +19,7 @@ from .frontier import Frontier, Proved
 from .points.store import Points
 
 BIG_M = 100.0  # An integer has leverage where its term can be so many times the rest of its row.
+PROPAGATION_WORK = 2.0  # Passing ranges through the rows costs about as much as this many Newton steps.
 ITERATIONS_PER_STEP = 10  # So many simplex iterations cost about as much as a Newton step.
 
 
@@ -51,12 +52,12 @@ class Ledger:
         """Whether it is proved that nothing is left to find."""
         return self.bound >= self.points.cutoff
 
-    def propagated(self, box: Box, most: float = INF, worthwhile: float = WORTHWHILE) -> Box | None:
+    def propagated(self, box: Box, most: float = INF, rounds: int = ROUNDS) -> Box | None:
         """Return what the rows imply for all columns where the objective is at `most` this."""
-        self.work += 1
+        self.work += PROPAGATION_WORK
         sense = self.problem.sense
         objective = between(-sense * INF, sense * most) if sense else (-INF, INF)
-        return self.terms.narrowed(box, self.integers, objective, worthwhile)
+        return self.terms.narrowed(box, self.integers, objective, rounds)
 
     def narrowed(self, box: Box) -> Box | None:
         """Return the box with what the rows imply for its integers, or None if it is empty."""

@@ -23,7 +23,7 @@ from ...nlp.status import Status, Stop
 from ...nlp.verdict.convex import convex_relaxation
 from ..prepared import Prepared
 from .bounds.outer import OuterApproximation
-from .frontier import NO_POINT
+from .frontier import NO_BOUND, NO_POINT
 from .ledger import Ledger
 from .points.heuristics import ByMasters, ByRelaxations, Regions
 from .points.rays import endless
@@ -33,8 +33,11 @@ from .tree import Tree
 # A search may end once it has done the work of so many Newton steps without a gain, times the option
 # `starts`. That takes about two seconds on a small model.
 PATIENCE = 3000
-INTEGER_PATIENCE = 300  # Each integer adds so much to that.
+INTEGER_PATIENCE = 150  # Each integer adds so much to that.
 GAP_GAIN = 0.05  # It is a gain if the gap loses this share.
+CHOOSE_ALL = 1
+LEAST_WEIGHT, MOST_WEIGHT = 2.0, 30.0  # A part that proves gets so many times the work of a heuristic.
+BEHIND = 0.3  # One whose bound is behind that of the other gets this share of that.
 TREE_WEIGHT = 4.0  # The tree gets so many times the work of a heuristic.
 OUTER_WEIGHT = 10.0  # So does the outer approximation of a convex model.
 HEAD_START = 50.0  # A part that proves has this much work, for each unit of weight, before any other.
@@ -92,47 +95,61 @@ class Search:
         return root.x if root and root.status is not Status.UNBOUNDED else x
 
     def _take_turns(self, tree: Tree, x: Vector) -> Status | None:
-        """Share the work out by weights, to which each gain of a part adds 1."""
+        """Share the work out by weights. Each better point adds 1 to the weight of its finder."""
         ledger, solves, regions = self._ledger, self._solves, Regions(self._ledger)
         dives = ByRelaxations(ledger, solves, regions, lambda: tree.last)
-        outer = OuterApproximation(ledger, solves, x)
-        masters = ByMasters(ledger, solves, regions, x)
-        weights: dict[Part, float] = {tree.step: TREE_WEIGHT, dives.start_again: 1.0, dives.from_a_node: 1.0}
+        outer, masters = OuterApproximation(ledger, solves, x), ByMasters(ledger, solves, regions, x)
+        heuristics: list[Part] = [dives.start_again, dives.from_a_node]
+        provers: list[Part] = [tree.step]
         if solves.convex:
-            weights = {outer.step: OUTER_WEIGHT, tree.step: 1.0, dives.dive: 1.0, dives.step_aside: 1.0}
+            provers, heuristics = [outer.step, tree.step], [dives.dive, dives.step_aside]
         elif ledger.integers.any():
-            others = outer.step, dives.dive, masters.choose_all, masters.choose_some, masters.hold_factors
-            weights |= dict.fromkeys([*others, dives.step_aside], 1.0)
-        work = {part: HEAD_START * (weight == 1) for part, weight in weights.items()}
+            provers.append(outer.step)
+            heuristics += [dives.dive, masters.choose_some, masters.hold_factors, dives.step_aside]
+            heuristics += [masters.choose_all] * CHOOSE_ALL
+        work = dict.fromkeys(provers, 0.0) | dict.fromkeys(heuristics, HEAD_START)
+        finds = dict.fromkeys(work, 0)
         while not ledger.is_closed and not outer.has_converged:
             if tree.step not in work and (dives.start_again not in work or not self._is_stuck()):
                 break
             if self._has_lost_patience():
                 is_local = not ledger.frontier.with_choices or (self._root and self._root.status is Status.INFEASIBLE)
                 return None if ledger.points.best or is_local else Status.STALLED
-            part = min(work, key=lambda part: work[part] / weights[part])
+            weights = dict(zip((tree.step, outer.step), self._weights(), strict=True))
+            part = min(work, key=lambda part: work[part] / (weights.get(part, 1.0) + finds[part]))
             before, cutoff = ledger.work, ledger.points.cutoff
             ledger.context.budget.check_time()
             goes_on = part()
             work[part] += 1 + ledger.work - before
-            if self._has_gained(cutoff):
-                weights[part] += 1
+            finds[part] += self._has_gained(cutoff)
             if not goes_on:
                 del work[part]
         return None
 
+    def _weights(self) -> tuple[float, float]:
+        """Return those of the tree and of the outer approximation, beside 1 for a heuristic.
+
+        A heuristic can gain no more than the gap, so the narrower that is, the more goes into the proof.
+        """
+        ledger, value = self._ledger, self._ledger.points.value
+        if self._solves.convex:
+            return 1.0, OUTER_WEIGHT
+        gap = (value - ledger.bound) / abs(value) if 0 < abs(value) < math.inf else math.inf
+        weight = max(min(1 / gap, MOST_WEIGHT), LEAST_WEIGHT if ledger.integers.any() else TREE_WEIGHT)
+        behind = max(1.0, BEHIND * weight)
+        return (behind, weight) if ledger.frontier.floor >= ledger.bound > NO_BOUND else (weight, behind)
+
     def _has_gained(self, cutoff: float) -> bool:
-        """Return whether the last turn has found a better point, or narrowed the gap."""
+        """Return whether the last turn has found a better point. A narrower gap renews patience too."""
         ledger, points = self._ledger, self._ledger.points
         if points.best and (far := ledger.far) is not None:
             ledger.far = None
             if runaway := endless(ledger, self._solves, far):
                 points.keep(runaway, [])
         gap = points.value - ledger.bound
-        if not (points.value < cutoff or gap < (1 - GAP_GAIN) * self._last_gap):
-            return False
-        self._last_gain, self._last_gap = ledger.work, gap
-        return True
+        if points.value < cutoff or gap < (1 - GAP_GAIN) * self._last_gap:
+            self._last_gain, self._last_gap = ledger.work, gap
+        return points.value < cutoff
 
     def _is_stuck(self) -> bool:
         """Return whether a node that cannot be divided keeps the gap open."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...graph.propagation import WHOLE, Box
+from ...graph.propagation import ROUNDS, WHOLE, Box
 from ...linalg.vectors import Vector, clipped, largest
 from ...nlp.feasibility import holds
 from ...nlp.status import Status
@@ -18,10 +18,10 @@ from .ledger import Ledger
 from .points.subproblems import Subproblems
 
 ROOT_CUTS, NODE_CUTS = 25, 3  # The root and any other node get so many rounds of cuts.
-NODE_GAIN = 0.3  # Below the root, propagation goes on while some range loses this share.
+NODE_ROUNDS = 2  # Below the root, propagation gets so many rounds.
 TIGHTENED_EVERY = 6  # At every so many levels, linear programmes tighten the bounds.
 TIGHTENING_WORK = 300.0  # They may take so much work at a time.
-TIGHTENING_SHARE = 0.5  # Below the root, they get at most this share of the tree's work.
+TIGHTENING_SHARE = 0.25  # Below the root, they get at most this share of the tree's work.
 SHRUNK = 0.1  # A node is bounded again if the arguments to blame have lost this share of their ranges.
 LOCAL_SHARE = 0.25  # Local solves from its points get at most this share of the tree's work.
 NEARLY_FEASIBLE = 1e-4  # A point that meets the rows to this share is worth a local solve.
@@ -69,16 +69,15 @@ class Tree:
         """Return the node with its own box, bound and point, and the result of its relaxation."""
         ledger, box, is_root = self._ledger, node.box, node.depth == 0
         most = ledger.points.ceiling if is_root else ledger.points.value
-        if not (narrowed := ledger.propagated(box, most, NODE_GAIN / (30 if is_root else 1))):
-            return replace(node, bound=NO_POINT), Relaxed(NO_POINT, None, box, box.lower)
+        if not (narrowed := ledger.propagated(box, most, ROUNDS if is_root else NODE_ROUNDS)):
+            self._branching.learn(node, empty := replace(node, bound=NO_POINT))
+            return empty, Relaxed(NO_POINT, None, box, box.lower)
         relaxed = self._relaxation.solve(narrowed, node.z, most, ROOT_CUTS if is_root else NODE_CUTS)
         z = clipped(node.z, *narrowed) if relaxed.z is None else relaxed.z
         new = replace(node, bound=max(node.bound, relaxed.bound), outer=relaxed.box, z=z, division=None)
         if new.bound == NO_BOUND and not ledger.is_decided(narrowed):
             new = self._estimated(new)
-        if node.division and (column := node.division.column) < self._n:
-            rise = new.bound - node.bound if new.bound > NO_BOUND else new.estimate - node.estimate
-            self._branching.costs.learn(column, new.z[column] - node.z[column], rise)
+        self._branching.learn(node, new)
         if is_root:
             ledger.implied = relaxed.box
         return new, relaxed

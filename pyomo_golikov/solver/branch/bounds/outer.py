@@ -32,6 +32,7 @@ GAP_FALL = 0.1  # Later ones are solved to this share of the gap that is left.
 LAST_GAP = 0.5  # The last are solved to this share of `rel_gap`.
 MOST_IDLE = 5  # So many masters in a row may give nothing but new cuts.
 MOST_TRIED = 3  # So many points of each master are tried on the model.
+LOWEST_ROOM = 1e-4  # The master may fall below the relaxation by this share of its terms.
 FIRST_NODES = 500  # The first master may have so many nodes.
 MORE_NODES = 4  # That limit grows by this factor whenever it cuts a master short.
 
@@ -65,7 +66,10 @@ class OuterApproximation:
             master.add(multiplied_rows(terms, box))
             master.add(Estimators(terms).rows(box, z, master.sizes))
         elif (root := self._solves.root) and root.status.solved:
-            self._lowest = ledger.frontier.floor = Proved(bound_of(convex, root, ledger.options))
+            ledger.frontier.floor = Proved(bound_of(convex, root, ledger.options))
+            # As a row, the least error in that bound could be rounded up to a whole step.
+            room = LOWEST_ROOM * float(np.abs(terms.objective(1.0)[0]) @ master.sizes)
+            self._lowest = ledger.frontier.floor - room
             master.confine_objective(self._lowest, math.inf)
         for _ in range(LINEAR_ROUNDS):
             points = master.solve(ledger.box, is_relaxed=True).points

@@ -77,6 +77,7 @@ class Programme:
         self._ledger, self._sizes, self._simplex = ledger, sizes, Simplex(ledger.tick)
         self._origin, self.units = np.zeros(len(sizes)), power_of_two(sizes)
         self._rows, self._factors, self._box = NO_ROWS, np.zeros(0), Box(-sizes, sizes)
+        self._has_point = False  # The last solve has found a point of the present rows.
 
     def close(self) -> None:
         self._simplex.close()
@@ -105,13 +106,14 @@ class Programme:
         limits = _in_reach((rows.lower - taken) * factors, (rows.upper - taken) * factors)
         bounds = _in_reach((lower - origin) / units, (upper - origin) / units)
         self._simplex.pose(Rows(rows.owners, rows.columns, slopes, *limits), bounds, kept)
-        self._rows, self._factors = rows, factors
+        self._rows, self._factors, self._has_point = rows, factors, False
 
     def minimise(self, costs: Vector, box: Box) -> Certificate:
         """Return a bound on the costs in this part of the box. It is infinite if the rows leave no point."""
         scaled = costs * self.units * (self._box.lower < self._box.upper)
         factor = LARGEST_COST / (largest(scaled) or LARGEST_COST)
-        u, duals = self._simplex.minimise(factor * scaled, self._ledger.seconds_left)
+        u, duals = self._simplex.minimise(factor * scaled, self._ledger.seconds_left, self._has_point)
+        self._has_point = u is not None
         self._ledger.work += RUN_WORK + self._simplex.iterations / ITERATIONS_PER_STEP
         y = np.zeros(len(self._factors)) if duals is None else duals * self._factors
         if u is not None:
