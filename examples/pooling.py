@@ -1,4 +1,4 @@
-"""Search Haverly's pooling problem from many starts, and list its local solutions.
+"""Find the best blend in Haverly's pooling problem, and prove that it is the best.
 
 Crudes A and B are mixed in a pool. The pool and crude C are blended into two products, each with a
 limit on its sulphur. The best profit is 400 (Haverly, ACM SIGMAP Bulletin 25, 1978).
@@ -27,9 +27,10 @@ for k in price:
 spent = sum(cost[k] * m.feed[k] for k in m.feed) + cost["C"] * sum(m.from_c.values())
 m.profit = pyo.Objective(expr=sum(price[k] * made[k] for k in price) - spent, sense=pyo.maximize)
 
-results = pyo.SolverFactory("golikov").solve(m, options={"starts": 16})
+solver = pyo.SolverFactory("golikov")
+solver.solve(m)
+print(f"The local solution has a profit of {m.profit():.1f} at {m.quality.value:.2f}% sulphur.")
+
+results = solver.solve(m, options={"prove": True})
 print(results.solver.message)
-for found in results.golikov.solutions:
-    found.load()
-    print(f"profit {found.objective:.1f} at {m.quality.value:.2f}% sulphur, {found.count} starts")
-results.golikov.solutions[0].load()
+print(f"The best has a profit of {m.profit():.1f} at {m.quality.value:.2f}% sulphur.")

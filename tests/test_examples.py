@@ -12,7 +12,7 @@ EXPECTED = {
     "power_flow": "price 20.00",  # at the bus of a generator that is not at a limit
     "optimal_control": "cost 0.761594",  # tanh(1)
     "curve_fit": "rate = 0.54723749 +- 0.10455993",  # as NIST certifies
-    "pooling": "profit 400.0 at 1.00% sulphur",  # as Haverly gives it
+    "pooling": "no point can beat 400.\nThe best has a profit of 400.0 at 1.00% sulphur",  # as Haverly gives it
     "robust_fit": "absolute deviations: slope 2.0, offset 1.0",
     "compare_methods": "A4 holds",
     "control_loop": "final level 2.000",

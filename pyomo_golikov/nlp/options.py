@@ -185,7 +185,7 @@ class Options:
     starts: int = _option(1, POSITIVE_COUNT, SEARCH,
         "Solve from so many starting points, yours among them, and keep the best solution.")
     seed: int = _option(0, COUNT, SEARCH,
-        "The seed of the random numbers that choose those points and guide the integer search.")
+        "The seed of the random numbers that choose those points and guide the search.")
     executor: Any = _option(None, EXECUTOR, SEARCH,
         "It solves a continuous model from the further points side by side.")
 

@@ -26,7 +26,7 @@ class Details(Readable):
     newton_steps
         The Newton steps of the whole solve.
     nodes
-        The nodes of the search over integers, those of HiGHS included. It is 0 for a continuous model.
+        The nodes of the search, those of HiGHS included. It is 0 after a local solve.
     history
         An `OuterStep` for each update of the multipliers. With integers, these are the updates of the
         solve that gave the best point.
@@ -39,7 +39,7 @@ class Details(Readable):
         A value that the objective is proved not to beat, or None if nothing is proved.
     solutions
         A `Found` for each distinct solution, with the best first. The list is empty unless the model
-        has integers or `starts` is above 1.
+        has integers, or `starts` or `prove` has made the solver search.
     value_error, objective_error
         The estimated relative errors of the worst Var and of the objective, or None without a solution.
     reused

@@ -12,7 +12,12 @@ __all__ = ["Prepared", "Solved", "search", "solve"]
 
 
 def search(
-    solver: Prepared, problem: Problem, context: Context, confirm: Confirm, is_complete: bool, first: Result | None
+    solver: Prepared,
+    problem: Problem,
+    context: Context,
+    confirm: Confirm,
+    is_complete: bool,
+    first: Result | None,
 ) -> Searched:
     """Search for the best point. Each subproblem is a further solve by `solver`."""
     from .branch.search import Search  # A local solve never pays for this import.

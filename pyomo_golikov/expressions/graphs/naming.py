@@ -131,7 +131,10 @@ class Namer:
             (*args, own),
             (args[1].nodes == ONE, lambda a, k, _: self._curve(POWER, a, k)),
             # A negative base has no logarithm, but it has whole powers.
-            (facts.of(self._graph.operand(own.nodes, 0)).low < 0, lambda *e: self._by_its_range(e[2])),
+            (
+                facts.of(self._graph.operand(own.nodes, 0)).low < 0,
+                lambda *e: self._by_its_range(e[2]),
+            ),
             (True, lambda a, k, _: self._curve(EXP, self._product(k, self._curve(LOG, a)))),
         )
 
@@ -151,7 +154,9 @@ class Namer:
         """Return q = a/b as a times 1/b. The tie q b = a adds estimators that are often tighter."""
         q = self._product(a, self._curve(POWER, b, Scaled.numbers(np.full(len(b.nodes), -1.0))))
         if (own := a.nodes != ONE).any():
-            self._ties.append(self._draft.minus(self._product(q.take(own), b.take(own)), a.take(own)))
+            self._ties.append(
+                self._draft.minus(self._product(q.take(own), b.take(own)), a.take(own))
+            )
         return q
 
     def _extreme(self, side: int, args: list[Scaled]) -> Scaled:
@@ -159,7 +164,9 @@ class Namer:
         if len(args) == 1:
             return args[0]
         a, b = (self._extreme(side, half) for half in (args[::2], args[1::2]))
-        return self._draft.plus(a, b, self._curve(ABS, self._draft.minus(a, b)).times(side)).times(0.5)
+        return self._draft.plus(a, b, self._curve(ABS, self._draft.minus(a, b)).times(side)).times(
+            0.5
+        )
 
     def _curve(self, operation: Operation, *args: Scaled) -> Scaled:
         """Return the name of a function. An operand with several columns gets a name first."""
@@ -280,7 +287,13 @@ def _curves(draft: Draft, meanings: Scaled, names: Indices, column_of: Indices) 
     groups = list(zip((draft.operations[code] for code in codes), spans, strict=True))
     functions = functools.partial(_at_points, groups, exponents[kept])
     return Curves(
-        names[kept], arguments[kept], factors[kept], shifts[kept], exponents[kept], groups, functions
+        names[kept],
+        arguments[kept],
+        factors[kept],
+        shifts[kept],
+        exponents[kept],
+        groups,
+        functions,
     )
 
 

@@ -41,17 +41,25 @@ class WrittenModel:
     def confirmed(self, x: Vector, limits: Limits) -> tuple[Vector, float] | None:
         """Return the point and its objective, unless the model as it is written refuses it.
 
-        Pyomo has no value for a table beyond its last point, so rounding across that is undone.
+        Pyomo has no value for a table beyond its last point, so rounding across that is undone. The
+        same is tried where the rounding of huge terms has crossed the limit of a constraint.
         """
+        found = None
         for attempt in range(NUDGES):
             point = _Point(self._compiled, self._columns, x)
             objective = owner_of(self._compiled.rows[0])
             value = point.of(objective.expr).value if hasattr(objective, "ctype") else 0.0
             holds = [point.holds(rule, limits) for rule in self._rules(point, limits)]
             if not point.beyond_tables:
-                return (x, float(value)) if math.isfinite(value) and all(holds) else None
-            x = self._into_the_tables(point, 2.0**attempt, limits)
-        return None
+                if not (math.isfinite(value) and all(holds)):
+                    break
+                if not point.beyond_limits:
+                    return x, float(value)
+                if found:
+                    break
+                found = x, float(value)
+            x = self._moved_inside(point, 2.0**attempt, limits)
+        return found
 
     def _rules(self, point: _Point, limits: Limits) -> Iterator[Any]:
         """Yield what must hold, but for the linear rows that the one check has seen clearly."""
@@ -67,11 +75,11 @@ class WrittenModel:
             if all(point.of(one.binary_indicator_var).value for one in disjuncts):
                 yield rule
 
-    def _into_the_tables(self, point: _Point, share: float, limits: Limits) -> Vector:
-        """Move one continuous Var of each argument that lies a little beyond its table."""
+    def _moved_inside(self, point: _Point, share: float, limits: Limits) -> Vector:
+        """Move one continuous Var of each expression that lies a little beyond its table or its limit."""
         problem, x = self._problem, point.x.copy()
         assert problem.integers is not None
-        for argument, miss, width in point.beyond_tables:
+        for argument, miss, width in point.beyond_tables or point.beyond_limits:
             inside = _Point(self._compiled, self._columns, point.x)
             here = inside.of(argument).value
             for column in sorted(inside.used) if abs(miss) <= math.sqrt(limits.tol) * width else ():
@@ -81,7 +89,8 @@ class WrittenModel:
                     continue
                 move = share * miss * step / rise
                 value = math.nextafter(x[column] + move, math.copysign(math.inf, move))
-                if problem.lower[column] <= value <= problem.upper[column]:
+                is_small = bool(point.beyond_tables) or abs(move) <= step
+                if is_small and problem.lower[column] <= value <= problem.upper[column]:
                     x[column] = value
                     break
         return x
@@ -97,6 +106,7 @@ class _Point:
         self.used: set[int] = set()  # These columns have been read.
         # Each argument comes with its way to the table's range, and the width of that range.
         self.beyond_tables: list[tuple[Any, float, float]] = []
+        self.beyond_limits: list[tuple[Any, float, float]] = []  # It has the same for the rows.
 
     def of(self, expression: Any) -> _Sized:
         found: _Sized = folded(expression, self._apply, self._known, is_switched_off)
@@ -115,10 +125,15 @@ class _Point:
             return bool(self.of(rule.expr).value)
         lower, body, upper = as_one_body(rule)
         value, size = self.of(body)
+        low, high = (
+            far if end is None else self.of(end).value
+            for end, far in ((lower, -math.inf), (upper, math.inf))
+        )
+        miss = low - value if value < low else 0.0 if value <= high else high - value
+        if abs(miss) > limits.violation:
+            self.beyond_limits.append((body, miss, size))
         # A table's value passes through several rows, each of which may miss by `tol`.
-        room = limits.violation + limits.tol * size
-        is_above = lower is None or value >= self.of(lower).value - room
-        return bool(is_above and (upper is None or value <= self.of(upper).value + room))
+        return bool(abs(miss) <= limits.violation + limits.tol * size)
 
     def _apply(self, node: Any, args: list[_Sized] | None) -> _Sized:
         if args is None:

@@ -28,7 +28,9 @@ RUNAWAY_SHARE = 1e-6  # of the longest way that any variable went
 NOTICEABLE = 1e-8
 HUGE_MULTIPLIER = 1e8  # relative to the objective's gradient
 GLOBAL = "The model is convex, so this optimum is global."
-LOCAL = "This optimum is local: a better one may exist elsewhere. The option prove=True looks for it."
+LOCAL = (
+    "This optimum is local: a better one may exist elsewhere. The option prove=True looks for it."
+)
 STEADY_NOTE = "All equalities hold at this point, so it is a converged state of the model."
 POINTS = {
     "best": "the best point seen",

@@ -36,7 +36,9 @@ class Choices:
     ) -> None:
         """Search. A model without integers comes with the result of its `first`, ordinary solve."""
         none = np.zeros(len(problem.start), bool)
-        self._problem = replace(problem, integers=none) if first else with_integers(compiled, problem)
+        self._problem = (
+            replace(problem, integers=none) if first else with_integers(compiled, problem)
+        )
         self._compiled, self._context, self._first = compiled, context, first
         self._written = WrittenModel(compiled, self._problem)
         is_complete, root = not compiled.components.complementarities, first and first.of(problem)
@@ -50,7 +52,7 @@ class Choices:
         self.solved = self._at(self.searched.found[0]) if self.searched.found else None
 
     def _confirm(self, found: Result) -> Result | None:
-        if self._first:  # Nothing has been restated, so the one check has seen the model itself.
+        if self._first and found.x is self._first.result.x:  # A local solve would return it too.
             return found
         limits = limits_of(self._context.options)[found.status is Status.ACCEPTABLE]
         if not (confirmed := self._written.confirmed(found.x, limits)):
@@ -94,6 +96,16 @@ class Choices:
         searched = self.searched
         if not self.solved:
             return self._without_a_point(explain)
+        if (
+            searched.is_proved
+            and self.solved.result.status is Status.STALLED
+            and FAR_INTEGERS not in self.solved.result.notes
+        ):
+            # The bound shows what no multipliers can, as at a jump or on the edge of a domain.
+            result = replace(self.solved.result, multipliers=Multipliers.zeros(self._problem))
+            self.solved = self.solved._replace(result=result)
+            lines = [f"{Status.OPTIMAL.value}.", self._how_far_it_holds(result), NO_DUALS]
+            return Status.OPTIMAL, Explanation("solved", lines)
         result, explanation = explain(self.solved)
         lines, nodes = explanation.lines, count(searched.nodes, "node")
         if searched.stop:
@@ -108,10 +120,16 @@ class Choices:
         if rows := compiled.components.given_m:
             return f", since it rests on the BigM that you gave for {listing(rows)}"
         reason = obstacle_in_words(compiled, searched.obstacle)
-        return f", since {reason}" if reason and not (searched.is_convex or searched.stop and self.bound) else ""
+        return (
+            f", since {reason}"
+            if reason and not (searched.is_convex or searched.stop and self.bound)
+            else ""
+        )
 
     def _hint(self) -> str:
-        may_help = not (self._context.options.prove or self.searched.stop or self.searched.is_convex)
+        may_help = not (
+            self._context.options.prove or self.searched.stop or self.searched.is_convex
+        )
         return " The option prove=True searches on." * (may_help and not self._why_not())
 
     def _how_far_it_holds(self, best: Result) -> str:
@@ -135,7 +153,11 @@ class Choices:
         if searched.stop:
             line = f"{searched.stop.value}, before any choice of the integers was found feasible."
             return searched.stop, Explanation("unknown", [line, UNCHANGED])
-        if relaxation and relaxation.status is Status.INFEASIBLE and not self._compiled.components.given_m:
+        if (
+            relaxation
+            and relaxation.status is Status.INFEASIBLE
+            and not self._compiled.components.given_m
+        ):
             solved = Solved(self._compiled, self._problem, relaxation, self._context, False)
             explanation = explain(solved)[1]
             lines = explanation.lines
@@ -167,7 +189,9 @@ class Choices:
         self.solved, (result, explanation), stop = first, explain(first), self.searched.stop
         if not proved:
             ending = f" {stop.value}." if stop else ""
-            explanation.lines.append(f"The search has found no point and no proof{self._why_not()}.{ending}")
+            explanation.lines.append(
+                f"The search has found no point and no proof{self._why_not()}.{ending}"
+            )
             return stop or result.status, explanation
         named = [line for line in explanation.lines if line.startswith("  ")]
         heading = ["These stood in the way at the last point:"] * bool(named)
@@ -176,6 +200,7 @@ class Choices:
 
 
 FAR_INTEGERS = "Likely cause: some integers have run so far that rounding hides their neighbours."
+NO_DUALS = "Note: no duals were found at this point, so they are given as 0."
 NO_POINT = "Infeasible: no point satisfies all of the constraints."
 NO_CHOICE = "Infeasible: no choice of the integers satisfies the constraints."
 PROVED = "This is proved for every choice of the integers."

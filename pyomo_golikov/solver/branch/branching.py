@@ -55,7 +55,11 @@ class Branching:
         if not before.division:
             return
         column, gap = before.division.column, self._ledger.points.value - before.bound
-        rise = after.bound - before.bound if after.bound > NO_BOUND else after.estimate - before.estimate
+        rise = (
+            after.bound - before.bound
+            if after.bound > NO_BOUND
+            else after.estimate - before.estimate
+        )
         if column < len(self._ledger.integers):
             self._costs.learn(column, after.z[column] - before.z[column], rise)
         if 0 < gap < math.inf:
@@ -78,10 +82,14 @@ class Branching:
     def blame(self, box: Box, misses: Vector) -> Vector:
         """Return by column the misses of its terms, weighted by how much of its range is left."""
         functions, implied = self._terms.functions, self._ledger.implied
-        summed = accumulate(functions.jacobian_columns, misses[functions.jacobian_rows], len(box.lower))
+        summed = accumulate(
+            functions.jacobian_columns, misses[functions.jacobian_rows], len(box.lower)
+        )
         widths = box.upper - box.lower
         first = np.minimum(implied.upper - implied.lower, WIDE * self._sizes)
-        return np.where(self._may_divide(box), summed * np.sqrt(np.minimum(widths / first, WIDE)), 0.0)
+        return np.where(
+            self._may_divide(box), summed * np.sqrt(np.minimum(widths / first, WIDE)), 0.0
+        )
 
     def by_an_integer(self, box: Box, z: Vector) -> list[Division]:
         """Divide an open integer, and first one that must never be fractional."""
@@ -118,7 +126,10 @@ class Branching:
         is_whole = self._is_whole[column]
         at = value
         if not (is_whole and value != round(value)):
-            first, last = (low if low > -math.inf else value - reach), (high if high < math.inf else value + reach)
+            first, last = (
+                (low if low > -math.inf else value - reach),
+                (high if high < math.inf else value + reach),
+            )
             at += TOWARDS_MIDDLE * ((first + last) / 2 - value)
             # Many functions turn, or have a pole, at 0.
             at = 0.0 if min(-first, last) > LOPSIDED * (last - first) else at

@@ -19,7 +19,9 @@ from .frontier import Frontier, Proved
 from .points.store import Points
 
 BIG_M = 100.0  # An integer has leverage where its term can be so many times the rest of its row.
-PROPAGATION_WORK = 2.0  # Passing ranges through the rows costs about as much as this many Newton steps.
+PROPAGATION_WORK = (
+    2.0  # Passing ranges through the rows costs about as much as this many Newton steps.
+)
 ITERATIONS_PER_STEP = 10  # So many simplex iterations cost about as much as a Newton step.
 
 
@@ -46,6 +48,10 @@ class Ledger:
     @property
     def bound(self) -> Proved:
         return min(self.frontier.bound, Proved(self.points.value))
+
+    @property
+    def gap(self) -> float:
+        return self.points.value - self.bound if self.points.best else math.inf
 
     @property
     def is_closed(self) -> bool:

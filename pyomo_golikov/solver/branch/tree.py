@@ -22,11 +22,14 @@ NODE_ROUNDS = 2  # Below the root, propagation gets so many rounds.
 TIGHTENED_EVERY = 6  # At every so many levels, linear programmes tighten the bounds.
 TIGHTENING_WORK = 300.0  # They may take so much work at a time.
 TIGHTENING_SHARE = 0.25  # Below the root, they get at most this share of the tree's work.
-SHRUNK = 0.1  # A node is bounded again if the arguments to blame have lost this share of their ranges.
+UNBLAMED = 1e-6  # This blame puts the arguments of the terms that are met last in that order.
+SHRUNK = (
+    0.1  # A node is bounded again if the arguments to blame have lost this share of their ranges.
+)
 LOCAL_SHARE = 0.25  # Local solves from its points get at most this share of the tree's work.
 NEARLY_FEASIBLE = 1e-4  # A point that meets the rows to this share is worth a local solve.
 PLUNGE_GAP = 0.5  # The search stays with a child whose bound has used up less of the gap than this.
-LONGEST_PLUNGE = 100
+LONGEST_PLUNGE = 100  # After so many children in a row, it returns to the least bound.
 
 
 class Tree:
@@ -41,11 +44,21 @@ class Tree:
         self._plunge = 0
         self._work = dict.fromkeys(("all", "tightening", "local"), 0.0)
         self.last: tuple[Box, Vector] = ledger.implied, z  # This is the last box with its point.
-        self.stuck: Box | None = None  # Of the boxes that could not be divided, it has the least bound.
+        self._lowest_closed = ledger.implied
         ledger.frontier.replace([Node(NO_BOUND, 0.0, 0, ledger.implied, z)])
 
     def close(self) -> None:
         self._relaxation.close()
+
+    @property
+    def stuck(self) -> Box | None:
+        """The box of a node that could not be divided, if that keeps the gap open."""
+        points, closed = self._ledger.points, self._ledger.frontier.closed
+        return (
+            self._lowest_closed
+            if closed < min(points.cutoff, points.value - points.resolution)
+            else None
+        )
 
     def step(self) -> bool:
         """Treat one node, and return whether any is left that could hold a better point."""
@@ -72,9 +85,13 @@ class Tree:
         if not (narrowed := ledger.propagated(box, most, ROUNDS if is_root else NODE_ROUNDS)):
             self._branching.learn(node, empty := replace(node, bound=NO_POINT))
             return empty, Relaxed(NO_POINT, None, box, box.lower)
-        relaxed = self._relaxation.solve(narrowed, node.z, most, ROOT_CUTS if is_root else NODE_CUTS)
+        relaxed = self._relaxation.solve(
+            narrowed, node.z, most, ROOT_CUTS if is_root else NODE_CUTS
+        )
         z = clipped(node.z, *narrowed) if relaxed.z is None else relaxed.z
-        new = replace(node, bound=max(node.bound, relaxed.bound), outer=relaxed.box, z=z, division=None)
+        new = replace(
+            node, bound=max(node.bound, relaxed.bound), outer=relaxed.box, z=z, division=None
+        )
         if new.bound == NO_BOUND and not ledger.is_decided(narrowed):
             new = self._estimated(new)
         self._branching.learn(node, new)
@@ -87,9 +104,13 @@ class Tree:
         ledger, held = self._ledger, self._ledger.problem.never_relaxed
         if held is not None and (held & ledger.open_in(node.outer)).any():
             return node
-        found = self._solves.relaxation(ledger.with_integers_of(node.outer, ledger.box), node.z[: self._n])
+        found = self._solves.relaxation(
+            ledger.with_integers_of(node.outer, ledger.box), node.z[: self._n]
+        )
         if not found.status.solved:
-            return replace(node, estimate=-math.inf if found.status is Status.UNBOUNDED else math.inf)
+            return replace(
+                node, estimate=-math.inf if found.status is Status.UNBOUNDED else math.inf
+            )
         z = np.concatenate([found.x, node.z[self._n :]])
         return replace(node, estimate=ledger.points.objective(found), z=z)
 
@@ -120,7 +141,9 @@ class Tree:
         is_due = node.depth % TIGHTENED_EVERY == 0 and not node.is_tight and not self._solves.convex
         if not (is_due and (node.depth == 0 or self._may_spend("tightening", TIGHTENING_SHARE))):
             return None
-        blame = self._branching.blame(box, relaxed.misses + 1e-6 * ledger.terms.functions.nonlinear)
+        blame = self._branching.blame(
+            box, relaxed.misses + UNBLAMED * ledger.terms.functions.nonlinear
+        )
         blame *= ~(ledger.terms.integers(ledger.integers) & (box.upper - box.lower <= 1))
         if not blame.any():
             return None
@@ -139,7 +162,7 @@ class Tree:
             node = self._with_its_choice_solved(node)
         if not (divisions := self._divisions(node, relaxed)):
             node = node if has_choices else self._with_its_choice_solved(node)
-            self.stuck = box if node.bound < frontier.closed else self.stuck
+            self._lowest_closed = box if node.bound < frontier.closed else self._lowest_closed
             frontier.close(node.bound)
             return
         column = divisions[0].column
@@ -149,7 +172,10 @@ class Tree:
         child = Node(node.bound, estimate, node.depth + 1, box, node.z, None, has_choices)
         lowest = min(frontier.lowest_open, node.bound)
         is_promising = not node.bound > lowest + PLUNGE_GAP * (points.cutoff - lowest)
-        plunges = (is_choice and is_promising and estimate < points.cutoff) or (node.bound == NO_BOUND and not has_choices)
+        plunges = is_choice and is_promising and estimate < points.cutoff
+        plunges |= (
+            node.bound == NO_BOUND and not has_choices
+        )  # That soon shows if there is no bound.
         self._plunge = (self._plunge + 1) * plunges % LONGEST_PLUNGE
         frontier.replace([replace(child, division=one) for one in divisions], self._plunge > 0)
 

@@ -49,7 +49,9 @@ def test_the_duals_are_those_of_the_best_choice():
     assert m.dual[m.c[0]] == near(10) and sensitivity(m, [m.demand]).derivative(
         m.f, m.demand
     ) == near(10)
-    assert "not proved" in results.solver.message and results.problem.lower_bound == -math.inf
+    assert (
+        "is proved" in results.solver.message and 159.98 < results.problem.lower_bound <= 160 + 1e-6
+    )
     assert [found.objective for found in results.golikov.solutions] == near([160, 230])
     results.golikov.solutions[1].load()
     assert values(m) == near([1, 20]) and m.dual[m.c[0]] == near(20)
@@ -75,11 +77,11 @@ def test_a_huge_m_cannot_cheat():
     assert 25.7e6 * (1 - 1e-4) <= results.problem.lower_bound <= 25.7e6 * (1 + 1e-9)
 
 
-def test_an_equality_that_only_looks_like_a_name_proves_nothing():
+def test_an_equality_that_only_looks_like_a_name_is_not_convex():
     """z = x² is pressed upwards, so it makes the model concave."""
     m = whole([0, 0], lambda x, z: x - z, lambda x, z: [z == x**2], [(-2, 3), (None, None)], [0])
     results = solve(m)
-    assert m.f() == near(-6) and not results.golikov.convex and results.golikov.bound is None
+    assert m.f() == near(-6) and not results.golikov.convex and results.golikov.bound <= -6
 
 
 def test_a_name_that_its_bound_holds_up_leaves_the_gap_open():

@@ -36,6 +36,7 @@ MOST_UNITS = 1e3  # A continuous column is scaled to a size between 1 and this.
 RESOLVED = 1e-5  # In a proof, a term counts down to this share of its row's largest integer term.
 USABLE = 1e-14  # In a master that only proposes points, it counts down to this share.
 SMALLEST_ENTRY = 1e-8  # HiGHS would drop a much smaller entry, even where that cuts points off.
+LARGEST_ENTRY = 1e8  # Its presolve can crash on much larger ones.
 LARGEST_LIMIT = 1e14  # It takes a much larger limit for infinite.
 OBJECTIVE_SIZE = 1e3  # The objective is scaled to at least this size.
 CLEAR = 0.1  # Its least cost and the gap are scaled to at least this.
@@ -100,7 +101,17 @@ def conditioned(
     offset += float(costs @ origin) + least
     sizes = sizes * (widths > 0)
     return Conditioned(
-        entries.scaled(), box, integers, scaled, origin, units, sizes, factor, offset, rounding, is_loosened
+        entries.scaled(),
+        box,
+        integers,
+        scaled,
+        origin,
+        units,
+        sizes,
+        factor,
+        offset,
+        rounding,
+        is_loosened,
     )
 
 
@@ -123,7 +134,11 @@ class _Entries:
 
     def __init__(self, rows: Rows, slack: Vector, units: Vector, box: Box, integers: Mask) -> None:
         kept = (slopes := rows.slopes * units[rows.columns]) != 0
-        self._rows, self._columns, self._slopes = rows.owners[kept], rows.columns[kept], slopes[kept]
+        self._rows, self._columns, self._slopes = (
+            rows.owners[kept],
+            rows.columns[kept],
+            slopes[kept],
+        )
         self._lower, self._upper, self._slack = rows.lower.copy(), rows.upper.copy(), slack
         self._ends = box.lower[self._columns], box.upper[self._columns]
         self._is_integer = integers[self._columns]
@@ -180,7 +195,8 @@ class _Entries:
         """Return by row its largest continuous entry, or else its smallest, so that no M hides those."""
         continuous = self._largest(self._slopes * ~self._is_integer)
         inverse = self._largest(np.where(self._slopes != 0, 1 / self._slopes, 0.0))
-        return power_of_two(np.where(continuous > 0, continuous, 1 / (inverse + (inverse == 0))))
+        scales = np.where(continuous > 0, continuous, 1 / (inverse + (inverse == 0)))
+        return power_of_two(np.maximum(scales, self._largest(self._slopes) / LARGEST_ENTRY))
 
     def scaled(self) -> Rows:
         scales, kept = self._scales(), self._slopes != 0
@@ -190,5 +206,4 @@ class _Entries:
         is_useful = (np.fmin(np.abs(lower), np.abs(upper)) < LARGEST_LIMIT) & (
             self._by_row(kept) > 0
         )
-        is_useful &= self._largest(self._slopes) < LARGEST_LIMIT * scales
         return Rows(*entries, lower, upper).only(is_useful)

@@ -61,7 +61,10 @@ def _of_curves(curves: Curves, box: Box, z: Vector) -> tuple[Vector, Vector]:
     t = low, high = curves.operands_in(box)
     bends, middle = curves.curvature(t), clipped(curves.operands(z), low, high)
     reach = REACH * np.maximum(1.0, np.abs(middle))
-    first, last = np.where(low > -INF, low, middle - reach), np.where(high < INF, high, middle + reach)
+    first, last = (
+        np.where(low > -INF, low, middle - reach),
+        np.where(high < INF, high, middle + reach),
+    )
     points = np.array([first, (first + middle) / 2, middle, (middle + last) / 2, last])
     values, tangents = curves.with_slopes(points)
     secant = np.where(high > low, (values[-1] - values[0]) / (high - low), 0.0)
@@ -72,7 +75,8 @@ def _of_curves(curves: Curves, box: Box, z: Vector) -> tuple[Vector, Vector]:
     if (is_mixed := bends == 0).any():
         enclosing = BOTH_SIDES, *_by_pieces(curves, t)
         sides, slopes, offsets = (
-            np.where(is_mixed, new, old) for new, old in zip(enclosing, (sides, slopes, offsets), strict=True)
+            np.where(is_mixed, new, old)
+            for new, old in zip(enclosing, (sides, slopes, offsets), strict=True)
         )
     entries, shifted = np.empty((*slopes.shape, 2)), sides * slopes * curves.shifts
     entries[..., 0], entries[..., 1] = sides, -sides * slopes * curves.factors

@@ -18,6 +18,7 @@ from ..ledger import ITERATIONS_PER_STEP, Ledger
 from .conditioning import Conditioned, conditioned
 
 CALL_WORK = 30  # A call of HiGHS costs about as much as this many Newton steps.
+ENTRIES_PER_STEP = 30  # Its presolve and its cuts add one for so many entries.
 MOST_NODES = 2**31 - 1  # This is the largest limit that HiGHS takes.
 # These settings halve the time of a series of like masters, whose good points are known already.
 LEAN = {
@@ -94,7 +95,9 @@ class Master:
         if not (model := self._conditioned(box, is_proof)):
             return Answer([], NO_POINT)
         self.sizes = model.sizes[:n]
-        highs = Highs(model.costs, model.rows, model.box, model.integers & (not is_relaxed), ledger.tick)
+        highs = Highs(
+            model.costs, model.rows, model.box, model.integers & (not is_relaxed), ledger.tick
+        )
         # HiGHS is not told of the objective's constant, so a known point gives the gap its size.
         settings = {
             "time_limit": ledger.seconds_left,
@@ -116,7 +119,9 @@ class Master:
             points = [(model.origin + model.units * point)[:n] for point in highs.points]
             if points and not is_relaxed:
                 ledger.proposed = points[0][: len(ledger.integers)]
-        ledger.work += highs.iterations / ITERATIONS_PER_STEP
+        ledger.work += (
+            highs.iterations / ITERATIONS_PER_STEP + len(model.rows.slopes) / ENTRIES_PER_STEP
+        )
         bound = highs.bound / model.factor + model.offset - model.rounding
         bound = Proved(highs.bound if math.isinf(highs.bound) else bound)
         return Answer(
@@ -126,9 +131,15 @@ class Master:
     def _conditioned(self, box: Box, is_proof: bool) -> Conditioned | None:
         self._rows, points = [Rows.joined(self._rows)], self._ledger.points
         more, integers = self.extension or (NO_ROWS, np.zeros(0, bool))
-        n, rows = len(self._sizes) + len(integers), Rows.joined([*self._rows, self._objective, more])
+        n, rows = (
+            len(self._sizes) + len(integers),
+            Rows.joined([*self._rows, self._objective, more]),
+        )
         lower, upper = common(box.padded(len(self._sizes)), self._box)
-        box, integers = Box(padded(lower, n, 0.0), padded(upper, n, 1.0)), np.r_[self._integers, integers]
+        box, integers = (
+            Box(padded(lower, n, 0.0), padded(upper, n, 1.0)),
+            np.r_[self._integers, integers],
+        )
         gap = points.value - points.cutoff if is_proof and points.best else 0.0
         costs, sizes = padded(self._costs, n, 0.0), padded(self._sizes, n, 1.0)
         return conditioned(rows, costs, self._offset, gap, box, sizes, integers, is_proof)

@@ -23,13 +23,14 @@ from ..points.subproblems import Subproblems
 from .cuts import Cuts, named_terms, sizes_at
 from .estimators import Estimators
 from .master import Answer, Master
+from .multiplied import multiplied_rows
 from .partitions import Partitions
-from .relaxation import multiplied_rows
 
 LINEAR_ROUNDS = 10  # So many masters with relaxed integers come first, since they cost little.
 FIRST_GAP = 0.1  # The first masters are only solved to this relative gap.
 GAP_FALL = 0.1  # Later ones are solved to this share of the gap that is left.
 LAST_GAP = 0.5  # The last are solved to this share of `rel_gap`.
+GAINING = 0.25  # The masters lead the proof while each closes this share of the gap.
 MOST_IDLE = 5  # So many masters in a row may give nothing but new cuts.
 MOST_TRIED = 3  # So many points of each master are tried on the model.
 LOWEST_ROOM = 1e-4  # The master may fall below the relaxation by this share of its terms.
@@ -42,17 +43,25 @@ class OuterApproximation:
         self._ledger, self._solves, self._x = ledger, solves, x
         self._gap, self._idle = FIRST_GAP, 0
         self._nodes = FIRST_NODES if ledger.problem.functions.nonlinear.any() else math.inf
-        self._excluded = NO_POINT  # This is the least bound of the choices that the master lacks.
+        self._has_excluded = False  # The master lacks some choices, which hold no better point.
+        self._excluded = NO_POINT  # This is their least bound.
         self._known: Result | None = None  # The master has the tangents of this best point.
-        self._proposed_for: Result | bool | None = False  # A master with all rows has tried to beat this.
-        self._lowest = -math.inf  # This limit keeps rounding in the tangents from lowering the master.
+        self._proposed_for: Result | bool | None = (
+            False  # A master with all rows has tried to beat this.
+        )
+        self._lowest = (
+            -math.inf
+        )  # This limit keeps rounding in the tangents from lowering the master.
+        self.is_gaining = True  # The next master is likely to do more for the bound than the tree.
         self.has_converged = False  # What is left of the gap is too small to close.
 
     @functools.cached_property
     def _master(self) -> Master | None:
         """The master with its first tangents, unless the rows leave no point."""
         ledger, convex = self._ledger, self._solves.convex
-        terms, bends = named_terms(convex, factored=False) if convex else (ledger.terms, ledger.bends)
+        terms, bends = (
+            named_terms(convex, factored=False) if convex else (ledger.terms, ledger.bends)
+        )
         if not (box := terms.narrowed(ledger.box, ledger.integers) if convex else ledger.implied):
             return None
         z = np.nan_to_num(terms.extended(self._x), posinf=0.0, neginf=0.0)
@@ -92,6 +101,9 @@ class OuterApproximation:
             # A known point refutes the bound. The proof begins again, with the scales that it gives.
             frontier.floor, self._lowest = NO_BOUND, -math.inf
             return is_new
+        known = max(before, frontier.lowest_open)
+        wanted = known + GAINING * (points.value - known) if answer.is_complete else known
+        self.is_gaining = bool(self._solves.convex) or frontier.floor >= wanted
         last_gap = LAST_GAP * ledger.options.rel_gap
         has_risen = answer.bound > before + GAP_FALL * last_gap * abs(answer.bound)
         self._idle = 0 if is_new or has_risen or not answer.is_complete else self._idle + 1
@@ -100,14 +112,21 @@ class OuterApproximation:
         was_rough, self._gap = self._gap > last_gap, last_gap
         if was_rough:
             return True
-        self.has_converged = frontier.floor + 2 * answer.rounding >= points.cutoff - points.resolution
+        self.has_converged = (
+            frontier.floor + 2 * answer.rounding >= points.cutoff - points.resolution
+        )
         return bool(answer.points) and self._exclude(master, answer.points[0])
 
     def _within(self) -> Box:
         return self._box if self._solves.convex else Box(*common(self._box, self._ledger.implied))
 
     def _solved(self, master: Master) -> Answer:
-        ledger, points, best, start = self._ledger, self._ledger.points, self._ledger.points.best, None
+        ledger, points, best, start = (
+            self._ledger,
+            self._ledger.points,
+            self._ledger.points.best,
+            None,
+        )
         if best:
             left = (points.value - ledger.bound) / (abs(points.value) or 1.0)
             self._gap = max(min(self._gap, GAP_FALL * left), LAST_GAP * ledger.options.rel_gap)
@@ -117,6 +136,7 @@ class OuterApproximation:
                 self._known = best
             # From this limit follow bounds that the model lacks, which shrink a huge M or price.
             master.confine_objective(self._lowest, points.ceiling)
+        ceiling = points.ceiling
         box, nodes = self._within(), min(self._nodes, ledger.options.max_nodes - ledger.nodes + 1)
         master.extension = self._partitions and self._partitions.extension(box)
         answer = master.solve(box, self._gap, is_proof=True, nodes=nodes, start=start)
@@ -126,8 +146,10 @@ class OuterApproximation:
             # The points of such a master are poor. With all rows it proves nothing, but proposes well.
             self._proposed_for = best
             self._learn_from(master, master.solve(box, self._gap, nodes=nodes))
-        is_refuted = answer.bound > points.ceiling and self._excluded == NO_POINT
-        return answer._replace(bound=NO_BOUND) if is_refuted else answer._replace(bound=min(answer.bound, Proved(points.ceiling)))
+        if answer.bound <= ceiling:
+            return answer
+        # The best point refutes such a bound, unless its choice has been excluded.
+        return answer._replace(bound=Proved(points.value) if self._has_excluded else NO_BOUND)
 
     def _learn_from(self, master: Master, answer: Answer) -> tuple[bool, bool]:
         """Cut off the master's points and try their integers.
@@ -139,7 +161,10 @@ class OuterApproximation:
         for z in answer.points[:MOST_TRIED]:
             if solves.is_new(z[:n]) and (found := solves.try_choice(z[:n], "master")):
                 master.add(self._cuts.tangents(self._terms.extended(found.x)))
-                self._known, is_new = found if found is self._ledger.points.best else self._known, True
+                self._known, is_new = (
+                    found if found is self._ledger.points.best else self._known,
+                    True,
+                )
         if self._partitions and answer.points:
             is_cut |= self._partitions.refine(answer.points[0], self._within(), master.sizes)
         return is_new, is_cut
@@ -150,5 +175,5 @@ class OuterApproximation:
         bound = self._solves.bound_of_choice(x, "master")
         if bound < self._ledger.points.cutoff or not master.exclude(x):
             return False
-        self._excluded, self._idle = min(self._excluded, bound, Proved(self._ledger.points.value)), 0
+        self._has_excluded, self._excluded, self._idle = True, min(self._excluded, bound), 0
         return True

@@ -43,7 +43,11 @@ class Partitions:
         factors = self._divided_factors(box)[is_missed[w] & np.isfinite(widths[a] + widths[b])]
         is_new = False
         for column in np.union1d(factors, curves.arguments[is_wanted]).tolist():
-            known = self._breakpoints(column, box) if column in self._points else np.array(box)[:, column]
+            known = (
+                self._breakpoints(column, box)
+                if column in self._points
+                else np.array(box)[:, column]
+            )
             if np.abs(known - z[column]).min() > APART * widths[column]:
                 self._points[column].append(z[column])
                 is_new = True
@@ -75,7 +79,9 @@ class Partitions:
             for name, y in zip(w[factors == x], (a + b - x)[factors == x], strict=True):
                 low, width = box.lower[y], box.upper[y] - box.lower[y]
                 if 0 < width < INF:
-                    high = rows.columns(len(t), False)  # This much of each weight has y at its upper end.
+                    high = rows.columns(
+                        len(t), False
+                    )  # This much of each weight has y at its upper end.
                     rows.add(np.array([high, weights]).T, [1.0, -1.0], -INF, 0.0)
                     rows.add([[y, *high]], [1.0, *np.full(len(t), -width)], low, low)
                     rows.add([[name, x, *high]], [1.0, -low, *(-width * t)], 0.0, 0.0)
@@ -83,10 +89,15 @@ class Partitions:
                 table = curves.values(curves.factors * t[:, None] + curves.shifts)
             for k in own:
                 if np.isfinite(values := table[:, k]).all():
-                    slack, side = ROUNDING * np.abs(values).max(), 0 if is_listed[x] else bends[k] or np.nan
+                    slack, side = (
+                        ROUNDING * np.abs(values).max(),
+                        0 if is_listed[x] else bends[k] or np.nan,
+                    )
                     limits = (-slack if side <= 0 else -INF), (slack if side >= 0 else INF)
                     rows.add([[curves.names[k], *weights]], [1.0, *-values], *limits)
-        return Extension(Rows.joined(rows.parts), np.array(rows.are_whole)) if self._points else None
+        return (
+            Extension(Rows.joined(rows.parts), np.array(rows.are_whole)) if self._points else None
+        )
 
 
 class _Writer:
@@ -104,7 +115,9 @@ class _Writer:
         """Add a row for each line of the table `columns`. All have the same slopes."""
         (count, length), places = np.shape(columns), np.ravel(columns)
         limits = np.full(count, lower), np.full(count, upper)
-        self.parts.append(Rows(np.arange(count).repeat(length), places, np.tile(slopes, count), *limits))
+        self.parts.append(
+            Rows(np.arange(count).repeat(length), places, np.tile(slopes, count), *limits)
+        )
 
     def weights(self, x: int, t: Vector, is_listed: bool) -> Indices:
         """Return the weights of the breakpoints t of column x, of which only two neighbours may be used."""

@@ -44,7 +44,9 @@ class Certificate(NamedTuple):
         if not room < INF:
             return box
         upper = np.where(least > 0, box.lower + room / least + ROUNDING * np.abs(box.lower), INF)
-        lower = np.where(greatest < 0, box.upper + room / greatest - ROUNDING * np.abs(box.upper), -INF)
+        lower = np.where(
+            greatest < 0, box.upper + room / greatest - ROUNDING * np.abs(box.upper), -INF
+        )
         return Box(np.fmax(box.lower, lower), np.fmin(box.upper, upper))
 
 
@@ -102,7 +104,9 @@ class Programme:
         slopes *= factors[rows.owners]
         is_taken = is_fixed & ~(np.abs(slopes) < FAR)  # Such a term goes into the limits.
         slopes[is_taken] = 0.0
-        taken = rows.by_row(rows.slopes * np.where(is_taken, lower[rows.columns], origin[rows.columns]))
+        taken = rows.by_row(
+            rows.slopes * np.where(is_taken, lower[rows.columns], origin[rows.columns])
+        )
         limits = _in_reach((rows.lower - taken) * factors, (rows.upper - taken) * factors)
         bounds = _in_reach((lower - origin) / units, (upper - origin) / units)
         self._simplex.pose(Rows(rows.owners, rows.columns, slopes, *limits), bounds, kept)
@@ -112,7 +116,9 @@ class Programme:
         """Return a bound on the costs in this part of the box. It is infinite if the rows leave no point."""
         scaled = costs * self.units * (self._box.lower < self._box.upper)
         factor = LARGEST_COST / (largest(scaled) or LARGEST_COST)
-        u, duals = self._simplex.minimise(factor * scaled, self._ledger.seconds_left, self._has_point)
+        u, duals = self._simplex.minimise(
+            factor * scaled, self._ledger.seconds_left, self._has_point
+        )
         self._has_point = u is not None
         self._ledger.work += RUN_WORK + self._simplex.iterations / ITERATIONS_PER_STEP
         y = np.zeros(len(self._factors)) if duals is None else duals * self._factors
@@ -126,4 +132,6 @@ class Programme:
 
 def _in_reach(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     """Return limits that HiGHS accepts, and that are no tighter than these."""
-    return np.minimum(np.fmax(lower, -INF), LARGEST_LIMIT), np.maximum(np.fmin(upper, INF), -LARGEST_LIMIT)
+    return np.minimum(np.fmax(lower, -INF), LARGEST_LIMIT), np.maximum(
+        np.fmin(upper, INF), -LARGEST_LIMIT
+    )

@@ -5,24 +5,25 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ....graph.intervals import INF, ROUNDING
 from ....graph.propagation import WHOLE, Box
 from ....linalg.rows import NO_ROWS, Rows
 from ....linalg.vectors import TINY, Indices, Vector, accumulate
 from ....nlp.result import Result
-from ....nlp.terms import Terms
 from ..frontier import NO_POINT, Proved
 from ..ledger import Ledger
 from .cuts import Cuts, sizes_at
 from .estimators import Estimators
+from .multiplied import multiplied_rows
 from .programme import Certificate, Programme
 
 POSE_WORK = 1.5  # Stating the rows of a box costs about as much as this many Newton steps.
 MET = 1e-9  # A name meets its term if it misses by less than this share of its size.
 UNPRICED = 0.1  # A miss has this weight even if no dual presses on it.
-FEWEST_CUTS = 50  # The pool may hold so many cuts, and as many more for each convex term as follows.
+FEWEST_CUTS = (
+    50  # The pool may hold so many cuts, and as many more for each convex term as follows.
+)
 CUTS_PER_TERM = 4
 NEAR_BOUND = 1e-3  # A column that comes within this share of its range to a bound cannot move that.
 
@@ -79,7 +80,11 @@ class Relaxation:
             if found.z is None or bound >= points.cutoff:
                 return Relaxed(bound, found.z, box, np.zeros(len(self._bends)))
             misses, is_convex = self._misses(found)
-            if is_last or not is_convex or not self._add(self._tangents.tangents(found.z, programme.units)):
+            if (
+                is_last
+                or not is_convex
+                or not self._add(self._tangents.tangents(found.z, programme.units))
+            ):
                 break
         return Relaxed(bound, found.z, found.confined(box, self._room), misses)
 
@@ -91,7 +96,11 @@ class Relaxation:
     def _add(self, cuts: Rows) -> bool:
         """Add cuts to the pool, in the place of the older idle ones if it is full."""
         count = len(self._is_idle)
-        if count == len(self._pool.lower) > FEWEST_CUTS + CUTS_PER_TERM * np.count_nonzero(self._bends):
+        if (
+            count
+            == len(self._pool.lower)
+            > FEWEST_CUTS + CUTS_PER_TERM * np.count_nonzero(self._bends)
+        ):
             kept = ~self._is_idle | (np.arange(count) >= count // 2)
             self._pool, self._kept[len(self._kept) - count :] = self._pool.only(kept), kept
         self._pool, self._is_idle = Rows.joined([self._pool, cuts]), np.zeros(0, bool)
@@ -104,11 +113,15 @@ class Relaxation:
         signed, sizes = self._terms.functions.at(z).values - z[names], self.sizes[names]
         misses = np.fmin(np.abs(signed), 1 / MET * sizes)  # An undefined term misses by far.
         relative = misses / (np.abs(z[names]) + sizes)
-        is_missed = self._is_curved & (misses > MET * (np.abs(z[names]) + self._programme.units[names]))
+        is_missed = self._is_curved & (
+            misses > MET * (np.abs(z[names]) + self._programme.units[names])
+        )
         # The duals of a name's own rows say by how much the bound would rise with it.
         is_own = self._rows.owners >= first
         is_own[1:] &= self._rows.owners[1:] != self._rows.owners[:-1]
-        pulls = accumulate(self._rows.columns[is_own], np.abs(found.y[self._rows.owners[is_own]]), len(z))
+        pulls = accumulate(
+            self._rows.columns[is_own], np.abs(found.y[self._rows.owners[is_own]]), len(z)
+        )
         priced = is_missed * misses * (pulls + np.abs(found.reduced[0]))[names]
         relative *= is_missed
         blame = priced / (priced.sum() + TINY) + UNPRICED * relative / (relative.sum() + TINY)
@@ -134,38 +147,11 @@ class Relaxation:
                     costs = np.zeros(len(near))
                     costs[column] = sign
                     bound, z, *_ = self._programme.minimise(costs, box)
-                    if bound == NO_POINT or bound > sign * box[1 - side][column] + WHOLE * near[column]:
+                    if (
+                        bound == NO_POINT
+                        or bound > sign * box[1 - side][column] + WHOLE * near[column]
+                    ):
                         return None
                     limit = min(max(bound, sign * box[side][column]), sign * box[1 - side][column])
                     box[side][column] = sign * limit
         return box
-
-
-def multiplied_rows(terms: Terms, box: Box) -> Rows:
-    """Return each linear row times a column, where all the products that this gives have names.
-
-    This is the first level of Sherali and Adams's reformulation and linearisation (1990). A sum of
-    fractions times a flow, say, gives the balance that the estimators of its products would miss.
-    """
-    (w, a, b), curves, n = terms.products, terms.curves, len(terms.columns)
-    is_square = curves.are_squares
-    x = curves.arguments[is_square]
-    places = np.concatenate([a, b, x]), np.concatenate([b, a, x])
-    named = sp.csr_array((1.0 + np.concatenate([w, w, curves.names[is_square]]), places), (n, n))
-    matrix, own = terms.matrix, terms.rows
-    lengths = np.diff(matrix.indptr)
-    counts = (matrix.astype(bool).astype(float) @ named.astype(bool).astype(float)).tocoo()
-    is_whole = (counts.data == lengths[counts.row]) & (counts.data > 1) & (counts.row > 0)
-    rows, factors = counts.row[is_whole], counts.col[is_whole]
-    if not len(rows):
-        return NO_ROWS
-    entries, parts = matrix[rows].tocoo(), []
-    products = named[entries.col, factors[entries.row]].astype(np.intp) - 1
-    is_equality, signs = (own.lower == own.upper)[rows], 1.0 * (box.lower >= 0) - (box.upper <= 0)
-    for side, limits in (1.0, own.lower[rows]), (-1.0, own.upper[rows]):
-        sides = np.where(is_equality, side > 0, side * signs[factors]) * np.isfinite(limits)
-        places = np.r_[entries.row, : len(rows)], np.r_[products, factors]
-        slopes = np.r_[entries.data, -np.nan_to_num(limits)] * sides[places[0]]
-        found = sp.csr_array((slopes, places), (len(rows), n))
-        parts.append(Rows.of(found, 0.0 * sides, np.where(is_equality, 0.0, INF)).only(sides != 0))
-    return Rows.joined(parts)

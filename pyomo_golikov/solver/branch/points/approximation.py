@@ -26,7 +26,7 @@ class Approximation:
         if box := self._confined(ledger.box, z):
             self._bends = np.where(bends, bends, terms.bends(box))
 
-    def within(self, box: Box, x: Vector) -> tuple[Master, Cuts] | None:
+    def within(self, box: Box, x: Vector) -> Master | None:
         """Return the master for a box, with tangents at x, unless the box seems to be empty."""
         if not (confined := self._confined(box, z := self._extended(x))):
             return None
@@ -35,7 +35,7 @@ class Approximation:
         estimators = self._estimators.rows(confined, z, self.sizes)
         for rows in [estimators, cuts.tangents(z), *cuts.spread(z, self.sizes)]:
             master.add(rows)
-        return master, cuts
+        return master
 
     def _extended(self, x: Vector) -> Vector:
         return np.nan_to_num(self._terms.extended(x), posinf=0.0, neginf=0.0)

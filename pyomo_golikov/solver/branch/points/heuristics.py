@@ -19,8 +19,6 @@ from ....linalg.vectors import Mask, Vector, clipped
 from ....nlp.result import Result
 from ....nlp.starts import spread_starts
 from ....nlp.status import Status
-from ..bounds.cuts import Cuts
-from ..bounds.master import Master
 from ..ledger import Ledger
 from .approximation import Approximation
 from .subproblems import SOLVE_WORK, Subproblems
@@ -84,7 +82,10 @@ class ByRelaxations:
         self._ledger, self._solves, self._regions, self._noise = ledger, solves, regions, 0.0
         self._last_node, root = last_node, solves.root
         self._root = root if root and root.status is not Status.UNBOUNDED else None
-        count, found = ledger.options.starts - 1 + OWN_STARTS, root.x if root and root.status.solved else None
+        count, found = (
+            ledger.options.starts - 1 + OWN_STARTS,
+            root.x if root and root.status.solved else None,
+        )
         self._starts = spread_starts(ledger.problem, count, ledger.options.seed, found)
 
     def start_again(self) -> bool:
@@ -162,7 +163,9 @@ class ByRelaxations:
             x = (ledger.points.best.x if ledger.points.best else ledger.problem.start).copy()
             chosen = random.choice(columns, random.integers(1, 3))
             x[chosen] += random.choice([-1, 1], len(chosen))
-            if self._solves.is_new(x := clipped(x, *ledger.box)) and self._solves.try_choice(x, "step"):
+            if self._solves.is_new(x := clipped(x, *ledger.box)) and self._solves.try_choice(
+                x, "step"
+            ):
                 break
         return True
 
@@ -172,34 +175,11 @@ class ByMasters:
 
     def __init__(self, ledger: Ledger, solves: Subproblems, regions: Regions, x: Vector) -> None:
         self._ledger, self._solves, self._regions, self._x = ledger, solves, regions, x
-        self._nodes = MASTER_NODES
         self._shares = {False: FIRST_SHARE, True: 1.0}  # They go by whether factors are held.
 
     @functools.cached_property
     def _linear(self) -> Approximation:
         return Approximation(self._ledger, self._x)
-
-    @functools.cached_property
-    def _whole(self) -> tuple[Master, Cuts] | None:
-        return self._linear.within(self._ledger.box, self._x)
-
-    def choose_all(self) -> bool:
-        """Let the master choose all integers, among the choices that it has not yet made."""
-        ledger = self._ledger
-        if not self._whole:
-            return False
-        master, cuts = self._whole
-        ledger.count_node()
-        master.confine_objective(-math.inf, ledger.points.cutoff)
-        answer = master.solve(ledger.box, MASTER_GAP, nodes=self._nodes)
-        self._nodes *= 1 if answer.points else 2
-        has_changed = False
-        for z in answer.points[:MOST_TRIED]:
-            # A choice that was tried before is now tried from the master's values, which may be better.
-            self._solves.try_choice(z[: len(self._x)], "master")
-            has_changed |= master.add(cuts.tangents(z, self._linear.sizes)) > 0
-            has_changed |= master.exclude(z[: len(self._x)])
-        return has_changed or not answer.is_complete
 
     def choose_some(self) -> bool:
         """Let the master choose the integers of a region, with the others as in the best point."""
@@ -214,8 +194,14 @@ class ByMasters:
         This is Berthold and Gleixner's Undercover (2014), with a little room for the held factors.
         """
         ledger, random = self._ledger, self._ledger.random
+        if not (self._cover(ledger.box).any() or len(ledger.terms.unknown)):
+            return False
         box = self._regions.around_the_best(self._shares[True])
-        x = ledger.points.best.x if ledger.points.best else np.where(ledger.integers, np.round(self._x), self._x)
+        x = (
+            ledger.points.best.x
+            if ledger.points.best
+            else np.where(ledger.integers, np.round(self._x), self._x)
+        )
         radius, sizes = random.choice(RADII), self._linear.sizes[: len(x)]
         reach = radius * np.minimum(box.upper - box.lower, WIDEST * sizes)
         steps = np.floor(reach + bool(radius) * random.random(len(x)))
@@ -228,8 +214,7 @@ class ByMasters:
         ledger.count_node()
         ledger.work += SOLVE_WORK
         is_too_small = True
-        if built := self._linear.within(box, best.x if best else self._x):
-            master = built[0]
+        if master := self._linear.within(box, best.x if best else self._x):
             if best:
                 master.confine_objective(-math.inf, ledger.points.cutoff)
                 master.exclude(best.x)

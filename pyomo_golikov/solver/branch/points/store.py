@@ -69,6 +69,8 @@ class Points:
 
     def _follow(self, best: Result) -> None:
         problem, options, terms = self._problem, self._options, self._terms
+        if not problem.sense and best.status.is_failure:  # The search goes on for a true solution.
+            return
         self.value = value = self.objective(best)
         if not problem.sense or best.status is Status.UNBOUNDED:
             self.cutoff = -math.inf
@@ -90,4 +92,5 @@ class Points:
         """Return the rank. A point that is only feasible must be clearly better than a solution to lead."""
         value = -math.inf if found.status is Status.UNBOUNDED else self.objective(found)
         margin = max(self._options.rel_gap * abs(value), self._options.tol * self._least_step)
+        margin = margin if self._problem.sense else 1.0
         return value + margin if found.status.is_failure else value

@@ -12,7 +12,7 @@ import numpy as np
 
 from ....graph.propagation import Box
 from ....linalg.vectors import Vector, clipped
-from ....nlp.context import Budget, Confirm, Context, Effort
+from ....nlp.context import Budget, Confirm, Context, Effort, Observer
 from ....nlp.errors import EvaluationError
 from ....nlp.options import Options
 from ....nlp.problem import Problem
@@ -34,6 +34,18 @@ GRACE_SECONDS = 0.1, 1.0  # That time is kept within this range.
 ENDING = Status.TIME_LIMIT, Status.CPU_LIMIT, Status.CALLBACK, Status.INTERRUPTED
 
 
+class _Unlogged(Observer):
+    """Follows a subproblem. The log shows none of its steps, but the search's own lines go on."""
+
+    def __init__(self, options: Options, ledger: Ledger) -> None:
+        super().__init__(options)
+        self._ledger = ledger
+
+    def record(self, step: OuterStep) -> bool:
+        self._ledger.show()
+        return super().record(step)
+
+
 class Subproblems:
     """`convex` is the problem or a relaxation of it, if one of them is known to be convex."""
 
@@ -41,7 +53,11 @@ class Subproblems:
         self, ledger: Ledger, solver: Prepared, confirm: Confirm, convex: Problem | None
     ) -> None:
         self._ledger, self._solver, self._confirm, self.convex = ledger, solver, confirm, convex
-        self._problem, self._options, self._budget = ledger.problem, ledger.options, ledger.context.budget
+        self._problem, self._options, self._budget = (
+            ledger.problem,
+            ledger.options,
+            ledger.context.budget,
+        )
         self.error: EvaluationError | None = None
         self.has_values = False  # It is true once any subproblem has been defined.
         self._tried: collections.OrderedDict[int, bool] = collections.OrderedDict()
@@ -123,7 +139,9 @@ class Subproblems:
         problem = self._problem.with_bounds(*box)
         if not is_feasible(problem, found.x, limits_of(self._options)[0]):
             return None
-        return replace(found, values=problem.functions.at(found.x).values).with_status(Status.STALLED)
+        return replace(found, values=problem.functions.at(found.x).values).with_status(
+            Status.STALLED
+        )
 
     def _confirmed(self, found: Result) -> Result | None:
         return found if found.status is Status.UNBOUNDED else self._confirm(found)
@@ -156,7 +174,9 @@ class Subproblems:
         if (proposed := self._ledger.proposed) is None or self.is_settled(proposed):
             return
         x, box = self._choice_at(proposed)
-        self._offer(Result.of(Status.STALLED, x, np.zeros(len(self._problem.row_lower))), box, "master")
+        self._offer(
+            Result.of(Status.STALLED, x, np.zeros(len(self._problem.row_lower))), box, "master"
+        )
         seconds = float(np.clip(GRACE * self._budget.seconds, *GRACE_SECONDS))
         self._budget = Budget(replace(self._options, time_limit=seconds, max_cpu_time=math.inf))
         with contextlib.suppress(Stop):
@@ -182,7 +202,10 @@ class Subproblems:
     ) -> Result:
         ledger, budget = self._ledger, self._budget
         budget.check_time()
-        context = Context.silent(budget.left(options) or options, ledger.context.hooks)
+        options = budget.left(options) or options
+        context = Context(
+            options, Budget(options), _Unlogged(options, ledger), ledger.context.hooks
+        )
         try:
             found = self._solver.solve(problem, context, warm, effort).of(problem)
             self.has_values = True

@@ -1,0 +1,79 @@
+"""Shares the work of a search out among its parts, and says when it has gone on for long enough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .ledger import Ledger
+
+# A search may end once it has done the work of so many Newton steps without a gain, times the option
+# `starts`. That takes about two seconds on a small model.
+PATIENCE = 3000
+INTEGER_PATIENCE = 150  # Each integer adds so much to that.
+GAP_GAIN = 0.05  # It is a gain if the gap loses this share.
+LEAST_WEIGHT, MOST_WEIGHT = (
+    3.0,
+    30.0,
+)  # The leading proof gets so many times the work of a heuristic.
+SECOND_SHARE = 0.15  # The other proof gets this share of that.
+HEAD_START = (
+    50.0  # A heuristic begins as if it had had this much work, so an easy proof needs none.
+)
+
+Part = Callable[[], bool]  # It takes one turn, and returns False if it has nothing more to offer.
+
+
+class Turns:
+    """The next turn goes to the part that has had the least work for its weight."""
+
+    def __init__(
+        self, ledger: Ledger, first: list[Part], later: list[Part], is_convex: bool
+    ) -> None:
+        self._ledger, self._is_convex = ledger, is_convex
+        self._work = dict.fromkeys(first, 0.0) | dict.fromkeys(later, HEAD_START)
+        self._finds = dict.fromkeys(
+            self._work, 0
+        )  # Each better point adds 1 to its finder's weight.
+        self._last_gain, self._last_gap = (
+            ledger.work,
+            math.inf,
+        )  # These are the work and the gap then.
+
+    def has(self, part: Part) -> bool:
+        return part in self._work
+
+    def take(self, proofs: list[Part]) -> None:
+        """Give one part its turn. Of the `proofs`, the first that is left leads."""
+        ledger, points, weight = self._ledger, self._ledger.points, self._weight_of_the_proof()
+        shares = weight, max(1.0, SECOND_SHARE * weight)
+        weights = dict(zip(filter(self.has, proofs), shares, strict=False))
+        part = min(
+            self._work, key=lambda one: self._work[one] / (weights.get(one, 1.0) + self._finds[one])
+        )
+        before, cutoff = ledger.work, points.cutoff
+        ledger.context.budget.check_time()
+        goes_on = part()
+        self._work[part] += 1 + ledger.work - before
+        self._finds[part] += points.value < cutoff
+        if not goes_on:
+            del self._work[part]
+        if points.value < cutoff or ledger.gap < (1 - GAP_GAIN) * self._last_gap:
+            self._last_gain, self._last_gap = ledger.work, ledger.gap
+
+    def _weight_of_the_proof(self) -> float:
+        """Return a weight that grows as the gap narrows, since a heuristic can gain no more than that."""
+        if self._is_convex:  # Its masters find the points too.
+            return MOST_WEIGHT / 3
+        size = abs(self._ledger.points.value)
+        return float(
+            np.clip(size / self._ledger.gap if size < math.inf else 0, LEAST_WEIGHT, MOST_WEIGHT)
+        )
+
+    @property
+    def are_in_vain(self) -> bool:
+        """Whether no better point has been found for long, and the gap has hardly narrowed."""
+        patience = PATIENCE + INTEGER_PATIENCE * np.count_nonzero(self._ledger.integers)
+        return self._ledger.work - self._last_gain > self._ledger.options.starts * patience
