@@ -156,10 +156,10 @@ class Graph:
             nodes = self.edges.nodes[runs(self.starts[nodes], self.counts[nodes])[1]]
         return found
 
-    def below_each(self, nodes: Indices) -> tuple[Indices, Indices]:
-        """Return the pairs of a place in `nodes` and a node at or below it, in that order."""
+    def below_each(self, nodes: Indices, *closed: Operation) -> tuple[Indices, Indices]:
+        """Return the pairs of a place in `nodes` and a node at or below it, but not through `closed`."""
         found = new = np.arange(len(nodes)) * self.size + nodes
-        while len(new):
+        while len(new := new[~self.is_a(new % self.size, *closed)]):
             owners, below = self.operands(new % self.size)
             new = np.setdiff1d((new - new % self.size)[owners] + below.nodes, found)
             found = np.concatenate([found, new])

@@ -132,6 +132,12 @@ class Highs(_Instance):
         return [np.array(point) for point in reversed(points)]
 
     @property
+    def duals(self) -> tuple[Vector, Vector] | None:
+        """Those of the rows and of the columns, if a model without integers has been solved."""
+        found = self._highs.getSolution()
+        return (np.array(found.row_dual), np.array(found.col_dual)) if found.dual_valid else None
+
+    @property
     def bound(self) -> float:
         """A value that no point beats, to the tolerances of HiGHS."""
         info = self._highs.getInfo()

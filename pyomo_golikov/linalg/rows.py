@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .vectors import Indices, Mask, Vector, accumulate
+from .vectors import Indices, Mask, Vector, accumulate, distinct
 
 
 class Rows(NamedTuple):
@@ -39,6 +39,12 @@ class Rows(NamedTuple):
         own = kept[self.owners]
         entries = (kept.cumsum() - 1)[self.owners[own]], self.columns[own], self.slopes[own]
         return Rows(*entries, self.lower[kept], self.upper[kept])
+
+    def merged(self) -> Rows:
+        """Return these rows with the entries of each place added up."""
+        width = 1 + self.columns.max(initial=0)
+        keys, places = distinct(self.owners * width + self.columns)
+        return Rows(*np.divmod(keys, width), accumulate(places, self.slopes, len(keys)), *self[3:])
 
     def by_row(self, values: Vector | Mask) -> Vector:
         """Return the sum of these values of the entries in each row."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import operator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -104,18 +105,30 @@ class CompiledModel:
             return None
         place = dict(zip(map(id, whole.rows), range(whole.own_rows), strict=False))
         kept = [place.get(id(row), -1) for row in rows]
-        other = copy.copy(whole)
-        other._whole, other.rows, other.own_rows = whole, rows, len(rows)
-        other._expressions = [whole._expressions[row] for row in kept]
-        if -1 in kept or not other.adopt(components):
-            return None
+        other = whole._with_rows(components, kept)
+        return other._cut_from(whole, kept, tick) if -1 not in kept and other.adopt(components) else None
+
+    def of_rows(self, kept: list[int]) -> CompiledModel:
+        """Return the model of only these rows, which begin with the objective, and which always hold."""
+        components = replace(self.components, constraints=[self.rows[k] for k in kept[1:]], conditions={})
+        if components.grey_boxes or components.complementarities:
+            return CompiledModel(components, split_sums=self.split_sums)
+        return self._with_rows(components, kept)._cut_from(self, kept, lambda: None)
+
+    def _with_rows(self, components: Components, kept: list[int]) -> CompiledModel:
+        other, rows = copy.copy(self), [components.objective, *components.constraints]
+        other._whole, other.components, other.rows, other.own_rows = self, components, rows, len(rows)
+        other._expressions = [self._expressions[row] for row in kept]
+        return other
+
+    def _cut_from(self, whole: CompiledModel, kept: list[int], tick: Tick) -> CompiledModel:
         tape, is_used = tape_of_rows(whole.program, np.array(kept))
         count = len(whole.all_variables)
-        other.all_variables = list(itertools.compress(whole.all_variables, is_used[:count]))
-        other.data = list(itertools.compress(whole.data, is_used[count:]))
-        other._row_bounds = whole._row_bounds.of_rows(np.array(kept))
-        other._load(tape, tick)
-        return other
+        self.all_variables = list(itertools.compress(whole.all_variables, is_used[:count]))
+        self.data = list(itertools.compress(whole.data, is_used[count:]))
+        self._row_bounds = whole._row_bounds.of_rows(np.array(kept))
+        self._load(tape, tick)
+        return self
 
     @property
     def sense(self) -> float:

@@ -27,9 +27,8 @@ class HelperVar(VarData):
 class AddedVar(HelperVar):
     """A Var that helps to restate a choice. Unlike a kink's, it counts as a part of the model."""
 
-    def __init__(self, owner: Any, domain: Any, bounds: tuple[Any, Any]) -> None:
-        super().__init__(owner)
-        self._domain, (self._lb, self._ub) = domain, bounds
+    def declare(self, domain: Any, bounds: tuple[Any, Any], value: float) -> None:
+        self._domain, (self._lb, self._ub), self._value = domain, bounds, value
 
 
 @dataclass(eq=False)

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-import dataclasses
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..linalg.vectors import Vector
+from ..graph.propagation import padded
+from ..linalg.vectors import Indices, Vector
 from ..nlp.context import OUTER_STEPS, Context, Hooks
 from ..nlp.errors import ModelError, OptionError
 from ..nlp.options import Options
 from ..nlp.problem import Problem
+from ..nlp.statement import Part
 from ..nlp.words import listing
+from .choices.integers import with_integers
 from .compiled import CompiledModel
 from .evaluation_errors import Halting, naming_failures
 from .explain.domain import into_domain
 from .rewrites.kink_watch import KinkWatch
+
+KEPT_PARTS = 8  # So many parts are kept, for the choices that a search returns to.
 
 
 class ModelStatement:
@@ -31,12 +36,13 @@ class ModelStatement:
             )
         self.compiled, self._options, self.p0 = compiled, options, _read_p0(compiled, options)
         self._factors = {} if options.scaling == "none" else compiled.scaling_factors()
+        self._parts: dict[bytes, Part] = {}  # They go by their rows, with the oldest first.
 
     def posed(self, problem: Problem) -> Problem:
         changes: dict[str, Any] = self._factors
         if self._options.halt_on_ampl_error:
             changes = changes | {"functions": Halting(self.compiled, problem)}
-        return dataclasses.replace(problem, **changes) if changes else problem
+        return replace(problem, **changes) if changes else problem
 
     def hooks(self, context: Context) -> Hooks:
         compiled = self.compiled
@@ -57,6 +63,20 @@ class ModelStatement:
 
     def kinks(self, problem: Problem) -> KinkWatch:
         return KinkWatch(self.compiled, problem, self._options, ModelStatement)
+
+    def part(self, rows: Indices, whole: Problem) -> Part:
+        if not (found := self._parts.pop(rows.tobytes(), None)):
+            compiled, part = self.compiled, self.compiled.of_rows(rows.tolist())
+            problem = part.problem()
+            problem = problem if whole.never_relaxed is None else with_integers(part, problem)
+            place = {id(var): k for k, var in enumerate(compiled.variables)}
+            columns = np.array([place[id(var)] for var in part.variables[: part.own_columns]], np.intp)
+            values = compiled.program.slots[compiled.functions.free_slots]
+            rest = padded(np.nan_to_num(values, posinf=0.0, neginf=0.0), len(whole.start), 0.0)
+            options = self._options if isinstance(self._options.p0, float) else replace(self._options, p0=None)
+            found = Part(ModelStatement(part, options), problem, columns, rest)
+        self._parts = dict(list(self._parts.items())[1 - KEPT_PARTS :]) | {rows.tobytes(): found}
+        return found
 
 
 def _read_p0(compiled: CompiledModel, options: Options) -> Vector | None:

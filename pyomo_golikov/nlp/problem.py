@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ..linalg.vectors import Indices, Mask, Vector
+from .conditions import Conditions
 from .functions import Functions
 
 if TYPE_CHECKING:
@@ -73,6 +74,8 @@ class Problem:
     # These variables must be whole. Only the search heeds that, and any other solve relaxes them.
     integers: Mask | None = None
     never_relaxed: Mask | None = None  # The model has no value unless these integers are whole.
+    # Some rows only hold under these. Only the search heeds that, and solves the `Chosen` part.
+    conditions: Conditions | None = None
 
     def with_bounds(self, lower: Vector, upper: Vector) -> Problem:
         """Return this problem within other bounds, which costs no new analysis of its structure.

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from ..linalg.vectors import Vector
+from ..linalg.vectors import Indices, Vector
 from .context import Context, Hooks, Watch
 from .problem import Problem, Tick
 from .reductions.reduction import Reduction
@@ -27,6 +27,17 @@ class Statement(Protocol):
         """Turn the failure of a user's function into an error in the model's names."""
 
     def kinks(self, problem: Problem) -> Kinks: ...
+
+    def part(self, rows: Indices, whole: Problem) -> Part: ...
+
+
+class Part(NamedTuple):
+    """Some rows of a model, as a model of their own."""
+
+    statement: Statement
+    problem: Problem
+    columns: Indices  # These are the places of its variables in the whole.
+    rest: Vector  # These are the user's values of all variables of the whole.
 
 
 class Kinks(Watch, Protocol):

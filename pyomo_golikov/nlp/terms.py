@@ -4,21 +4,32 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..graph.graph import Graph
-from ..graph.intervals import INF, Range
+from ..graph.intervals import EVERYTHING, INF, Range, common, outwards, where
 from ..graph.passes.convexity import Convexity
 from ..graph.propagation import ROUNDS, Box, Propagator, padded
 from ..linalg.rows import Rows
-from ..linalg.vectors import Indices, Mask, Vector, largest_at
+from ..linalg.vectors import Indices, Mask, Vector, accumulate, largest_at
+from .conditions import Conditions
 from .curves import Curves
 from .functions import Functions
 
 # A search loosens each row by this share of its terms, so that rounding cuts nothing off.
 DOUBT = 1e-7
+CONDITION_ROUNDS = 4  # So often the ranges may decide further conditions, and be passed again.
+
+
+class Guarding(NamedTuple):
+    """The names that stand for an operand only under a condition. See `graph/passes/guards.py`."""
+
+    columns: Indices
+    ranges: Range
+    owners: Indices  # By tie, this is the place of its guard. The ties follow the problem's own rows.
 
 
 @dataclass(frozen=True)
@@ -34,12 +45,14 @@ class Terms:
     limits: Range  # They go by the outputs of `graph`.
     functions: Functions
     meanings: Graph  # It has the same outputs as `functions`.
-    graph: Graph  # Its outputs are the rows, and then each nonlinear term minus its name.
+    graph: Graph  # Its outputs are the rows, each nonlinear term minus its name, and the conditions.
     columns: Indices  # These are the nodes of z in both graphs.
     products: Indices  # Its three rows hold the columns of each product and of its two factors.
     curves: Curves
     whole: Indices  # These columns name sums of integers, and so are whole too.
     unknown: Indices  # These columns name terms of which nothing is known.
+    conditions: Conditions | None  # They go by the rows of `matrix`.
+    guards: Guarding
 
     @property
     def names(self) -> Indices:
@@ -48,7 +61,9 @@ class Terms:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        limits = (side[: len(self.constants)] - self.constants for side in self.limits)
+        """The rows, with no limits on those that have a condition."""
+        limits = tuple(side[: len(self.constants)] - self.constants for side in self.limits)
+        limits = where(self.conditions.by_row < 0, limits, EVERYTHING) if self.conditions else limits
         return Rows.of(self.matrix, *limits)
 
     def objective(self, sense: float) -> tuple[Vector, float]:
@@ -104,18 +119,44 @@ class Terms:
     def _propagator(self) -> Propagator:
         return Propagator(self.graph, self.columns, DOUBT)
 
+    def excess(self, box: Box) -> Vector:
+        """Return by side and row the most by which the row can pass its limit within the box."""
+        (lower, upper), (low, high) = self.limits, self._propagator.of_outputs(box)
+        found = np.array([lower - low, high - upper])[:, : len(self.constants)]
+        return np.where(np.isnan(found), -INF, found * (1 + DOUBT))
+
     def narrowed(
         self,
         box: Box,
         integers: Mask,
-        objective: Range = (-INF, INF),
+        objective: Range = EVERYTHING,
         rounds: int = ROUNDS,
+        unmet: int | None = None,
     ) -> Box | None:
         """Return the bounds of the variables and names, or None if no point can lie in the box.
 
-        Only points whose objective lies in the range `objective` count.
+        Only points count whose objective lies in the range `objective`, and that miss the condition `unmet`.
         """
-        lower, upper = (side.copy() for side in self.limits)
+        limits = lower, upper = tuple(side.copy() for side in self.limits)
         lower[0], upper[0] = objective
         box, integers = box.padded(len(self.columns)), self.integers(integers)
-        return self._propagator.narrowed(box, (lower, upper), integers, rounds)
+        if not (conditions := self.conditions):
+            return self._propagator.narrowed(box, limits, integers, rounds)
+        own = self.guards.columns
+        box.lower[own], box.upper[own] = common((box.lower[own], box.upper[own]), self.guards.ranges)
+        count, rows = len(conditions.off.upper), np.flatnonzero(conditions.by_row >= 0)
+        kinds, given = conditions.by_row[rows], (lower[rows], upper[rows])
+        are_unmet, (least, most) = np.arange(count) == unmet, outwards(given, DOUBT)
+        for _ in range(CONDITION_ROUNDS):
+            are_met = conditions.met_in(box)
+            lower[rows], upper[rows] = where(are_met[kinds], given, EVERYTHING)
+            lower[-count:] = np.where(are_unmet, conditions.off.upper + 1, -INF)
+            if not (found := self._propagator.narrowed(box, limits, integers, rounds)):
+                return None
+            low, high = self._propagator.of_outputs(box := found)
+            are_missed = accumulate(kinds, (low[rows] > most) | (high[rows] < least), count) > 0
+            is_news = are_missed & ~are_unmet & (low[-count:] < conditions.off.upper + 0.5)
+            if not (is_news.any() or (conditions.met_in(box) & ~are_met).any()):
+                break
+            are_unmet |= are_missed
+        return box

@@ -87,8 +87,7 @@ class Core:
                 last = last.handed_over()
             try:
                 with no_garbage_collection():
-                    find = restated_components if self._takes_choices else find_components
-                    compiled, reused = _compiled(find(model), last, context)
+                    compiled, reused = _compiled(self._components(model, last, context), last, context)
                     problem = compiled.problem()
                 log.introduce(compiled, problem, bool(shown))
                 wants_duals = wants_duals or "dual" in compiled.components.imported()
@@ -113,6 +112,12 @@ class Core:
                 outcome = Outcome(stop.status, details, budget.seconds)
             log.summarise(outcome)
         return outcome
+
+    def _components(self, model: Any, last: Session | None, context: Context) -> Components:
+        if not self._takes_choices:
+            return find_components(model)
+        earlier, is_relaxed = last and last.written.components, context.options.relax_integers
+        return restated_components(model, is_relaxed, earlier, context.budget.check_time)
 
     def _continuous(
         self,
@@ -189,7 +194,9 @@ class Core:
             details.constraints = compiled.components.constraints
             return Outcome(status, details, context.budget.seconds, components=compiled.components)
         outcome = self._outcome(model, compiled, solved, details, context)
-        outcome.status = status
+        outcome.status, part = status, choices.part_of(solved)
+        if compiled.components.conditions:  # The tools only know the rows that hold.
+            outcome.session = _session(self._token, model, compiled, part, context)
         outcome.list_solutions((found, 1) for found in searched.found)
         return outcome
 
@@ -197,12 +204,8 @@ class Core:
         self, model: Any, written: CompiledModel, solved: Solved, details: Details, context: Context
     ) -> Outcome:
         """Complete the details, and keep what the next solve of this model can use."""
-        compiled, problem, result = solved.compiled, solved.problem, solved.result
-        session = Session(
-            self._token, written, compiled, compiled.rows, compiled.variables, problem, result
-        )
-        if context.options.reuse:
-            session.keep(model)
+        compiled, result = solved.compiled, solved.result
+        session = _session(self._token, model, written, solved, context)
         details.newton_steps, details.warm = context.budget.steps, solved.was_warm
         details.history = solved.context.observer.history
         details.variables = compiled.variables[: compiled.own_columns]
@@ -210,6 +213,14 @@ class Core:
         if accuracy := result.optimum.accuracy:
             details.value_error, details.objective_error = accuracy.values, accuracy.objective
         return Outcome(result.status, details, context.budget.seconds, session)
+
+
+def _session(owner: object, model: Any, written: CompiledModel, solved: Solved, context: Context) -> Session:
+    compiled, problem, result = solved[:3]
+    session = Session(owner, written, compiled, compiled.rows, compiled.variables, problem, result)
+    if context.options.reuse:
+        session.keep(model)
+    return session
 
 
 def _explained(

@@ -20,6 +20,7 @@ from ..nlp.verdict.ranking import better, conclusion
 from ..nlp.verdict.start import better_start
 from ..nlp.words import count
 from . import smooth
+from .chosen import Chosen
 
 BETTER_START = "Note: the starting point was feasible, and better than this point."
 
@@ -52,6 +53,10 @@ class Prepared:
     def __init__(self, statement: Statement, was_lifted: bool = False) -> None:
         """Prepare for a model. If its last solve `was_lifted`, the next one begins in that form."""
         self._statement, self._was_lifted = statement, was_lifted
+
+    def chosen(self, problem: Problem) -> Chosen:
+        """Return the reduction that leaves the rows which must hold within the problem's bounds."""
+        return Chosen(self._statement, problem)
 
     def solve(
         self,

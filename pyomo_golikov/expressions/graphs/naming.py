@@ -10,13 +10,17 @@ import scipy.sparse as sp
 from ...graph.canonical import HUGE_FACTOR, Canonical, by_cases
 from ...graph.draft import Draft
 from ...graph.graph import ONE, SUM, Graph, Group, Scaled, Sums
-from ...graph.intervals import Range
+from ...graph.intervals import INF
 from ...graph.kinds import Comparison, Extreme, Operation
 from ...graph.operations import ABS, BRANCH, EXP, LOG, POWER, PRODUCT, QUOTIENT, SQUARE
 from ...graph.passes.convexity import Convexity
+from ...graph.passes.guards import Guards
+from ...graph.propagation import padded
 from ...linalg.vectors import Indices, Mask, Vector, accumulate, runs
+from ...nlp.conditions import ALWAYS, Conditions
 from ...nlp.curves import POINTS, Curves
-from ...nlp.terms import Terms
+from ...nlp.problem import Problem
+from ...nlp.terms import Guarding, Terms
 from ..derivatives.functions import TapeFunctions
 from ..terms.external import Call
 from .folding import functions_of
@@ -205,14 +209,18 @@ class Namer:
             Sums(left.owners[i], terms.times(left.terms.weights[i] * right.terms.weights[j])), count
         )
 
-    def terms(self, limits: Range, values: Vector, width: int, incomplete: Mask) -> Terms:
-        """Return the named rows. The problem has `width` variables, of which the columns come first."""
-        draft, first = self._draft, len(self._graph.leaves)
+    def terms(self, problem: Problem, guards: Guards, values: Vector, incomplete: Mask) -> Terms:
+        """Return the named rows. The guards become the first names."""
+        draft, count, conditions = self._draft, len(guards.ranges[0]), problem.conditions
+        first, width = len(self._graph.leaves) - count, len(problem.start)
+        own_ties = problem.own_rows + np.unique(guards.owners, return_index=True)[1]
+        self._meanings.insert(0, draft.plus(self.rows.take(own_ties), Scaled.of(draft.leaves[first:][:count])))
         # A linear model gets an idle name, so that it needs no case of its own.
         is_idle = len(draft.leaves) == first and not incomplete.any()
         unknown = self._unknown(int(incomplete.sum()) + is_idle)
         if incomplete.any():
-            self.rows.put(incomplete, draft.plus(self.rows.take(incomplete), unknown))
+            own = np.flatnonzero(incomplete)
+            self.rows.put(own, draft.plus(self.rows.take(own), unknown))
         meanings, names = Scaled.joined(self._meanings), Scaled.of(draft.leaves[first:])
         draft.new_leaves(width - len(self._columns))
         places = np.arange(first, len(draft.leaves))
@@ -224,14 +232,19 @@ class Namer:
         # These ties must be 0. Those of the linear sums are rows of a master too.
         owners, parts = draft.linear_forms(meanings)
         is_linear = accumulate(owners, draft.counts[parts.nodes], len(names.nodes)) == 0
-        is_known, ties = meanings.nodes != ONE, draft.minus(meanings, names)
+        is_guard, ties = np.arange(len(names.nodes)) < count, draft.minus(meanings, names)
+        is_known = (meanings.nodes != ONE) & ~is_guard
         rows = Scaled.joined([self.rows, *self._ties, ties.take(is_known & is_linear)])
         owners, (nodes, weights) = draft.linear_forms(rows)
         shape, is_entry = (len(rows.nodes), len(columns)), column_of[nodes] >= 0
         outputs = Scaled.joined([rows, ties.take(is_known & ~is_linear)])
-        lower, upper = (
-            np.concatenate([side, np.zeros(len(outputs.nodes) - len(side))]) for side in limits
-        )
+        lower, upper = (padded(side, len(outputs.nodes), 0.0) for side in problem.limits)
+        if conditions:
+            off, by_row = conditions.off, np.concatenate([conditions.by_row, guards.conditions])
+            sums = Sums(off.owners, Scaled(draft.leaves[self._columns[off.columns]], off.slopes))
+            outputs = Scaled.joined([outputs, draft.add_up(sums, len(off.upper))])
+            lower, upper = padded(lower, len(outputs.nodes), -INF), padded(upper, len(outputs.nodes), INF)
+            conditions = Conditions(padded(by_row, len(rows.nodes), ALWAYS), off)
         left, right = (column_of[draft.operand(meanings.nodes, k).nodes] for k in (0, 1))
         products = np.array([column_of[names.nodes], left, right])
         return Terms(
@@ -247,7 +260,9 @@ class Namer:
             products[:, draft.is_a(meanings.nodes, PRODUCT) & (products.min(axis=0) >= 0)],
             _curves(draft, meanings, column_of[names.nodes], column_of),
             column_of[self._whole],
-            column_of[names.nodes[~is_known & (not is_idle)]],
+            column_of[names.nodes[~is_known & ~is_guard & (not is_idle)]],
+            conditions,
+            Guarding(column_of[names.nodes[:count]], guards.ranges, guards.owners),
         )
 
 

@@ -9,13 +9,15 @@ import numpy as np
 
 from ...graph.canonical import Canonical, canonical
 from ...graph.graph import Graph, Scaled, Sums
-from ...graph.intervals import INF, Range, hull
+from ...graph.intervals import EVERYTHING, INF, Range, hull, where
 from ...graph.operations import POWER, PRODUCT, SQUARE
 from ...graph.passes.convexity import Convexity, Facts
+from ...graph.passes.guards import Guards, guarded
 from ...graph.passes.quadratics import Cones
 from ...graph.passes.squares import squares_in
-from ...graph.propagation import Box, Propagator
+from ...graph.propagation import Box, Propagator, padded
 from ...linalg.vectors import Indices, Mask, Vector
+from ...nlp.conditions import ALWAYS
 from ...nlp.problem import Problem, Squares, Tick
 from ...nlp.terms import Terms
 from ..derivatives.chain import TooDense
@@ -145,7 +147,8 @@ class GraphStructure:
         )
         cones = Cones(graph, bodies.merged(), len(rows))
         if cones.found.any():  # The signs of u and v may follow from other rows.
-            propagator = Propagator(graph, np.arange(graph.size), doubt=0.0)
+            certain, limits = _certain(graph, problem)
+            propagator = Propagator(certain, np.arange(graph.size), doubt=0.0)
             ranges = Box(*Propagator(graph, graph.leaves, doubt=0.0).of_nodes(box))
             cones.confine(propagator.narrowed(ranges, limits) or ranges)
         return graph, cones, ends
@@ -193,12 +196,27 @@ class GraphStructure:
             outputs.put(own, draft.plus(norms, Scaled.numbers(ends[cones.found])))
             graph = draft.part(outputs)
         assert problem.integers is not None
+        box, facts = self._box(problem.lower, problem.upper), None
+        if is_curved.any():  # The rows may imply a sign that the bounds do not.
+            certain, limits = _certain(graph, problem)
+            box = Propagator(certain, graph.leaves).narrowed(box, limits) or box
+        guards = Guards(graph, (box.lower[:0], box.upper[:0]), rows[:0], rows[:0])
+        if problem.conditions:
+            ranges = Propagator(graph, graph.leaves).of_nodes(box)
+            guards = guarded(graph, ranges, problem.conditions.by_row)
+        graph, box = guards.graph, Box(*map(np.append, box, guards.ranges))
+        kept_whole = padded(kept_whole, len(graph.outputs.nodes), False)
         namer, is_factored = Namer(graph, self.places), ~kept_whole & factored
         namer.name_terms(~is_factored, kept_whole, problem.integers)
-        facts = None
-        if (is_factored & is_curved).any():  # The rows may imply a sign that the bounds do not.
-            box = self._box(problem.lower, problem.upper)
-            box = Propagator(graph, graph.leaves, doubt=0.0).narrowed(box, problem.limits) or box
+        if factored and is_curved.any():
             facts = Convexity.within(graph, graph.leaves, box, np.ones(len(graph.leaves), bool))
         namer.name_factors(is_factored, problem.integers, facts)
-        return namer.terms(problem.limits, self.values, len(problem.start), self._incomplete)
+        return namer.terms(problem, guards, self.values, self._incomplete)
+
+
+def _certain(graph: Graph, problem: Problem) -> tuple[Graph, Range]:
+    """Return the graph and the limits of a problem's rows, without those that have a condition."""
+    if not problem.conditions:
+        return graph, problem.limits
+    is_certain = problem.conditions.by_row == ALWAYS
+    return graph.part(graph.outputs.times(1.0 * is_certain)), where(is_certain, problem.limits, EVERYTHING)

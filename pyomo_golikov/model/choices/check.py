@@ -69,8 +69,8 @@ class WrittenModel:
         )
         is_in_doubt &= np.isfinite(self._problem.row_lower) | np.isfinite(self._problem.row_upper)
         for row in np.flatnonzero(is_in_doubt[: compiled.own_rows]).tolist():
-            if hasattr(compiled.rows[row], "ctype"):
-                yield compiled.rows[row]
+            if hasattr(own := compiled.rows[row], "ctype") and id(own) not in compiled.components.conditions:
+                yield own
         for rule, disjuncts in compiled.components.rules:
             if all(point.of(one.binary_indicator_var).value for one in disjuncts):
                 yield rule
@@ -103,6 +103,7 @@ class _Point:
         self.x, self._values, self._columns = x, x.tolist(), columns
         self._binaries = {id(boolean): binary for boolean, binary in compiled.components.binaries}
         self._known: dict[int, Any] = {}
+        self._atoms = compiled.components.atoms
         self.used: set[int] = set()  # These columns have been read.
         # Each argument comes with its way to the table's range, and the width of that range.
         self.beyond_tables: list[tuple[Any, float, float]] = []
@@ -138,6 +139,8 @@ class _Point:
     def _apply(self, node: Any, args: list[_Sized] | None) -> _Sized:
         if args is None:
             return self._leaf(node)
+        if id(node) in self._atoms:  # The rows of this relation have been checked, with their tolerance.
+            return _Sized(bool(self.of(self._atoms[id(node)]).value))
         values = [arg.value for arg in args]
         if node.is_named_expression_type():
             return args[0]

@@ -13,53 +13,54 @@ from pyomo.core.base import Block
 from pyomo.core.expr.numeric_expr import SumExpression
 
 from ...nlp.errors import ModelError
-from ..helpers import Restated
+from ...nlp.problem import Tick
 from ..reading.components import TABLE, Components, find_components
 from ..reading.rows import as_one_body
-from .big_m import with_big_m
 from .conditions import EVERYWHERE, RestatedRows, Scope
 from .logic import Logic
 from .ordered_sets import add_ordered_set, sets_of
 from .tables import Tables
 
 
-def without_choices(found: Components) -> Components:
-    """Return the components with each choice restated by binaries and rows."""
-    reader = _Reader()
+def without_choices(found: Components, earlier: Components | None, tick: Tick) -> Components:
+    """Return the components with each choice restated by binaries, and by rows that may have conditions."""
+    reader = _Reader(earlier, tick)
     reader.read(found)
     rows, objective = reader.rows, found.objective
     if reader.tables and objective is not None and hasattr(objective, "ctype"):
         body = reader.tables.replaced_in(objective.expr, EVERYWHERE)
-        objective = objective if body is objective.expr else Restated(objective, None, body, None)
+        objective = objective if body is objective.expr else rows.restated(objective, None, body, None)
     grey_rows = [row for box in found.grey_boxes for row in box.rows]  # They must stay the last.
-    certain = replace(found, objective=objective, constraints=rows.certain + grey_rows)
-    relaxed, given_m = with_big_m(rows.conditional, certain)
-    constraints = rows.certain + relaxed + grey_rows
     return replace(
-        certain,
-        constraints=constraints,
+        found,
+        objective=objective,
+        constraints=rows.rows + grey_rows,
+        suffixes=[suffix for part, _ in reader.parts for suffix in part.suffixes],
         choices=[],
-        is_restated=any(isinstance(row, Restated) for row in constraints),
+        is_restated=bool(rows.added),
         binaries=reader.logic.binaries,
         rules=reader.rules,
-        given_m=given_m,
+        conditions=rows.conditions,
+        added=rows.added,
+        atoms=reader.logic.atoms,
     )
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self.rows = RestatedRows()
+    def __init__(self, earlier: Components | None, tick: Tick) -> None:
+        self.rows, self._tick = RestatedRows(earlier), tick
         self.rules: list[tuple[Any, tuple[Any, ...]]] = []  # See `Components`.
         self.logic = Logic(self.rows)
         self.tables: Tables | None = None
-        self._parts: list[tuple[Components, Scope]] = []
+        self.parts: list[tuple[Components, Scope]] = []
         self._placed: set[int] = set()  # These are the ids of the disjuncts of some disjunction.
 
     def read(self, found: Components) -> None:
-        self._parts.append((found, EVERYWHERE))
-        for part, scope in self._parts:  # The list grows as it is read.
+        self.parts.append((found, EVERYWHERE))
+        for part, scope in self.parts:  # The list grows as it is read.
             self._read_choices(part, scope)
-        for part, scope in self._parts:
+        for part, scope in self.parts:
+            self._tick()
             for item in _of_kind(part, "Disjunct"):
                 if id(item) not in self._placed:
                     raise ModelError(
@@ -76,9 +77,11 @@ class _Reader:
         if _of_kind(part, TABLE):
             self.tables = self.tables or Tables(self.rows)
         for disjunction in _of_kind(part, "Disjunction"):
+            self._tick()
             self._add_disjunction(disjunction, scope)
             self.rules.append((disjunction, scope.disjuncts))
         for rule in _of_kind(part, "LogicalConstraint"):
+            self._tick()
             self.logic.require(rule, scope)
             self.rules.append((rule, scope.disjuncts))
         for ordered in sets_of(part):
@@ -100,17 +103,17 @@ class _Reader:
             elif any(disjunct is outer for outer in scope.disjuncts):
                 raise ModelError(f"Disjunct '{disjunct.name}' is a part of itself.")
             else:
-                self._parts.append((_content_of(disjunct), scope.inside(disjunct)))
+                self.parts.append((_content_of(disjunct), scope.inside(disjunct)))
 
     def _add_constraint(self, row: Any, scope: Scope) -> None:
-        if self.tables or scope.off is not None:
+        if self.tables:
             lower, written, upper = as_one_body(row)
-            body = self.tables.replaced_in(written, scope) if self.tables else written
-            if scope.off is not None or body is not written:
+            if (body := self.tables.replaced_in(written, scope)) is not written:
                 self.rows.add(row, lower, body, upper, scope)
                 self.rules.append((row, scope.disjuncts))
                 return
-        self.rows.certain.append(row)
+        self.rows.keep(row, scope)
+        self.rules += [(row, scope.disjuncts)] * bool(scope.condition)
 
 
 def _of_kind(part: Components, kind: str) -> list[Any]:

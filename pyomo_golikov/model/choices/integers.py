@@ -1,4 +1,4 @@
-"""Marks the integers of a compiled model in its problem, for the search, and finds implied bounds."""
+"""Marks the integers and the conditions of a compiled model in its problem, for the search."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ import numpy as np
 from pyomo.core.base.external import PythonCallbackFunction
 
 from ...expressions.terms.external import Call
-from ...graph.propagation import Box, padded
-from ...linalg.vectors import Mask
+from ...graph.propagation import padded
+from ...linalg.rows import Rows
+from ...linalg.vectors import Mask, accumulate
+from ...nlp.conditions import ALWAYS, Conditions
 from ...nlp.errors import ModelError
 from ...nlp.problem import Problem
 from ..compiled import CompiledModel
-from ..reading.components import Components
 from ..reading.variables import among
 
 NEARLY_WHOLE = 1e-9  # A bound this near to an integer has only missed it by rounding.
@@ -47,19 +48,22 @@ def with_integers(compiled: CompiledModel, problem: Problem) -> Problem:
         problem.with_bounds(lower, upper),
         integers=integers,
         never_relaxed=called if called.any() else None,
+        conditions=conditions_of(compiled),
     )
 
 
-def implied_bounds(components: Components) -> dict[int, tuple[float, float]]:
-    """Return by the id of a free Var the bounds that the constraints imply, together with its own."""
-    compiled = CompiledModel(components)
-    problem = with_integers(compiled, compiled.problem())
-    assert problem.integers is not None
-    terms = compiled.structure.terms(problem, np.zeros(compiled.own_rows, bool), True)
-    box = Box(problem.lower, problem.upper)
-    lower, upper = terms.narrowed(box, problem.integers) or box
-    ranges = zip(lower.tolist(), upper.tolist(), strict=True)
-    return dict(zip(map(id, compiled.variables), ranges, strict=False))
+def conditions_of(compiled: CompiledModel) -> Conditions | None:
+    """Return the conditions of the rows, by the columns of their binaries."""
+    if not (given := compiled.components.conditions):
+        return None
+    distinct = {id(condition): condition for condition in given.values()}
+    number = dict(zip(distinct, range(len(distinct)), strict=True))
+    by_row = [number.get(id(given.get(id(row))), ALWAYS) for row in compiled.rows[: compiled.own_rows]]
+    place = {id(var): k for k, var in enumerate(compiled.variables)}
+    entries = [(k, place[id(var)], value) for k, own in enumerate(distinct.values()) for var, value in own]
+    owners, columns, values = np.array(entries, np.intp).T
+    limits = np.full(len(distinct), -np.inf), -accumulate(owners, values, len(distinct))
+    return Conditions(np.array(by_row), Rows(owners, columns, 1.0 - 2 * values, *limits))
 
 
 def _in_callbacks(compiled: CompiledModel) -> Mask:

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 from pyomo.core.base.set import Binary
 from pyomo.core.expr.numeric_expr import SumExpression
 
-from ..helpers import AddedVar
 from ..reading.components import Components, Numbered, is_ordered_set
 from ..reading.data import number
 from .conditions import RestatedRows, Scope
@@ -48,10 +47,10 @@ def add_ordered_set(rows: RestatedRows, ordered: OrderedSet, scope: Scope) -> No
     owner, level, members = ordered
     if len(members) <= level:
         return
-    runs = [AddedVar(owner, Binary, (0, 1)) for _ in members[level - 1 :]]
+    runs = [rows.var(owner, Binary, (0, 1)) for _ in members[level - 1 :]]
     # The user's values are the first candidate, so the run that holds most of them starts at 1.
     sizes = [abs(var.value or 0.0) for var in members]
     runs[max(range(len(runs)), key=lambda k: sum(sizes[k : k + level]))].set_value(1)
     rows.add(owner, 1, SumExpression(list(runs)), 1)
     for k, var in enumerate(members):
-        rows.add(owner, 0, var, 0, scope.unless(SumExpression(runs[max(0, k - level + 1) : k + 1])))
+        rows.add(owner, 0, var, 0, scope.given(runs[max(0, k - level + 1) : k + 1], 0))

@@ -13,7 +13,6 @@ import numpy as np
 from pyomo.core.base.set import Binary, Reals
 from pyomo.core.expr.numeric_expr import SumExpression
 
-from ..helpers import AddedVar
 from ..reading.data import number
 from ..reading.trees import is_table_call
 from .conditions import RestatedRows, Scope
@@ -27,7 +26,7 @@ class Tables:
 
     def replaced_in(self, expression: Any, scope: Scope) -> Any:
         """Return the expression with a Var for each call. One without a call comes back as it is."""
-        known = self._known.setdefault(id(scope.off), {})
+        known = self._known.setdefault(id(scope.condition), {})
         return rebuilt(
             expression, is_table_call, lambda call, _: self._restated(call, scope), known
         )
@@ -40,8 +39,8 @@ class Tables:
             [number(plane(*corner)) for corner in piece]
             for plane, piece in zip(table._linear_functions, corners.tolist(), strict=True)
         ]
-        pieces = [AddedVar(table, Binary, (0, 1)) for _ in corners]
-        weights = [[AddedVar(table, Reals, (0, None)) for _ in piece] for piece in corners]
+        pieces = [rows.var(table, Binary, (0, 1)) for _ in corners]
+        weights = [[rows.var(table, Reals, (0, None)) for _ in piece] for piece in corners]
         # The user's values are the first candidate, so the piece that is nearest to them starts at 1.
         start = np.nan_to_num([number(arg) for arg in call.args])
         pieces[int(np.abs(corners - start).sum(axis=2).mean(axis=1).argmin())].set_value(1)
@@ -56,6 +55,6 @@ class Tables:
         # Only these rows touch the user's Vars, so a call that need not hold confines nothing.
         for k, arg in enumerate(call.args):
             rows.add(table, 0, SumExpression([arg, -mean(corners[:, :, k])]), 0, scope)
-        value = AddedVar(table, Reals, (float(np.min(heights)), float(np.max(heights))))
+        value = rows.var(table, Reals, (float(np.min(heights)), float(np.max(heights))))
         rows.add(table, 0, value - mean(heights), 0)
         return value

@@ -148,7 +148,7 @@ def diagnose(model: Any) -> Diagnosis:
     >>> pyomo_golikov.diagnose(m).degrees_of_freedom
     1
     """
-    compiled = CompiledModel(restated_components(model))
+    compiled = CompiledModel(restated_components(model, is_relaxed=True))
     report = Diagnosis(str(model.name))
     with np.errstate(all="ignore"):
         problem = compiled.problem(faults=report.undefined)

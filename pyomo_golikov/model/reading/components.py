@@ -34,6 +34,9 @@ _REMEDIES = {
 }
 
 
+Condition = tuple[tuple[Any, int], ...]  # Each of these binaries must have its value.
+
+
 class Numbered(NamedTuple):
     """This stands for an ordered set that is only given by a number in the suffix `sosno`."""
 
@@ -57,7 +60,9 @@ class Components:
     binaries: list[tuple[Any, Any]] = field(default_factory=list)  # Each follows its BooleanVar.
     # Each component that was restated comes with the disjuncts that must be chosen for it to hold.
     rules: list[tuple[Any, tuple[Any, ...]]] = field(default_factory=list)
-    given_m: list[Any] = field(default_factory=list)  # These rest on the user's own BigM.
+    conditions: dict[int, Condition] = field(default_factory=dict)  # They go by the id of a row.
+    added: list[Any] = field(default_factory=list)  # These are the rows and Vars that are ours.
+    atoms: dict[int, Any] = field(default_factory=dict)  # By id, a relation in a formula has a binary.
 
     def is_outermost(self, suffix: Any) -> bool:
         block = self.block()

@@ -28,6 +28,7 @@ from ...expressions.terms.nodes import (
 from ...expressions.walk.writer import Weighted
 from ...linalg.vectors import Indices, Mask, Vector
 from ...nlp.errors import ModelError
+from ..helpers import Restated
 from .data import INFINITE_BOUND, PLAIN, crossed, joined, number
 
 Sides = tuple[Any, Weighted, Any]
@@ -40,7 +41,7 @@ def expressions_of(constraints: Sequence[Any]) -> list[Any]:
     plain = {
         cls
         for cls in classes
-        if issubclass(cls, ScalarConstraint) or getattr(cls, "body", None) is ConstraintData.body
+        if issubclass(cls, (ScalarConstraint, Restated)) or getattr(cls, "body", None) is ConstraintData.body
     }
     return [
         row._expr  # its property would be a fiftieth of a re-solve

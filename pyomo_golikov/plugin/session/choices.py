@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.vectors import accumulate
+from ...model.choices.big_m import with_big_m
 from ...model.choices.check import EXACT, WrittenModel
 from ...model.choices.integers import with_integers
 from ...model.compiled import CompiledModel
@@ -18,11 +20,12 @@ from ...model.explain.obstacles import obstacle_in_words
 from ...model.helpers import owner_of
 from ...model.statement import ModelStatement
 from ...nlp.context import Context
+from ...nlp.errors import EvaluationError
 from ...nlp.problem import Multipliers, Problem
 from ...nlp.result import Result
 from ...nlp.status import Status
 from ...nlp.verdict.check import limits_of
-from ...nlp.words import count, listing
+from ...nlp.words import count
 from ...solver.door import Prepared, Solved, search
 
 ExplainChoice = Callable[[Solved], tuple[Result, Explanation]]
@@ -42,13 +45,11 @@ class Choices:
         self._compiled, self._context, self._first = compiled, context, first
         self._written = WrittenModel(compiled, self._problem)
         is_complete, root = not compiled.components.complementarities, first and first.of(problem)
-        solver = Prepared(ModelStatement(compiled, context.options))
+        self._solver = solver = Prepared(ModelStatement(compiled, context.options))
         with naming_failures(compiled):
             self.searched = search(solver, self._problem, context, self._confirm, is_complete, root)
             found = list(map(self._with_reduced_costs, self.searched.found))
         self.searched = self.searched._replace(found=found)
-        if compiled.components.given_m:  # Too small an M would have cut points off.
-            self.searched = self.searched._replace(bound=-math.inf, is_proved=False)
         self.solved = self._at(self.searched.found[0]) if self.searched.found else None
 
     def _confirm(self, found: Result) -> Result | None:
@@ -86,6 +87,14 @@ class Choices:
         bounds = (np.where(integers, found.x, side) for side in (problem.lower, problem.upper))
         return Solved(self._compiled, problem.with_bounds(*bounds), found, self._context, False)
 
+    def part_of(self, solved: Solved) -> Solved:
+        """Return a result in the rows that must hold for it, and in the Vars of those."""
+        if not solved.problem.conditions:
+            return solved
+        chosen = self._solver.chosen(solved.problem)
+        compiled, result = chosen.statement.compiled, chosen.restricted(solved.result)
+        return solved._replace(compiled=compiled, problem=chosen.apply(), result=result)
+
     @property
     def bound(self) -> float | None:
         """The bound that is proved for the objective, in the model's own sense."""
@@ -106,7 +115,7 @@ class Choices:
             self.solved = self.solved._replace(result=result)
             lines = [f"{Status.OPTIMAL.value}.", self._how_far_it_holds(result), NO_DUALS]
             return Status.OPTIMAL, Explanation("solved", lines)
-        result, explanation = explain(self.solved)
+        result, explanation = explain(self.part_of(self.solved))
         lines, nodes = explanation.lines, count(searched.nodes, "node")
         if searched.stop:
             lines[0] = f"{searched.stop.value}. The result is the best point found in {nodes}."
@@ -117,8 +126,6 @@ class Choices:
     def _why_not(self) -> str:
         """Return the clause that says what has kept the search from a proof, if anything is known."""
         compiled, searched = self._compiled, self.searched
-        if rows := compiled.components.given_m:
-            return f", since it rests on the BigM that you gave for {listing(rows)}"
         reason = obstacle_in_words(compiled, searched.obstacle)
         return (
             f", since {reason}"
@@ -146,19 +153,15 @@ class Choices:
         )
 
     def _without_a_point(self, explain: ExplainChoice) -> tuple[Status, Explanation]:
-        searched, relaxation = self.searched, self.searched.relaxation
+        searched = self.searched
         proved = searched.bound == math.inf
         if self._first:
             return self._after_a_failure(explain, self._first, proved)
         if searched.stop:
             line = f"{searched.stop.value}, before any choice of the integers was found feasible."
             return searched.stop, Explanation("unknown", [line, UNCHANGED])
-        if (
-            relaxation
-            and relaxation.status is Status.INFEASIBLE
-            and not self._compiled.components.given_m
-        ):
-            solved = Solved(self._compiled, self._problem, relaxation, self._context, False)
+        relaxation = (solved := self._relaxed()) and solved.result
+        if solved and solved.result.status is Status.INFEASIBLE:
             explanation = explain(solved)[1]
             lines = explanation.lines
             lines.insert(1, "They conflict even if the integers may be fractional.")
@@ -181,6 +184,19 @@ class Choices:
         doubt = f"The finding is local: it is not proved{self._why_not()}."
         lines += [PROVED if proved else doubt, UNCHANGED]
         return Status.INFEASIBLE, Explanation("infeasible", lines, proved=proved)
+
+    def _relaxed(self) -> Solved | None:
+        """Return the result with fractional integers, which may name a conflict."""
+        compiled, context, found = self._compiled, self._context, self.searched.relaxation
+        if not compiled.components.conditions:
+            return found and Solved(compiled, self._problem, found, context, False)
+        if self._problem.never_relaxed is not None or not (options := context.budget.left(context.options)):
+            return None
+        compiled = CompiledModel(with_big_m(compiled.components))
+        problem, silent = compiled.problem(), Context.silent(replace(options, p0=None), context.hooks)
+        with contextlib.suppress(EvaluationError):
+            return Prepared(ModelStatement(compiled, silent.options)).solve(problem, silent)
+        return None
 
     def _after_a_failure(
         self, explain: ExplainChoice, first: Solved, proved: bool

@@ -14,6 +14,7 @@ from ...nlp.problem import Problem
 from ...nlp.scales.sizes import sizes_of
 from ...nlp.status import Status, Stop
 from ...nlp.terms import Terms
+from .bounds.conditional import ConditionalRows
 from .bounds.cuts import named_terms
 from .frontier import Frontier, Proved
 from .points.store import Points
@@ -33,6 +34,7 @@ class Ledger:
         self.problem, self.context, self.options = problem, context, context.options
         self.integers: Mask = problem.integers
         self.terms, self.bends = named_terms(problem, factored=True)
+        self.conditional = ConditionalRows(self.terms, problem)
         self.sizes = sizes_of(problem)
         self.box = Box(problem.lower, problem.upper)  # The local solves keep to this box.
         # This box has the names too. Every point that could beat the best lies in it.
@@ -79,6 +81,13 @@ class Ledger:
 
     def is_decided(self, box: Box) -> bool:
         return not self.open_in(box).any()
+
+    def may_relax(self, box: Box) -> bool:
+        """Return whether the model means anything with the open integers of this box fractional."""
+        is_open, problem = self.open_in(box), self.problem
+        if problem.conditions and is_open[problem.conditions.off.columns].any():
+            return False
+        return problem.never_relaxed is None or not (problem.never_relaxed & is_open).any()
 
     def fractions(self, z: Vector) -> Vector:
         """Return how far each integer is from whole. Beside a big M, that counts for more."""

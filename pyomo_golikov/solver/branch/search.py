@@ -10,6 +10,7 @@ The parts are the tree, the outer approximation of its root, and the heuristics.
 from __future__ import annotations
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -18,12 +19,12 @@ from ...nlp.context import Confirm, Context, Effort
 from ...nlp.problem import Problem
 from ...nlp.result import Obstacle, Result, Searched
 from ...nlp.status import Status, Stop
-from ...nlp.verdict.convex import convex_relaxation
 from ..prepared import Prepared
 from .bounds.outer import OuterApproximation
 from .frontier import NO_POINT
 from .ledger import Ledger
 from .points.heuristics import ByMasters, ByRelaxations, Regions
+from .points.neighbours import Neighbours
 from .points.rays import endless
 from .points.subproblems import Subproblems
 from .tree import Tree
@@ -33,8 +34,6 @@ NARROW = 1e-5  # A range below this share of its size has been divided down to a
 
 
 class Search:
-    """A problem `is_complete` if its rows say all that a point must meet, which complementarity does not."""
-
     def __init__(
         self,
         problem: Problem,
@@ -43,22 +42,21 @@ class Search:
         confirm: Confirm,
         is_complete: bool,
     ) -> None:
-        self._ledger, self._is_complete = Ledger(problem, context), is_complete
-        may_be_convex = is_complete and problem.never_relaxed is None
-        convex = convex_relaxation(problem) if may_be_convex else None
-        self._solves = Subproblems(self._ledger, solver, confirm, convex)
-        self._root: Result | None = None
+        self._ledger = Ledger(problem, context)
+        self._solves = Subproblems(self._ledger, solver, confirm, is_complete)
         self._tree: Tree | None = None
 
     def run(self, first: Result | None) -> Searched:
         """Search. A continuous model comes with the result of its `first`, ordinary solve."""
         ledger, solves, points, stop = self._ledger, self._solves, self._ledger.points, None
+        root = None
         try:
             if (x := self._begin(first)) is not None:
-                self._tree = Tree(ledger, solves, x, self._is_complete)
+                self._tree = Tree(ledger, solves, x)
                 with contextlib.closing(self._tree):
                     stop = self._take_turns(self._tree, x)
             solves.finish_the_best()
+            root = None if points.best or ledger.problem.conditions else solves.root  # It may name a conflict.
         except (Stop, KeyboardInterrupt) as ending:
             stop = Stop.status_of(ending)
             solves.keep_the_last_proposal()
@@ -66,24 +64,29 @@ class Search:
             raise solves.error
         ledger.show("end")
         proof = ledger.bound, ledger.is_closed, solves.convex is not None, self._obstacle()
-        return Searched(points.found, stop, self._root, *proof, ledger.nodes, points.history)
+        return Searched(points.found, stop, root, *proof, ledger.nodes, points.history)
 
     def _begin(self, first: Result | None) -> Vector | None:
         """Return the point at which the root is first relaxed, unless the search is over already."""
         ledger, solves, problem = self._ledger, self._solves, self._ledger.problem
         x = clipped(problem.start, problem.lower, problem.upper)
-        if implied := ledger.propagated(ledger.box):
+        implied, tick = ledger.propagated(ledger.box), ledger.context.budget.check_time
+        if implied := implied and ledger.conditional.probed(implied, tick, solves.is_complete):
             ledger.box, ledger.implied = ledger.with_integers_of(implied, ledger.box), implied
         if first:
             solves.begin_with(first, ledger.context.observer.history)
         elif implied:
             solves.try_choice(x, "your values", effort=Effort.ONE_START)
-        self._root = root = None if ledger.is_closed else solves.root
+        # The tangents of a convex term in one variable need no solution to tell where they belong.
+        is_separable = (problem.functions.hessian_rows == problem.functions.hessian_columns).all()
+        needs_a_root = ledger.may_relax(ledger.box) and not (solves.convex and is_separable)
+        root = solves.root if needs_a_root and implied and not ledger.is_closed else None
         if not implied or (root and root.conflict.proof):
             ledger.frontier.floor = NO_POINT
         if ledger.is_closed:
             return None
-        return root.x if root and root.status is not Status.UNBOUNDED else x
+        best = ledger.points.best
+        return root.x if root and root.status is not Status.UNBOUNDED else best.x if best else x
 
     def _take_turns(self, tree: Tree, x: Vector) -> Status | None:
         """Search until the end. Return a status if it is given up without a point or a finding."""
@@ -96,16 +99,21 @@ class Search:
         first: list[Part] = [tree.step]
         later: list[Part] = [dives.start_again, dives.from_a_node]
         if solves.convex:
-            first, later = [outer.step, dives.dive], [tree.step, dives.step_aside]
+            first, later = [outer.step], [tree.step, dives.step_aside]
+            (first if solves.has_a_root else later).append(dives.dive)
         elif ledger.integers.any():
             first = [dives.dive, tree.step, outer.step]
             later += [masters.choose_some, masters.hold_factors, dives.step_aside]
+        neighbours = Neighbours(ledger, solves) if ledger.problem.conditions else None
+        if neighbours:
+            (later if solves.convex else first).insert(0, neighbours.step)
         turns = Turns(ledger, first, later, solves.convex is not None)
         while not (ledger.is_closed or outer.has_converged):
             if not (turns.has(tree.step) or (tree.stuck and turns.has(dives.start_again))):
                 break
-            if turns.are_in_vain and self._may_give_up(tree):
-                has_conflict = self._root is not None and self._root.status is Status.INFEASIBLE
+            tried = neighbours.tried if neighbours and not turns.has(neighbours.step) else math.inf
+            if turns.are_in_vain(tried) and self._may_give_up(tree):
+                has_conflict = not ledger.points.best and solves.root and solves.root.status is Status.INFEASIBLE
                 has_a_finding = (
                     ledger.points.best or has_conflict or not ledger.frontier.with_choices
                 )

@@ -33,14 +33,12 @@ LONGEST_PLUNGE = 100  # After so many children in a row, it returns to the least
 
 
 class Tree:
-    """A model is `complete` if its rows say all that a point must meet, which complementarity does not."""
-
-    def __init__(self, ledger: Ledger, solves: Subproblems, x: Vector, is_complete: bool) -> None:
+    def __init__(self, ledger: Ledger, solves: Subproblems, x: Vector) -> None:
         self._ledger, self._solves, self._n = ledger, solves, len(x)
         z = np.nan_to_num(ledger.terms.extended(x), posinf=0.0, neginf=0.0)
         self._relaxation = Relaxation(ledger, z)
         self._branching = Branching(ledger, self._relaxation.sizes)
-        self._is_complete = is_complete and not len(ledger.terms.unknown)
+        self._is_complete = solves.is_complete and not len(ledger.terms.unknown)
         self._plunge = 0
         self._work = dict.fromkeys(("all", "tightening", "local"), 0.0)
         self.last: tuple[Box, Vector] = ledger.implied, z  # This is the last box with its point.
@@ -101,8 +99,7 @@ class Tree:
 
     def _estimated(self, node: Node) -> Node:
         """Let a local solve of the relaxation guide a node that has no bound. That proves nothing."""
-        ledger, held = self._ledger, self._ledger.problem.never_relaxed
-        if held is not None and (held & ledger.open_in(node.outer)).any():
+        if not (ledger := self._ledger).may_relax(node.outer):
             return node
         found = self._solves.relaxation(
             ledger.with_integers_of(node.outer, ledger.box), node.z[: self._n]
@@ -122,7 +119,10 @@ class Tree:
             return
         at_x = ledger.problem.functions.at(x)
         is_good = ledger.problem.sense * at_x.values[0] < cutoff
-        is_good = is_good and holds(ledger.problem, at_x, NEARLY_FEASIBLE).all()
+        are_met = holds(ledger.problem, at_x, NEARLY_FEASIBLE)
+        if conditions := ledger.problem.conditions:
+            are_met[np.flatnonzero(~conditions.rows_in(Box(np.round(x), np.round(x))))] = True
+        is_good = is_good and are_met.all()
         if is_good or solves.is_new(x) or node.depth == 0:
             solves.try_choice(x, "tree")
         if is_good and ledger.points.cutoff == cutoff:  # That solve may have left a narrow well.

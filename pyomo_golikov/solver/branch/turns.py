@@ -13,6 +13,7 @@ from .ledger import Ledger
 # `starts`. That takes about two seconds on a small model.
 PATIENCE = 3000
 INTEGER_PATIENCE = 150  # Each integer adds so much to that.
+CHOICE_PATIENCE = 100  # If every choice of the disjuncts has been tried, each only counts so much.
 GAP_GAIN = 0.05  # It is a gain if the gap loses this share.
 LEAST_WEIGHT, MOST_WEIGHT = (
     3.0,
@@ -72,8 +73,11 @@ class Turns:
             np.clip(size / self._ledger.gap if size < math.inf else 0, LEAST_WEIGHT, MOST_WEIGHT)
         )
 
-    @property
-    def are_in_vain(self) -> bool:
-        """Whether no better point has been found for long, and the gap has hardly narrowed."""
+    def are_in_vain(self, choices: float) -> bool:
+        """Return whether no better point has been found for long, and the gap has hardly narrowed.
+
+        `choices` is the number of all choices of the disjuncts once each has been tried, or else infinite.
+        """
         patience = PATIENCE + INTEGER_PATIENCE * np.count_nonzero(self._ledger.integers)
+        patience = min(patience, CHOICE_PATIENCE * (1 + choices))
         return self._ledger.work - self._last_gain > self._ledger.options.starts * patience

@@ -50,6 +50,8 @@ def named_terms(problem: Problem, factored: bool) -> tuple[Terms, Vector]:
             bends = (terms := problem.structure.terms(problem, whole, factored)).bends(box)
             weights = terms.matrix[np.flatnonzero(whole)][:, terms.names].tocoo()
             own = terms.functions.nonlinear[weights.col]
+            if problem.conditions and len(terms.guards.columns):  # A guard may have changed the term.
+                own &= problem.conditions.by_row[whole][weights.row] < 0
             bends[weights.col[own]] = (sides[whole][weights.row] * np.sign(weights.data))[own]
     return terms, bends
 

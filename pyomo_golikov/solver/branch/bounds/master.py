@@ -56,6 +56,7 @@ class Master:
         self.sizes = sizes  # These are the sizes within the box of the last solve.
         self._costs, self._offset = terms.objective(ledger.problem.sense)
         self._rows = [terms.rows]
+        self._is_one_of_many = ledger.problem.functions.nonlinear.any()
         self.extension: Extension | None = None
         self.confine_objective(-math.inf, math.inf)
 
@@ -68,9 +69,9 @@ class Master:
         self._rows.append(rows)
         return len(rows.lower)
 
-    def exclude(self, x: Vector) -> bool:
-        """Add the row that cuts off just this choice, if each integer is on one of its bounds."""
-        (lower, upper), is_open = self._ledger.box, self._ledger.open_in(self._ledger.box)
+    def exclude(self, x: Vector, among: Mask | bool = True) -> bool:
+        """Add the row that cuts off just this choice of some integers, if each is on one of its bounds."""
+        (lower, upper), is_open = self._ledger.box, self._ledger.open_in(self._ledger.box) & among
         signs = is_open * (1.0 * (np.round(x) == lower) - (np.round(x) == upper))
         row = Rows.of(signs[None], np.array([1 + signs @ np.round(x)]))
         return bool(signs[is_open].all() and self.add(row))
@@ -84,15 +85,17 @@ class Master:
         is_proof: bool = False,
         nodes: float = math.inf,
         start: Vector | None = None,
+        costs: Vector | None = None,
     ) -> Answer:
         """Solve within a box to a relative gap.
 
-        A solve that `is_proof` is wanted for its bound, and any other for its points.
+        A solve that `is_proof` is wanted for its bound, and any other for its points. `costs` take the
+        place of the objective.
         """
-        ledger, best, n = self._ledger, self._ledger.points.best, len(self._sizes)
+        ledger, best, n = self._ledger, costs is None and self._ledger.points.best, len(self._sizes)
         ledger.context.budget.check_time()
         ledger.work += CALL_WORK
-        if not (model := self._conditioned(box, is_proof)):
+        if not (model := self._conditioned(box, self._costs if costs is None else costs, is_proof)):
             return Answer([], NO_POINT)
         self.sizes = model.sizes[:n]
         highs = Highs(
@@ -109,7 +112,7 @@ class Master:
         if start is not None and np.isfinite(start).all() and not self.extension:
             highs.suggest((start - model.origin) / model.units)
         try:
-            highs.run(settings | (LEAN if is_proof else {}))
+            highs.run(settings | (LEAN if is_proof and self._is_one_of_many else {}))
             if is_proof and highs.is_infeasible:
                 # Its presolve is the likeliest cause of a false finding, so that is checked without.
                 highs.forget()
@@ -128,7 +131,7 @@ class Master:
             points, bound, not highs.is_cut_short, highs.nodes, model.rounding, model.is_loosened
         )
 
-    def _conditioned(self, box: Box, is_proof: bool) -> Conditioned | None:
+    def _conditioned(self, box: Box, costs: Vector, is_proof: bool) -> Conditioned | None:
         self._rows, points = [Rows.joined(self._rows)], self._ledger.points
         more, integers = self.extension or (NO_ROWS, np.zeros(0, bool))
         n, rows = (
@@ -141,5 +144,5 @@ class Master:
             np.r_[self._integers, integers],
         )
         gap = points.value - points.cutoff if is_proof and points.best else 0.0
-        costs, sizes = padded(self._costs, n, 0.0), padded(self._sizes, n, 1.0)
+        costs, sizes = padded(costs, n, 0.0), padded(self._sizes, n, 1.0)
         return conditioned(rows, costs, self._offset, gap, box, sizes, integers, is_proof)

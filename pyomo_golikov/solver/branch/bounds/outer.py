@@ -20,6 +20,7 @@ from ....nlp.verdict.convex import bound_of
 from ..frontier import NO_BOUND, NO_POINT, Proved
 from ..ledger import Ledger
 from ..points.subproblems import Subproblems
+from .conditional import ConditionalRows
 from .cuts import Cuts, named_terms, sizes_at
 from .estimators import Estimators
 from .master import Answer, Master
@@ -30,19 +31,21 @@ LINEAR_ROUNDS = 10  # So many masters with relaxed integers come first, since th
 FIRST_GAP = 0.1  # The first masters are only solved to this relative gap.
 GAP_FALL = 0.1  # Later ones are solved to this share of the gap that is left.
 LAST_GAP = 0.5  # The last are solved to this share of `rel_gap`.
+LINEAR_GAP = 0.99  # A linear model is its own master, which is solved to this share.
 GAINING = 0.25  # The masters lead the proof while each closes this share of the gap.
 MOST_IDLE = 5  # So many masters in a row may give nothing but new cuts.
 MOST_TRIED = 3  # So many points of each master are tried on the model.
 LOWEST_ROOM = 1e-4  # The master may fall below the relaxation by this share of its terms.
-FIRST_NODES = 500  # The first master may have so many nodes.
+FIRST_NODES = 500  # The first master of a nonconvex model may have so many nodes.
 MORE_NODES = 4  # That limit grows by this factor whenever it cuts a master short.
 
 
 class OuterApproximation:
     def __init__(self, ledger: Ledger, solves: Subproblems, x: Vector) -> None:
         self._ledger, self._solves, self._x = ledger, solves, x
-        self._gap, self._idle = FIRST_GAP, 0
-        self._nodes = FIRST_NODES if ledger.problem.functions.nonlinear.any() else math.inf
+        self._is_linear = not ledger.problem.functions.nonlinear.any()
+        self._gap, self._idle = ledger.options.rel_gap * LINEAR_GAP if self._is_linear else FIRST_GAP, 0
+        self._nodes = math.inf if solves.convex else FIRST_NODES
         self._has_excluded = False  # The master lacks some choices, which hold no better point.
         self._excluded = NO_POINT  # This is their least bound.
         self._known: Result | None = None  # The master has the tangents of this best point.
@@ -59,28 +62,30 @@ class OuterApproximation:
     def _master(self) -> Master | None:
         """The master with its first tangents, unless the rows leave no point."""
         ledger, convex = self._ledger, self._solves.convex
-        terms, bends = (
-            named_terms(convex, factored=False) if convex else (ledger.terms, ledger.bends)
-        )
-        if not (box := terms.narrowed(ledger.box, ledger.integers) if convex else ledger.implied):
-            return None
+        terms, bends, conditional, box = ledger.terms, ledger.bends, ledger.conditional, ledger.implied
+        if convex and not self._is_linear:
+            terms, bends = named_terms(convex, factored=False)
+            conditional, found = ConditionalRows(terms, convex), terms.narrowed(ledger.box, ledger.integers)
+            if not (found := found and conditional.probed(found, ledger.context.budget.check_time, True)):
+                return None
+            box = found
         z = np.nan_to_num(terms.extended(self._x), posinf=0.0, neginf=0.0)
         self._terms, self._box = terms, box
         self._cuts = Cuts(terms, np.where(bends, bends, terms.bends(box)), ledger.integers, box)
         master = Master(ledger, terms, box, sizes_at(ledger.sizes, ledger.integers, terms, z, box))
-        for rows in [self._cuts.tangents(z), *self._cuts.spread(z, master.sizes)]:
+        for rows in [conditional.rows(box), self._cuts.tangents(z), *self._cuts.spread(z, master.sizes)]:
             master.add(rows)
         self._partitions = None if convex else Partitions(terms, ledger.integers)
         if not convex:
             master.add(multiplied_rows(terms, box))
             master.add(Estimators(terms).rows(box, z, master.sizes))
-        elif (root := self._solves.root) and root.status.solved:
+        elif self._solves.has_a_root and (root := self._solves.root) and root.status.solved:
             ledger.frontier.floor = Proved(bound_of(convex, root, ledger.options))
             # As a row, the least error in that bound could be rounded up to a whole step.
             room = LOWEST_ROOM * float(np.abs(terms.objective(1.0)[0]) @ master.sizes)
             self._lowest = ledger.frontier.floor - room
             master.confine_objective(self._lowest, math.inf)
-        for _ in range(LINEAR_ROUNDS):
+        for _ in range(LINEAR_ROUNDS * (not self._is_linear)):
             points = master.solve(ledger.box, is_relaxed=True).points
             if not sum(master.add(self._cuts.tangents(z, master.sizes)) for z in points):
                 break
@@ -158,7 +163,7 @@ class OuterApproximation:
         """
         solves, n, is_new = self._solves, len(self._x), False
         is_cut = sum(master.add(self._cuts.tangents(z, master.sizes)) for z in answer.points) > 0
-        for z in answer.points[:MOST_TRIED]:
+        for z in answer.points[: 1 if self._is_linear else MOST_TRIED]:
             if solves.is_new(z[:n]) and (found := solves.try_choice(z[:n], "master")):
                 master.add(self._cuts.tangents(self._terms.extended(found.x)))
                 self._known, is_new = (

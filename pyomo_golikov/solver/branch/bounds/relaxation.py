@@ -72,14 +72,15 @@ class Relaxation:
             self._add(self._tangents.tangents(self._terms.extended(best.x)))
         programme.move_to(box, z)
         estimators = self._estimators.rows(box, z, programme.units)
+        own = Rows.joined([self._own, self._ledger.conditional.rows(box)])
         for is_last in [False] * rounds + [True]:
-            self._pose(Rows.joined([self._own, estimators, self._pool]))
+            self._pose(Rows.joined([own, estimators, self._pool]))
             found = programme.minimise(self._costs, box)
             bound = Proved(found.bound + self._constant - ROUNDING * abs(self._constant))
             self._is_idle = found.y[len(found.y) - len(self._pool.lower) :] == 0
             if found.z is None or bound >= points.cutoff:
                 return Relaxed(bound, found.z, box, np.zeros(len(self._bends)))
-            misses, is_convex = self._misses(found)
+            misses, is_convex = self._misses(found, len(own.lower))
             if (
                 is_last
                 or not is_convex
@@ -106,10 +107,13 @@ class Relaxation:
         self._pool, self._is_idle = Rows.joined([self._pool, cuts]), np.zeros(0, bool)
         return len(cuts.lower) > 0
 
-    def _misses(self, found: Certificate) -> tuple[Vector, bool]:
-        """Return the blame by name, and whether tangents can remove the most of it."""
+    def _misses(self, found: Certificate, first: int) -> tuple[Vector, bool]:
+        """Return the blame by name, and whether tangents can remove the most of it.
+
+        From the row `first` on, each row begins with the name that it confines.
+        """
         assert found.z is not None
-        names, z, first = self._terms.names, found.z, len(self._own.lower)
+        names, z = self._terms.names, found.z
         signed, sizes = self._terms.functions.at(z).values - z[names], self.sizes[names]
         misses = np.fmin(np.abs(signed), 1 / MET * sizes)  # An undefined term misses by far.
         relative = misses / (np.abs(z[names]) + sizes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ....graph.intervals import common
 from ....graph.propagation import Box
 from ....linalg.vectors import Mask, Vector
 from ..bounds.cuts import FARTHEST, Cuts, sizes_at
@@ -23,6 +24,8 @@ class Approximation:
         # A master could move these without limit: the factors, and the names of unknown terms.
         self._needs_bounds: Mask = terms.arguments.copy()
         self._needs_bounds[terms.unknown] = True
+        if terms.conditions:  # Without a range, a row that has a condition would be left out.
+            self._needs_bounds[terms.rows.columns[terms.conditions.by_row[terms.rows.owners] >= 0]] = True
         if box := self._confined(ledger.box, z):
             self._bends = np.where(bends, bends, terms.bends(box))
 
@@ -33,7 +36,7 @@ class Approximation:
         master = Master(self._ledger, self._terms, confined, self.sizes)
         cuts = Cuts(self._terms, self._bends, self._ledger.integers, confined)
         estimators = self._estimators.rows(confined, z, self.sizes)
-        for rows in [estimators, cuts.tangents(z), *cuts.spread(z, self.sizes)]:
+        for rows in [self._ledger.conditional.rows(confined), estimators, cuts.tangents(z), *cuts.spread(z, self.sizes)]:
             master.add(rows)
         return master
 
@@ -44,6 +47,7 @@ class Approximation:
         """Return bounds for all columns. Missing ones are guessed, first for the variables."""
         terms, integers = self._terms, self._ledger.integers
         reach = FARTHEST * np.maximum(self.sizes, np.abs(z))
+        box = Box(*common(box.padded(len(z)), self._ledger.implied))
         for is_guessed in (
             self._needs_bounds & (np.arange(len(z)) < len(integers)),
             self._needs_bounds,

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -80,13 +80,15 @@ class ByRelaxations:
         last_node: Callable[[], tuple[Box, Vector]],
     ) -> None:
         self._ledger, self._solves, self._regions, self._noise = ledger, solves, regions, 0.0
-        self._last_node, root = last_node, solves.root
-        self._root = root if root and root.status is not Status.UNBOUNDED else None
-        count, found = (
-            ledger.options.starts - 1 + OWN_STARTS,
-            root.x if root and root.status.solved else None,
-        )
-        self._starts = spread_starts(ledger.problem, count, ledger.options.seed, found)
+        self._last_node = last_node
+
+    @functools.cached_property
+    def _starts(self) -> Iterator[Vector]:
+        ledger, best = self._ledger, self._ledger.points.best
+        root = self._solves.root if self._solves.has_a_root else best
+        found = root.x if root and root.status.solved else None
+        count = ledger.options.starts - 1 + OWN_STARTS
+        return spread_starts(ledger.problem, count, ledger.options.seed, found)
 
     def start_again(self) -> bool:
         """Dive from one of the further starts, and try the best integers from there too."""
@@ -107,14 +109,19 @@ class ByRelaxations:
     def _dive_from(self, box: Box, x: Vector, source: str) -> None:
         ledger, end = self._ledger, None
         ledger.count_node()
-        if ledger.problem.never_relaxed is None and not ledger.is_decided(box):
+        while not ledger.may_relax(box):  # Such integers are rounded without any relaxation.
+            if not (narrower := self._rounded(box, x, JITTER, ledger.open_in(box))):
+                return
+            box, x = narrower, clipped(x, *narrower)
+        if not ledger.is_decided(box):
             end = self._dived(box, self._solves.relaxation(box, x), 0.0)
         self._solves.try_choice(end.x if end else x, source, end)
 
     def dive(self) -> bool:
         """Fix some integers, solve the relaxation again, and repeat. Later dives begin near the best."""
-        ledger, box, near, noise = self._ledger, self._ledger.box, self._root, self._noise
-        if not near:
+        ledger, box, noise = self._ledger, self._ledger.box, self._noise
+        near = self._solves.root if ledger.may_relax(box) else None
+        if not near or near.status is Status.UNBOUNDED:
             return False
         self._noise = JITTER
         if noise and ledger.points.best:
@@ -128,8 +135,8 @@ class ByRelaxations:
     def _dived(self, box: Box, near: Result, noise: float) -> Result | None:
         """Return the last relaxation of a dive, with whole integers, unless the dive is in vain."""
         ledger = self._ledger
-        while (ledger.open_in(box) & (ledger.fractions(near.x) > NEARLY_WHOLE)).any():
-            if not (narrower := self._rounded(box, near.x, noise)):
+        while (among := ledger.open_in(box) & (ledger.fractions(near.x) > NEARLY_WHOLE)).any():
+            if not (narrower := self._rounded(box, near.x, noise, among)):
                 return None
             if ledger.is_decided(box := narrower):
                 break
@@ -139,17 +146,19 @@ class ByRelaxations:
                 return None
         return replace(near, x=clipped(near.x, *box))
 
-    def _rounded(self, box: Box, x: Vector, noise: float) -> Box | None:
-        """Round up the integers that are nearest to that, or down where the rows forbid it.
+    def _rounded(self, box: Box, x: Vector, noise: float, among: Mask) -> Box | None:
+        """Round up those of some integers that are nearest to that, or down where the rows forbid it.
 
         In a row that chooses one of many, rounding up decides far more than rounding down.
         """
-        ledger = self._ledger
-        columns = np.flatnonzero(ledger.open_in(box) & (ledger.fractions(x) > NEARLY_WHOLE))
+        ledger, columns = self._ledger, np.flatnonzero(among)
+        is_whole = ledger.fractions(x) <= NEARLY_WHOLE
+        above = np.where(is_whole, np.round(x), np.ceil(x))
+        below = np.where(above > box.lower, above - 1, above + 1)
         order = np.argsort((np.ceil(x) - x)[columns] + noise * ledger.random.random(len(columns)))
         for column in columns[order[: math.ceil(DIVE_SHARE * len(columns))]].tolist():
             at = np.arange(len(x)) == column
-            tries = [box.fixing(at, clipped(value, *box)) for value in (np.ceil(x), np.floor(x))]
+            tries = [box.fixing(at, clipped(value, *box)) for value in (above, below)]
             if not (narrower := next(filter(None, map(ledger.narrowed, tries)), None)):
                 return None
             box = narrower

@@ -19,13 +19,15 @@ from ....nlp.problem import Problem
 from ....nlp.result import OuterStep, Proof, Result, WarmStart
 from ....nlp.status import Status, Stop
 from ....nlp.verdict.check import is_feasible, limits_of
-from ....nlp.verdict.convex import bound_of
+from ....nlp.verdict.convex import bound_of, convex_relaxation
+from ...linear import solved_linear
 from ...prepared import Prepared
 from ..frontier import NO_BOUND, NO_POINT, Proved
 from ..ledger import Ledger
 
 RELAXED_TOL = 1e-6  # A relaxation only guides the search, so it needs fewer digits.
 NODE_STEPS = 150  # A subproblem gets so many Newton steps, once the root has been solved.
+FIRST_STEPS = 400  # Without a root, it gets so many until one has been solved.
 SOLVE_WORK = 10  # Setting up a subproblem costs about as much as this many Newton steps.
 REMEMBERED = 10_000  # So many choices of the integers are remembered, and not solved twice.
 # At a limit, the last point of HiGHS is still solved for, within this share of the time so far.
@@ -47,12 +49,15 @@ class _Unlogged(Observer):
 
 
 class Subproblems:
-    """`convex` is the problem or a relaxation of it, if one of them is known to be convex."""
+    """A problem `is_complete` if its rows say all that a point must meet, which complementarity does not."""
 
     def __init__(
-        self, ledger: Ledger, solver: Prepared, confirm: Confirm, convex: Problem | None
+        self, ledger: Ledger, solver: Prepared, confirm: Confirm, is_complete: bool
     ) -> None:
-        self._ledger, self._solver, self._confirm, self.convex = ledger, solver, confirm, convex
+        self._ledger, self._solver, self._confirm, self.is_complete = ledger, solver, confirm, is_complete
+        may_be_convex = is_complete and ledger.problem.never_relaxed is None
+        # This is the problem or a relaxation of it, if one of them is known to be convex.
+        self.convex = convex_relaxation(ledger.problem) if may_be_convex else None
         self._problem, self._options, self._budget = (
             ledger.problem,
             ledger.options,
@@ -62,7 +67,12 @@ class Subproblems:
         self.has_values = False  # It is true once any subproblem has been defined.
         self._tried: collections.OrderedDict[int, bool] = collections.OrderedDict()
         self._history: list[OuterStep] = []  # It belongs to the last solve.
-        self._steps = self._options.max_iter
+        self._steps, self._most_steps = self._options.max_iter, 0
+        self._failed: set[int] = set()  # These stand for the starts that have led nowhere.
+        # By variable, this is its value when a subproblem last had it, or else the user's.
+        self._last_values = self._problem.start.copy()
+        if self._problem.conditions:  # There is no root from which to learn how many steps are needed.
+            self._steps = min(self._steps, FIRST_STEPS)
 
     @functools.cached_property
     def root(self) -> Result | None:
@@ -72,6 +82,11 @@ class Subproblems:
         found = self._solved(self.convex or self._problem, None, Effort.ALL, self._options)
         self._follow_root(found)
         return found
+
+    @property
+    def has_a_root(self) -> bool:
+        """Whether the relaxation has been solved."""
+        return "root" in vars(self)
 
     def begin_with(self, found: Result, history: list[OuterStep]) -> None:
         """Take the result of an ordinary solve of a continuous model as that of its root."""
@@ -111,17 +126,43 @@ class Subproblems:
         ledger, (x, box) = self._ledger, self._choice_at(x)
         if len(self._tried) > REMEMBERED:
             self._tried.popitem(last=False)
-        was_settled, self._tried[key] = self._tried.get(key := ledger.points.key(x), False), True
+        is_new = (key := ledger.points.key(x)) not in self._tried
+        was_settled, self._tried[key] = self._tried.get(key, False), True
         if ledger.integers.any() and not ledger.propagated(box):
             return None
-        self._tried[key], options = was_settled, replace(self._options, max_iter=self._steps)
-        found = self._within(self._problem, box, near or x, effort, options)
+        self._tried[key], found = was_settled, None
+        for start in self._starts_of(x, box) if is_new and not near else [near or x]:
+            mark = hash((start.x if isinstance(start, Result) else start).tobytes()) + key + effort
+            if mark not in self._failed:
+                found = self._leaf(box, start, effort, source)
+                if found.status.solved or found.conflict.proof:
+                    self._tried[key] = True
+                    break
+                if len(self._failed) < REMEMBERED:
+                    self._failed.add(mark)
+        return found
+
+    def _starts_of(self, x: Vector, box: Box) -> list[Vector]:
+        """Return the starts for a new choice. A disjunct's own variables begin where they last were."""
+        if not self._problem.conditions:
+            return [x]
+        is_known = (self._ledger.conditional.private[: len(x)] >= 0) & (self._last_values != 0)
+        return [clipped(start, *box) for start in (np.where(is_known, self._last_values, x), self._problem.start)]
+
+    def _leaf(self, box: Box, near: Result | Vector, effort: Effort, source: str) -> Result:
+        """Solve with the integers fixed, and offer the point."""
+        before, best = self._budget.steps, self._ledger.points.best
+        found = self._within(self._problem, box, near, effort, replace(self._options, max_iter=self._steps))
         if not self._offer(found, box, source):
             if self._is_a_point(box):
-                found = found.with_status(Status.INFEASIBLE, proof=Proof.INTERVALS)
-            elif found.status.solved:
-                found = found.with_status(Status.STALLED)
-        self._tried[key] = was_settled or found.status.solved or bool(found.conflict.proof)
+                return found.with_status(Status.INFEASIBLE, proof=Proof.INTERVALS)
+            return found.with_status(Status.STALLED) if found.status.solved else found
+        if self._problem.conditions and found.status.solved:
+            self._most_steps = max(self._most_steps, self._budget.steps - before)
+            self._steps = min(self._options.max_iter, max(NODE_STEPS, 2 * self._most_steps))
+            is_used = found.x != clipped(self._problem.start, *box)
+            is_unset = (self._last_values == 0) | (self._ledger.points.best is not best)
+            self._last_values = np.where(is_used & is_unset, found.x, self._last_values)
         return found
 
     def _is_a_point(self, box: Box) -> bool:
@@ -136,12 +177,12 @@ class Subproblems:
     def _feasible(self, found: Result, box: Box) -> Result | None:
         if found.status.solved or found.status is Status.UNBOUNDED:
             return found
-        problem = self._problem.with_bounds(*box)
-        if not is_feasible(problem, found.x, limits_of(self._options)[0]):
+        chosen = self._solver.chosen(self._problem.with_bounds(*box))
+        problem, own = chosen.apply(), chosen.restricted(found)
+        if not is_feasible(problem, own.x, limits_of(self._options)[0]):
             return None
-        return replace(found, values=problem.functions.at(found.x).values).with_status(
-            Status.STALLED
-        )
+        own = replace(own, values=problem.functions.at(own.x).values)
+        return chosen.invert(own).with_status(Status.STALLED)
 
     def _confirmed(self, found: Result) -> Result | None:
         return found if found.status is Status.UNBOUNDED else self._confirm(found)
@@ -166,7 +207,8 @@ class Subproblems:
             return NO_BOUND
         found = self._within(self.convex, box, x, Effort.ONE_RUN, self._options)
         if found.status.solved:
-            return Proved(bound_of(self.convex.with_bounds(*box), found, self._options))
+            chosen = self._solver.chosen(self.convex.with_bounds(*box))
+            return Proved(bound_of(chosen.apply(), chosen.restricted(found), self._options))
         return NO_POINT if found.conflict.proof else NO_BOUND
 
     def keep_the_last_proposal(self) -> None:
@@ -207,7 +249,11 @@ class Subproblems:
             options, Budget(options), _Unlogged(options, ledger), ledger.context.hooks
         )
         try:
-            found = self._solver.solve(problem, context, warm, effort).of(problem)
+            part = (chosen := self._solver.chosen(problem)).apply()
+            is_linear = self.is_complete and not part.functions.nonlinear.any()
+            if not (found := solved_linear(part, options, ledger.tick) if is_linear else None):
+                found = Prepared(chosen.statement).solve(part, context, chosen.forward(warm), effort).of(part)
+            found = chosen.invert(found)
             self.has_values = True
         except EvaluationError as error:  # The model may only be undefined for this choice.
             if options.halt_on_ampl_error:

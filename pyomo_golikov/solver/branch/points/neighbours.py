@@ -1,0 +1,74 @@
+"""Tries the choices of a superstructure in turn: first a few that cover every disjunct, then the nearest.
+
+The cover is Türkay and Grossmann's (1996), and the moves from the best choice to its neighbours are
+those of Ovalle et al. (2025). A master passes over the choices that the relaxation rules out.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ....graph.propagation import padded
+from ....linalg.vectors import Vector, accumulate, clipped, largest
+from ..bounds.cuts import sizes_at
+from ..bounds.estimators import Estimators
+from ..bounds.master import Master
+from ..ledger import Ledger
+from .subproblems import Subproblems
+
+MASTER_NODES = 100  # A master may have so many nodes.
+MASTER_GAP = 0.2  # It is solved to this relative gap.
+JITTER = 0.1  # The weights of the binaries differ by up to this share, which breaks ties.
+OBJECTIVE_WEIGHT = 0.5  # The whole objective weighs as much as this many binaries.
+
+
+class Neighbours:
+    def __init__(self, ledger: Ledger, solves: Subproblems) -> None:
+        assert ledger.problem.conditions
+        self._ledger, self._solves, self._conditions = ledger, solves, ledger.problem.conditions
+        self._switches = np.isin(np.arange(len(ledger.integers)), self._conditions.off.columns)
+        self._uncovered = ledger.conditional.are_nonlinear
+        self._z = np.nan_to_num(ledger.terms.extended(clipped(ledger.problem.start, *ledger.box)), posinf=0, neginf=0)
+        self.tried = 0
+
+    @functools.cached_property
+    def _master(self) -> Master:
+        ledger, terms, box = self._ledger, self._ledger.terms, self._ledger.implied
+        master = Master(ledger, terms, box, sizes_at(ledger.sizes, ledger.integers, terms, self._z, box))
+        master.add(Estimators(terms).rows(box, self._z, master.sizes))
+        master.add(ledger.conditional.rows(box))
+        return master
+
+    def step(self) -> bool:
+        """Try the next choice, and return False if none is left."""
+        ledger, master, best = self._ledger, self._master, self._ledger.points.best
+        ledger.count_node()
+        master.confine_objective(-math.inf, ledger.points.cutoff)
+        answer = master.solve(ledger.implied, MASTER_GAP, nodes=MASTER_NODES, costs=self._costs())
+        if not answer.points:
+            return not answer.is_complete
+        x = answer.points[0][: len(ledger.integers)]
+        met = self._conditions.met_in(ledger.box.fixing(ledger.integers, np.round(x)))
+        is_cover = (self._uncovered & met).any()
+        self._uncovered &= ~met & is_cover
+        if self._solves.is_new(x):
+            near = np.where(ledger.integers, x, best.x) if best and not is_cover else x
+            self._solves.try_choice(near, "cover" if is_cover else "neighbour")
+        self.tried += 1
+        return master.exclude(x, self._switches)
+
+    def _costs(self) -> Vector:
+        """Return the costs that favour the disjuncts which are still wanted, or else the best choice."""
+        ledger, off, best = self._ledger, self._conditions.off, self._ledger.points.best
+        if best and not self._uncovered.any():
+            costs = self._switches * (1 - 2 * best.x)
+        else:  # Without a point, the more units are built, the likelier a choice is to be feasible.
+            wanted = self._uncovered if self._uncovered.any() else ledger.conditional.are_nonlinear
+            costs = accumulate(off.columns, off.slopes * wanted[off.owners], len(self._switches))
+        costs = padded(costs * (1 + JITTER * ledger.random.random(len(costs))), len(self._z), 0.0)
+        objective = ledger.terms.objective(ledger.problem.sense)[0]
+        is_bounded = math.isfinite(ledger.gap) and ledger.gap > 0 and largest(objective)
+        return costs + OBJECTIVE_WEIGHT / ledger.gap * objective if is_bounded else costs
