@@ -160,6 +160,7 @@ class Propagator:
         ]
         self._outputs = _Ends(graph.outputs, size, min(doubt, ROUNDING))
         self._doubt, self._is_needed = doubt, np.ones(size, bool)
+        self.groups_done = 0  # So many groups have been passed forwards, which measures the work.
         if BRANCH in graph.operations:  # What lies in a branch confines nothing.
             self._is_needed = graph.reached(graph.outputs.nodes, BRANCH)
 
@@ -170,6 +171,7 @@ class Propagator:
         return bounds
 
     def _forward(self, bounds: Vector) -> Vector:
+        self.groups_done += len(self._steps)
         for step in self._steps:
             step.forward(bounds)
         return bounds

@@ -8,7 +8,7 @@ leaves the calling thread free to run signal handlers, whose exceptions HiGHS wo
 from __future__ import annotations
 
 import math
-import threading
+import queue
 import time
 from collections.abc import Callable, Mapping
 from concurrent import futures
@@ -45,7 +45,6 @@ class _Instance:
         self._module, self._highs, self._tick = highspy, highspy.Highs(), tick
         self._kinds = highspy.HighsModelStatus
         self._thread = futures.ThreadPoolExecutor(1, "golikov's HiGHS")
-        self._stop = threading.Event()
         self._set({"output_flag": False, "threads": 1})
 
     def close(self) -> None:
@@ -62,24 +61,16 @@ class _Instance:
         sizes, limits = (n, m, len(rows.slopes)), (*box, rows.lower, rows.upper)
         self._highs.passModel(*sizes, ROW_WISE, MINIMISE, 0.0, costs, *limits, *matrix, integers)
 
-    def _run(self, call: Callable[[], Any]) -> Any:
-        """Make this call in the thread. Any exception in the calling one stops HiGHS and is passed on."""
-        job, counted = self._thread.submit(_timed, call), 0.0
-        try:
-            while futures.wait([job], WAKE_SECONDS).not_done:
-                # HiGHS never rests, so the clock stands in for its time until that is known.
-                self._tick(WAKE_SECONDS)
-                counted += WAKE_SECONDS
-        finally:
-            if not job.done():
-                self._stop.set()
-            found, seconds = job.result()
+    def _wait(self, job: futures.Future[Any]) -> Any:
+        """Return the result of a job of the thread. Any exception in the calling thread is passed on."""
+        counted = 0.0
+        while futures.wait([job], WAKE_SECONDS).not_done:
+            # HiGHS never rests, so the clock stands in for its time until that is known.
+            self._tick(WAKE_SECONDS)
+            counted += WAKE_SECONDS
+        found, seconds = job.result()
         self._tick(seconds - counted)
         return found
-
-    @property
-    def is_infeasible(self) -> bool:
-        return bool(self._highs.getModelStatus() == self._kinds.kInfeasible)
 
     @property
     def iterations(self) -> int:
@@ -93,43 +84,98 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.thread_time() - began
 
 
+class _Progress:
+    """What a run has come to, as its callbacks see it. It holds no reference to the solver."""
+
+    def __init__(self) -> None:
+        self.points: list[Vector] = []  # The best comes last.
+        self.bound, self.nodes, self.checks = -math.inf, 0, 0
+        self.last_check = math.inf  # The run pauses after so many checks of its limits.
+        self.pause: futures.Future[tuple[None, float]] = futures.Future()
+        self.orders: queue.SimpleQueue[bool] = queue.SimpleQueue()  # Each says whether to go on.
+        self.is_stopped, self._began = False, 0.0
+
+    def run(self, call: Callable[[], Any]) -> None:
+        self._began = time.thread_time()
+        try:
+            call()
+        finally:
+            self.pause.set_result((None, time.thread_time() - self._began))
+
+    def improve(self, event: Any) -> None:
+        self.points.append(np.array(event.data_out.mip_solution))
+
+    def check(self, event: Any) -> None:
+        self.checks += 1
+        if self.checks >= self.last_check and not self.is_stopped:
+            self.bound, self.nodes = event.data_out.mip_dual_bound, event.data_out.mip_node_count
+            reached, self.pause = self.pause, futures.Future()
+            reached.set_result((None, time.thread_time() - self._began))
+            self.orders.get()
+            self._began = time.thread_time()
+        if self.is_stopped:
+            event.interrupt()
+
+
 class Highs(_Instance):
-    """Minimises costs @ z within the rows and the box. The results can be read after any ending."""
+    """Minimises costs @ z within the rows and the box. A run with integers can pause, and go on later."""
 
     def __init__(
         self, costs: Vector, rows: Rows, box: tuple[Vector, Vector], integers: Mask, tick: Tick
     ) -> None:
         super().__init__(tick)
-        self._is_mixed = bool(integers.any())
-        self._set({"mip_improving_solution_save": True})
+        self._is_mixed, self._progress, self.is_paused = bool(integers.any()), _Progress(), False
         self._load(costs, rows, box, integers)
-        self._highs.cbMipInterrupt.subscribe(_interrupter(self._stop))
+        self._highs.cbMipInterrupt.subscribe(self._progress.check)
+        self._highs.cbMipImprovingSolution.subscribe(self._progress.improve)
+
+    def close(self) -> None:
+        """End the run, if need be. Its results can still be read."""
+        self._progress.is_stopped, self.is_paused = True, False
+        self._progress.orders.put(False)
+        super().close()
 
     def suggest(self, point: Vector) -> None:
         known = self._module.HighsSolution()
         known.col_value = point.tolist()
         self._highs.setSolution(known)
 
-    def run(self, settings: Mapping[str, Any]) -> None:
-        self._set(settings)
-        self._run(self._highs.run)
+    def run(self, settings: Mapping[str, Any], checks: float = math.inf) -> None:
+        """Begin a run, or go on with a paused one, until it has checked its limits so often."""
+        progress = self._progress
+        progress.last_check = progress.checks + checks
+        if self.is_paused:
+            pause = progress.pause
+            progress.orders.put(True)
+        else:
+            self._set(settings)
+            pause = progress.pause = futures.Future()
+            self._thread.submit(progress.run, self._highs.run)
+        self._wait(pause)
+        self.is_paused = progress.pause is not pause
 
     def forget(self) -> None:
         self._highs.clearSolver()
 
     @property
+    def is_infeasible(self) -> bool:
+        return not self.is_paused and self._highs.getModelStatus() == self._kinds.kInfeasible
+
+    @property
     def is_cut_short(self) -> bool:
         limits = self._kinds.kTimeLimit, self._kinds.kSolutionLimit, self._kinds.kInterrupt
-        return self._highs.getModelStatus() in limits
+        return self.is_paused or self._highs.getModelStatus() in limits
 
     @property
     def points(self) -> list[Vector]:
         """The feasible points that were found, with the best first."""
-        highs = self._highs
-        points = [found.col_value for found in highs.getSavedMipSolutions()][:-1]
-        if highs.getInfo().primal_solution_status == self._module.kSolutionStatusFeasible:
-            points.append(highs.getSolution().col_value)
-        return [np.array(point) for point in reversed(points)]
+        highs, points = self._highs, self._progress.points[::-1]
+        if (
+            not self.is_paused
+            and highs.getInfo().primal_solution_status == self._module.kSolutionStatusFeasible
+        ):
+            points[:1] = [np.array(highs.getSolution().col_value)]
+        return points
 
     @property
     def duals(self) -> tuple[Vector, Vector] | None:
@@ -140,6 +186,8 @@ class Highs(_Instance):
     @property
     def bound(self) -> float:
         """A value that no point beats, to the tolerances of HiGHS."""
+        if self.is_paused:
+            return self._progress.bound if self._progress.bound < math.inf else -math.inf
         info = self._highs.getInfo()
         if self._highs.getModelStatus() == self._kinds.kOptimal:
             return float(info.mip_dual_bound if self._is_mixed else info.objective_function_value)
@@ -149,17 +197,14 @@ class Highs(_Instance):
 
     @property
     def nodes(self) -> int:
-        return max(0, int(self._highs.getInfo().mip_node_count))
+        return max(
+            0, self._progress.nodes if self.is_paused else self._highs.getInfo().mip_node_count
+        )
 
-
-def _interrupter(stop: threading.Event) -> Callable[[Any], None]:
-    """Return a callback that holds no reference to the solver, which can then be freed at once."""
-
-    def look_up(event: Any) -> None:
-        if stop.is_set():
-            event.interrupt()
-
-    return look_up
+    @property
+    def checks(self) -> int:
+        """How often HiGHS has checked its limits. That measures its work without a clock."""
+        return self._progress.checks
 
 
 class Vertex(NamedTuple):
@@ -209,7 +254,7 @@ class Simplex(_Instance):
         highs.changeColsCost(len(costs), self._columns, costs)
         if seconds < math.inf:
             self._set({"time_limit": highs.getRunTime() + seconds})  # Its clock is never reset.
-        vertex: Vertex = self._run(self._solved)
+        vertex: Vertex = self._wait(self._thread.submit(_timed, self._solved))
         return vertex
 
     def _solved(self) -> Vertex:

@@ -106,18 +106,29 @@ class CompiledModel:
         place = dict(zip(map(id, whole.rows), range(whole.own_rows), strict=False))
         kept = [place.get(id(row), -1) for row in rows]
         other = whole._with_rows(components, kept)
-        return other._cut_from(whole, kept, tick) if -1 not in kept and other.adopt(components) else None
+        return (
+            other._cut_from(whole, kept, tick)
+            if -1 not in kept and other.adopt(components)
+            else None
+        )
 
     def of_rows(self, kept: list[int]) -> CompiledModel:
         """Return the model of only these rows, which begin with the objective, and which always hold."""
-        components = replace(self.components, constraints=[self.rows[k] for k in kept[1:]], conditions={})
+        components = replace(
+            self.components, constraints=[self.rows[k] for k in kept[1:]], conditions={}
+        )
         if components.grey_boxes or components.complementarities:
             return CompiledModel(components, split_sums=self.split_sums)
         return self._with_rows(components, kept)._cut_from(self, kept, lambda: None)
 
     def _with_rows(self, components: Components, kept: list[int]) -> CompiledModel:
         other, rows = copy.copy(self), [components.objective, *components.constraints]
-        other._whole, other.components, other.rows, other.own_rows = self, components, rows, len(rows)
+        other._whole, other.components, other.rows, other.own_rows = (
+            self,
+            components,
+            rows,
+            len(rows),
+        )
         other._expressions = [self._expressions[row] for row in kept]
         return other
 

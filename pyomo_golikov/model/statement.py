@@ -70,10 +70,16 @@ class ModelStatement:
             problem = part.problem()
             problem = problem if whole.never_relaxed is None else with_integers(part, problem)
             place = {id(var): k for k, var in enumerate(compiled.variables)}
-            columns = np.array([place[id(var)] for var in part.variables[: part.own_columns]], np.intp)
+            columns = np.array(
+                [place[id(var)] for var in part.variables[: part.own_columns]], np.intp
+            )
             values = compiled.program.slots[compiled.functions.free_slots]
             rest = padded(np.nan_to_num(values, posinf=0.0, neginf=0.0), len(whole.start), 0.0)
-            options = self._options if isinstance(self._options.p0, float) else replace(self._options, p0=None)
+            options = (
+                self._options
+                if isinstance(self._options.p0, float)
+                else replace(self._options, p0=None)
+            )
             found = Part(ModelStatement(part, options), problem, columns, rest)
         self._parts = dict(list(self._parts.items())[1 - KEPT_PARTS :]) | {rows.tobytes(): found}
         return found

@@ -30,9 +30,9 @@ class Conditions:
         """Return by row whether it must hold at every point of the box."""
         return np.append(self.met_in(box), True)[self.by_row]
 
-    def meeting(self, condition: int, box: Box) -> Box:
-        """Return the part of the box in which this condition is met. Its ends may cross."""
-        own, box = self.off.owners == condition, Box(box.lower.copy(), box.upper.copy())
+    def meeting(self, conditions: Mask, box: Box) -> Box:
+        """Return the part of the box in which these conditions are met. Its ends may cross."""
+        own, box = conditions[self.off.owners], Box(box.lower.copy(), box.upper.copy())
         columns, are_ones = self.off.columns[own], self.off.slopes[own] < 0
         box.lower[columns[are_ones]], box.upper[columns[~are_ones]] = 1.0, 0.0
         return box

@@ -29,7 +29,9 @@ class Guarding(NamedTuple):
 
     columns: Indices
     ranges: Range
-    owners: Indices  # By tie, this is the place of its guard. The ties follow the problem's own rows.
+    owners: (
+        Indices  # By tie, this is the place of its guard. The ties follow the problem's own rows.
+    )
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,9 @@ class Terms:
     limits: Range  # They go by the outputs of `graph`.
     functions: Functions
     meanings: Graph  # It has the same outputs as `functions`.
-    graph: Graph  # Its outputs are the rows, each nonlinear term minus its name, and the conditions.
+    graph: (
+        Graph  # Its outputs are the rows, each nonlinear term minus its name, and the conditions.
+    )
     columns: Indices  # These are the nodes of z in both graphs.
     products: Indices  # Its three rows hold the columns of each product and of its two factors.
     curves: Curves
@@ -63,7 +67,9 @@ class Terms:
     def rows(self) -> Rows:
         """The rows, with no limits on those that have a condition."""
         limits = tuple(side[: len(self.constants)] - self.constants for side in self.limits)
-        limits = where(self.conditions.by_row < 0, limits, EVERYTHING) if self.conditions else limits
+        limits = (
+            where(self.conditions.by_row < 0, limits, EVERYTHING) if self.conditions else limits
+        )
         return Rows.of(self.matrix, *limits)
 
     def objective(self, sense: float) -> tuple[Vector, float]:
@@ -109,6 +115,15 @@ class Terms:
             z[len(x) :] = self.functions.at(z).values
         return z
 
+    def errors_at(self, z: Vector, values: Vector) -> Vector:
+        """Return by name how far these values at z may be off, as log(1 + x) is for a tiny x."""
+        low, high = self._by_rounding.of_outputs(Box(z, z))
+        return np.maximum(high - values, values - low)
+
+    @functools.cached_property
+    def _by_rounding(self) -> Propagator:
+        return Propagator(self.meanings, self.columns)
+
     def bends(self, box: Box) -> Vector:
         """Return by name 1 if it is convex within the box, -1 if it is concave, and else 0."""
         box = box.padded(len(self.columns))
@@ -116,12 +131,12 @@ class Terms:
         return np.subtract(*facts.of(self.meanings.outputs)[3:5])
 
     @functools.cached_property
-    def _propagator(self) -> Propagator:
+    def propagator(self) -> Propagator:
         return Propagator(self.graph, self.columns, DOUBT)
 
     def excess(self, box: Box) -> Vector:
         """Return by side and row the most by which the row can pass its limit within the box."""
-        (lower, upper), (low, high) = self.limits, self._propagator.of_outputs(box)
+        (lower, upper), (low, high) = self.limits, self.propagator.of_outputs(box)
         found = np.array([lower - low, high - upper])[:, : len(self.constants)]
         return np.where(np.isnan(found), -INF, found * (1 + DOUBT))
 
@@ -131,29 +146,35 @@ class Terms:
         integers: Mask,
         objective: Range = EVERYTHING,
         rounds: int = ROUNDS,
-        unmet: int | None = None,
+        unmet: Mask | bool = False,
+        ignored: Indices | None = None,
     ) -> Box | None:
         """Return the bounds of the variables and names, or None if no point can lie in the box.
 
-        Only points count whose objective lies in the range `objective`, and that miss the condition `unmet`.
+        Only points count whose objective lies in the range `objective`, and that miss the conditions
+        `unmet`. No use is made of the rows `ignored`.
         """
         limits = lower, upper = tuple(side.copy() for side in self.limits)
         lower[0], upper[0] = objective
         box, integers = box.padded(len(self.columns)), self.integers(integers)
         if not (conditions := self.conditions):
-            return self._propagator.narrowed(box, limits, integers, rounds)
+            return self.propagator.narrowed(box, limits, integers, rounds)
+        if ignored is not None:
+            lower[ignored], upper[ignored] = EVERYTHING
         own = self.guards.columns
-        box.lower[own], box.upper[own] = common((box.lower[own], box.upper[own]), self.guards.ranges)
+        box.lower[own], box.upper[own] = common(
+            (box.lower[own], box.upper[own]), self.guards.ranges
+        )
         count, rows = len(conditions.off.upper), np.flatnonzero(conditions.by_row >= 0)
         kinds, given = conditions.by_row[rows], (lower[rows], upper[rows])
-        are_unmet, (least, most) = np.arange(count) == unmet, outwards(given, DOUBT)
+        are_unmet, (least, most) = np.zeros(count, bool) | unmet, outwards(given, DOUBT)
         for _ in range(CONDITION_ROUNDS):
             are_met = conditions.met_in(box)
             lower[rows], upper[rows] = where(are_met[kinds], given, EVERYTHING)
             lower[-count:] = np.where(are_unmet, conditions.off.upper + 1, -INF)
-            if not (found := self._propagator.narrowed(box, limits, integers, rounds)):
+            if not (found := self.propagator.narrowed(box, limits, integers, rounds)):
                 return None
-            low, high = self._propagator.of_outputs(box := found)
+            low, high = self.propagator.of_outputs(box := found)
             are_missed = accumulate(kinds, (low[rows] > most) | (high[rows] < least), count) > 0
             is_news = are_missed & ~are_unmet & (low[-count:] < conditions.off.upper + 0.5)
             if not (is_news.any() or (conditions.met_in(box) & ~are_met).any()):

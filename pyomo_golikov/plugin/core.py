@@ -87,7 +87,9 @@ class Core:
                 last = last.handed_over()
             try:
                 with no_garbage_collection():
-                    compiled, reused = _compiled(self._components(model, last, context), last, context)
+                    compiled, reused = _compiled(
+                        self._components(model, last, context), last, context
+                    )
                     problem = compiled.problem()
                 log.introduce(compiled, problem, bool(shown))
                 wants_duals = wants_duals or "dual" in compiled.components.imported()
@@ -215,7 +217,9 @@ class Core:
         return Outcome(result.status, details, context.budget.seconds, session)
 
 
-def _session(owner: object, model: Any, written: CompiledModel, solved: Solved, context: Context) -> Session:
+def _session(
+    owner: object, model: Any, written: CompiledModel, solved: Solved, context: Context
+) -> Session:
     compiled, problem, result = solved[:3]
     session = Session(owner, written, compiled, compiled.rows, compiled.variables, problem, result)
     if context.options.reuse:

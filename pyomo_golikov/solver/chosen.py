@@ -20,7 +20,9 @@ class Chosen:
         self._given, self.statement, self._part = given, statement, None
         if given.conditions:
             self._rows = np.flatnonzero(given.conditions.rows_in(Box(given.lower, given.upper)))
-            self.statement, self._part, self._columns, self._rest = statement.part(self._rows, given)
+            self.statement, self._part, self._columns, self._rest = statement.part(
+                self._rows, given
+            )
 
     def apply(self) -> Problem:
         given, part = self._given, self._part
@@ -46,12 +48,16 @@ class Chosen:
             return result
         x = padded(result.x[self._columns], len(part.start), 0.0)
         values = padded(result.values[self._rows], len(part.row_lower), 0.0)
-        return replace(result, x=x, values=values, multipliers=self._of_the_part(result.multipliers))
+        return replace(
+            result, x=x, values=values, multipliers=self._of_the_part(result.multipliers)
+        )
 
     def _of_the_part(self, given: Multipliers) -> Multipliers:
         if not (part := self._part):
             return given
-        sides = (padded(side[self._columns], len(part.start), 0.0) for side in (given.lower, given.upper))
+        sides = (
+            padded(side[self._columns], len(part.start), 0.0) for side in (given.lower, given.upper)
+        )
         return Multipliers(padded(given.rows[self._rows], len(part.row_lower), 0.0), *sides)
 
     def invert(self, result: Result) -> Result:

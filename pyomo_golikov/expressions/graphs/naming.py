@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from ...graph.canonical import HUGE_FACTOR, Canonical, by_cases
 from ...graph.draft import Draft
 from ...graph.graph import ONE, SUM, Graph, Group, Scaled, Sums
-from ...graph.intervals import INF
-from ...graph.kinds import Comparison, Extreme, Operation
-from ...graph.operations import ABS, BRANCH, EXP, LOG, POWER, PRODUCT, QUOTIENT, SQUARE
+from ...graph.intervals import EVERYTHING, INF
+from ...graph.kinds import Comparison, Extreme, Operation, UnaryFunction
+from ...graph.operations import ABS, BRANCH, EXP, LOG, POWER, PRODUCT, QUOTIENT, ROOT, SQUARE
 from ...graph.passes.convexity import Convexity
 from ...graph.passes.guards import Guards
 from ...graph.propagation import padded
@@ -68,10 +68,41 @@ class Namer:
         is_term = draft.counts[terms.nodes] > 0
         is_joined = is_term & kept_whole[chosen][owners]
         joined = draft.add_up(Sums(owners, terms).take(is_joined), len(rows.nodes))
-        terms.put(own := is_term & ~is_joined, self._named(terms.take(own)))
+        self._split_norms(np.unique(terms.nodes[draft.is_a(terms.nodes, ROOT) & ~is_joined]))
+        terms.put(own := is_term & ~is_joined, self._named(self._of_one_column(terms.take(own))))
         joined.put(own := joined.nodes != ONE, self._named(joined.take(own)))
         others = draft.add_up(Sums(owners, terms).take(~is_joined), len(rows.nodes))
         self.rows.put(chosen, draft.plus(others, joined))
+
+    def _of_one_column(self, terms: Scaled) -> Scaled:
+        """Name the linear operand of each function that always bends one way, which makes it a curve."""
+        draft = self._draft
+        for operation in list(draft.operations):
+            if isinstance(operation, UnaryFunction) and operation.curvature(EVERYTHING):
+                (own,) = draft.is_a(terms.nodes, operation).nonzero()
+                owners, (parts, _) = draft.linear_forms(draft.operand(terms.nodes[own], 0))
+                is_linear = accumulate(owners, draft.counts[parts], len(own)) == 0
+                if len(own := own[is_linear & (accumulate(owners, parts != ONE, len(own)) > 1)]):
+                    operands = self._named(draft.operand(terms.nodes[own], 0))
+                    terms.put(own, draft.as_given(operation, operands).times(terms.weights[own]))
+        return terms
+
+    def _split_norms(self, roots: Indices) -> None:
+        """Tie each root t of a sum of squares u² to the sum of the convex terms u²/t, which it equals.
+
+        Their tangents close in on a cone far sooner than its own (Vielma et al., 2017).
+        """
+        draft = self._draft
+        owners, parts = draft.linear_forms(draft.operand(roots, 0))
+        is_square = (draft.is_a(parts.nodes, SQUARE) | (parts.nodes == ONE)) & (parts.weights > 0)
+        counts = np.bincount(owners, minlength=len(roots))
+        is_norm = (accumulate(owners, is_square, len(roots)) == counts) & (counts > 2)
+        if not is_norm.any():
+            return
+        owners, parts = (is_norm.cumsum() - 1)[owners[is_norm[owners]]], parts.take(is_norm[owners])
+        norms = self._named(Scaled.of(roots[is_norm]))
+        shares = self._named(draft.as_given(QUOTIENT, parts, norms.take(owners)))
+        self._ties.append(draft.minus(draft.add_up(Sums(owners, shares), len(norms.nodes)), norms))
 
     def _copied(self, expressions: Scaled) -> Scaled:
         return expressions.within(self._draft.images(self._graph.part(expressions)))
@@ -214,7 +245,9 @@ class Namer:
         draft, count, conditions = self._draft, len(guards.ranges[0]), problem.conditions
         first, width = len(self._graph.leaves) - count, len(problem.start)
         own_ties = problem.own_rows + np.unique(guards.owners, return_index=True)[1]
-        self._meanings.insert(0, draft.plus(self.rows.take(own_ties), Scaled.of(draft.leaves[first:][:count])))
+        operands = draft.linear_forms(self.rows.take(own_ties))
+        operands = operands.take(operands.terms.nodes != draft.leaves[first + operands.owners])
+        self._meanings.insert(0, draft.add_up(operands, count))
         # A linear model gets an idle name, so that it needs no case of its own.
         is_idle = len(draft.leaves) == first and not incomplete.any()
         unknown = self._unknown(int(incomplete.sum()) + is_idle)
@@ -243,7 +276,10 @@ class Namer:
             off, by_row = conditions.off, np.concatenate([conditions.by_row, guards.conditions])
             sums = Sums(off.owners, Scaled(draft.leaves[self._columns[off.columns]], off.slopes))
             outputs = Scaled.joined([outputs, draft.add_up(sums, len(off.upper))])
-            lower, upper = padded(lower, len(outputs.nodes), -INF), padded(upper, len(outputs.nodes), INF)
+            lower, upper = (
+                padded(lower, len(outputs.nodes), -INF),
+                padded(upper, len(outputs.nodes), INF),
+            )
             conditions = Conditions(padded(by_row, len(rows.nodes), ALWAYS), off)
         left, right = (column_of[draft.operand(meanings.nodes, k).nodes] for k in (0, 1))
         products = np.array([column_of[names.nodes], left, right])

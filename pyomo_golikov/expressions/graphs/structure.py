@@ -219,4 +219,6 @@ def _certain(graph: Graph, problem: Problem) -> tuple[Graph, Range]:
     if not problem.conditions:
         return graph, problem.limits
     is_certain = problem.conditions.by_row == ALWAYS
-    return graph.part(graph.outputs.times(1.0 * is_certain)), where(is_certain, problem.limits, EVERYTHING)
+    return graph.part(graph.outputs.times(1.0 * is_certain)), where(
+        is_certain, problem.limits, EVERYTHING
+    )

@@ -36,7 +36,9 @@ def guarded(graph: Graph, ranges: Range, conditions: Indices) -> Guards:
             place, may_leave, rests[:, group.nodes] = _against_the_domain(group, ranges)
             places[group.nodes[may_leave & ~is_safe[group.nodes]]] = place
     (rows,) = (conditions >= 0).nonzero()
-    users, below = graph.below_each(graph.outputs.nodes[rows[: len(rows) * (places.max() >= 0)]], BRANCH)
+    users, below = graph.below_each(
+        graph.outputs.nodes[rows[: len(rows) * (places.max() >= 0)]], BRANCH
+    )
     pairs = np.unique((conditions[rows[users]] * graph.size + below)[places[below] >= 0])
     nodes, owners = np.unique(pairs % graph.size, return_inverse=True)
     if not len(nodes):

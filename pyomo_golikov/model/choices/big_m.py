@@ -44,5 +44,7 @@ def with_big_m(components: Components) -> Components:
             if limit is not None and big < np.inf:
                 slack = ProductExpression((-sign * (SPARE * big if big > 0 else 1.0), off))
                 limits = (limit, None) if sign < 0 else (None, limit)
-                rows.append(Restated(owner_of(row), limits[0], SumExpression([body, slack]), limits[1]))
+                rows.append(
+                    Restated(owner_of(row), limits[0], SumExpression([body, slack]), limits[1])
+                )
     return replace(components, constraints=rows, conditions={}, is_restated=True)

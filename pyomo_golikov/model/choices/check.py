@@ -69,7 +69,10 @@ class WrittenModel:
         )
         is_in_doubt &= np.isfinite(self._problem.row_lower) | np.isfinite(self._problem.row_upper)
         for row in np.flatnonzero(is_in_doubt[: compiled.own_rows]).tolist():
-            if hasattr(own := compiled.rows[row], "ctype") and id(own) not in compiled.components.conditions:
+            if (
+                hasattr(own := compiled.rows[row], "ctype")
+                and id(own) not in compiled.components.conditions
+            ):
                 yield own
         for rule, disjuncts in compiled.components.rules:
             if all(point.of(one.binary_indicator_var).value for one in disjuncts):
@@ -139,7 +142,9 @@ class _Point:
     def _apply(self, node: Any, args: list[_Sized] | None) -> _Sized:
         if args is None:
             return self._leaf(node)
-        if id(node) in self._atoms:  # The rows of this relation have been checked, with their tolerance.
+        if (
+            id(node) in self._atoms
+        ):  # The rows of this relation have been checked, with their tolerance.
             return _Sized(bool(self.of(self._atoms[id(node)]).value))
         values = [arg.value for arg in args]
         if node.is_named_expression_type():

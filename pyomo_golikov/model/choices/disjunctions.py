@@ -29,7 +29,9 @@ def without_choices(found: Components, earlier: Components | None, tick: Tick) -
     rows, objective = reader.rows, found.objective
     if reader.tables and objective is not None and hasattr(objective, "ctype"):
         body = reader.tables.replaced_in(objective.expr, EVERYWHERE)
-        objective = objective if body is objective.expr else rows.restated(objective, None, body, None)
+        objective = (
+            objective if body is objective.expr else rows.restated(objective, None, body, None)
+        )
     grey_rows = [row for box in found.grey_boxes for row in box.rows]  # They must stay the last.
     return replace(
         found,

@@ -58,9 +58,13 @@ def conditions_of(compiled: CompiledModel) -> Conditions | None:
         return None
     distinct = {id(condition): condition for condition in given.values()}
     number = dict(zip(distinct, range(len(distinct)), strict=True))
-    by_row = [number.get(id(given.get(id(row))), ALWAYS) for row in compiled.rows[: compiled.own_rows]]
+    by_row = [
+        number.get(id(given.get(id(row))), ALWAYS) for row in compiled.rows[: compiled.own_rows]
+    ]
     place = {id(var): k for k, var in enumerate(compiled.variables)}
-    entries = [(k, place[id(var)], value) for k, own in enumerate(distinct.values()) for var, value in own]
+    entries = [
+        (k, place[id(var)], value) for k, own in enumerate(distinct.values()) for var, value in own
+    ]
     owners, columns, values = np.array(entries, np.intp).T
     limits = np.full(len(distinct), -np.inf), -accumulate(owners, values, len(distinct))
     return Conditions(np.array(by_row), Rows(owners, columns, 1.0 - 2 * values, *limits))

@@ -59,13 +59,17 @@ class Logic:
         except RecursionError:
             raise ModelError(f"LogicalConstraint '{rule.name}' is nested too deeply.") from None
 
-    def _as_a_count(self, rule: Any, node: Any, asked: Asked) -> tuple[int | None, list[Any], int | None]:
+    def _as_a_count(
+        self, rule: Any, node: Any, asked: Asked
+    ) -> tuple[int | None, list[Any], int | None]:
         """Return the fewest and the most of some truth values that may be 1 if the node is true."""
         if not isinstance(node, logical.BooleanExpression):
             return 1, [self._truth(rule, node, asked)], None
         least, args, most = _count_of(rule, node)
         opposite = frozenset(1 - value for value in asked)
-        own = (asked if least is not None else NEITHER) | (opposite if most is not None else NEITHER)
+        own = (asked if least is not None else NEITHER) | (
+            opposite if most is not None else NEITHER
+        )
         if isinstance(node, (logical.ImplicationExpression, logical.EquivalenceExpression)):
             first = 1 - self._truth(rule, args[0], frozenset(1 - value for value in own))
             return least, [first, self._truth(rule, args[1], own)], most
@@ -109,7 +113,9 @@ class Logic:
             parts = list(zip(args, args[1:], strict, strict=False))
         for k, (low, high, is_strict) in enumerate(parts):
             if (id(node), k) not in self._inequalities:
-                holds = int(number(low) <= number(high))  # The user's values are the first candidate.
+                holds = int(
+                    number(low) <= number(high)
+                )  # The user's values are the first candidate.
                 self._inequalities[id(node), k] = self._rows.var(rule, Binary, (0, 1), holds)
             truths.append(binary := self._inequalities[id(node), k])
             for value in sorted(asked):

@@ -9,7 +9,10 @@ from ..reading.components import Components, find_components
 
 
 def restated_components(
-    model: Any, is_relaxed: bool = False, earlier: Components | None = None, tick: Tick = lambda: None
+    model: Any,
+    is_relaxed: bool = False,
+    earlier: Components | None = None,
+    tick: Tick = lambda: None,
 ) -> Components:
     """Return the components. If the model `is_relaxed`, its binaries may be fractional.
 

@@ -41,7 +41,8 @@ def expressions_of(constraints: Sequence[Any]) -> list[Any]:
     plain = {
         cls
         for cls in classes
-        if issubclass(cls, (ScalarConstraint, Restated)) or getattr(cls, "body", None) is ConstraintData.body
+        if issubclass(cls, (ScalarConstraint, Restated))
+        or getattr(cls, "body", None) is ConstraintData.body
     }
     return [
         row._expr  # its property would be a fiftieth of a re-solve

@@ -119,7 +119,11 @@ class Log(Observer):
         phi = [own if isinstance(own, str) else "own phi" for own in (options.phi_eq, options.phi)]
         self.say(f"golikov {__version__}: method {options.method}, with {phi[0]} and {phi[1]}.")
         self.say(", ".join(map(count, sizes(problem), nouns)) + ".")
-        if is_shown and len(problem.functions.jacobian_rows) <= LARGEST_LOGGED_STRUCTURE:
+        if (
+            is_shown
+            and not compiled.components.conditions
+            and len(problem.functions.jacobian_rows) <= LARGEST_LOGGED_STRUCTURE
+        ):
             self.say(structure_for_log(compiled, problem))
         self.say("")
 

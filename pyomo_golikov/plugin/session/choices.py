@@ -190,10 +190,15 @@ class Choices:
         compiled, context, found = self._compiled, self._context, self.searched.relaxation
         if not compiled.components.conditions:
             return found and Solved(compiled, self._problem, found, context, False)
-        if self._problem.never_relaxed is not None or not (options := context.budget.left(context.options)):
+        if self._problem.never_relaxed is not None or not (
+            options := context.budget.left(context.options)
+        ):
             return None
         compiled = CompiledModel(with_big_m(compiled.components))
-        problem, silent = compiled.problem(), Context.silent(replace(options, p0=None), context.hooks)
+        problem, silent = (
+            compiled.problem(),
+            Context.silent(replace(options, p0=None), context.hooks),
+        )
         with contextlib.suppress(EvaluationError):
             return Prepared(ModelStatement(compiled, silent.options)).solve(problem, silent)
         return None

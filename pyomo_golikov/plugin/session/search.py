@@ -213,7 +213,9 @@ def _solved_from(compiled: CompiledModel, problem: Problem, x: Vector, options: 
 
 def _compile(build: Copier, options: Options) -> tuple[Any, CompiledModel, Problem, Options]:
     """Prepare a worker. The model is returned too, since its components hold it only weakly."""
-    compiled = CompiledModel(restated_components(model := build(), is_relaxed=True), split_sums=options.may_rewrite)
+    compiled = CompiledModel(
+        restated_components(model := build(), is_relaxed=True), split_sums=options.may_rewrite
+    )
     return model, compiled, compiled.problem(), options
 
 

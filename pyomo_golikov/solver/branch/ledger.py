@@ -20,10 +20,12 @@ from .frontier import Frontier, Proved
 from .points.store import Points
 
 BIG_M = 100.0  # An integer has leverage where its term can be so many times the rest of its row.
-PROPAGATION_WORK = (
-    2.0  # Passing ranges through the rows costs about as much as this many Newton steps.
+GROUPS_PER_STEP = (
+    6  # Passing ranges through so many groups of nodes costs as much as a Newton step.
 )
-ITERATIONS_PER_STEP = 10  # So many simplex iterations cost about as much as a Newton step.
+QUICK_ROUNDS = 5  # What only guides a heuristic gets so many rounds of propagation.
+PIVOTS_PER_STEP = 12  # So many simplex iterations cost about as much as a small Newton step.
+STEP_ENTRIES = 2000  # So many entries of the Jacobian double the cost of a Newton step.
 
 
 class Ledger:
@@ -33,6 +35,12 @@ class Ledger:
         assert problem.integers is not None
         self.problem, self.context, self.options = problem, context, context.options
         self.integers: Mask = problem.integers
+        # The model only has a meaning if the binaries of its conditions are whole, and some others.
+        columns = problem.conditions.off.columns if problem.conditions else []
+        self.switches = np.isin(np.arange(len(self.integers)), columns)
+        self.never_relaxed = self.switches | (
+            False if problem.never_relaxed is None else problem.never_relaxed
+        )
         self.terms, self.bends = named_terms(problem, factored=True)
         self.conditional = ConditionalRows(self.terms, problem)
         self.sizes = sizes_of(problem)
@@ -42,6 +50,8 @@ class Ledger:
         self.points = Points(problem, self.options, self.terms, self.sizes)
         self.frontier = Frontier()
         self.nodes, self.work = 0, 0.0
+        # A Newton step on this model costs so many times as much as one on a small model.
+        self.step_cost = 1 + len(problem.functions.jacobian_rows) / STEP_ENTRIES
         self.random = np.random.default_rng(self.options.seed)
         self.proposed: Vector | None = None  # This is the best point of the last master.
         self.far: Vector | None = None  # A relaxation has run away to here.
@@ -62,14 +72,18 @@ class Ledger:
 
     def propagated(self, box: Box, most: float = INF, rounds: int = ROUNDS) -> Box | None:
         """Return what the rows imply for all columns where the objective is at `most` this."""
-        self.work += PROPAGATION_WORK
-        sense = self.problem.sense
+        self.context.budget.check_time()
+        sense, before = self.problem.sense, self.terms.propagator.groups_done
         objective = between(-sense * INF, sense * most) if sense else (-INF, INF)
-        return self.terms.narrowed(box, self.integers, objective, rounds)
+        found = self.terms.narrowed(box, self.integers, objective, rounds)
+        self.work += (self.terms.propagator.groups_done - before) / GROUPS_PER_STEP
+        return found
 
     def narrowed(self, box: Box) -> Box | None:
         """Return the box with what the rows imply for its integers, or None if it is empty."""
-        return (implied := self.propagated(box)) and self.with_integers_of(implied, box)
+        return (implied := self.propagated(box, rounds=QUICK_ROUNDS)) and self.with_integers_of(
+            implied, box
+        )
 
     def with_integers_of(self, other: Box, box: Box) -> Box:
         n = len(self.integers)
@@ -84,10 +98,7 @@ class Ledger:
 
     def may_relax(self, box: Box) -> bool:
         """Return whether the model means anything with the open integers of this box fractional."""
-        is_open, problem = self.open_in(box), self.problem
-        if problem.conditions and is_open[problem.conditions.off.columns].any():
-            return False
-        return problem.never_relaxed is None or not (problem.never_relaxed & is_open).any()
+        return not (self.open_in(box) & self.never_relaxed).any()
 
     def fractions(self, z: Vector) -> Vector:
         """Return how far each integer is from whole. Beside a big M, that counts for more."""
@@ -102,6 +113,10 @@ class Ledger:
         """Keep the log and the limits while HiGHS works."""
         self.show()
         self.context.budget.tick(seconds)
+
+    def count_pivots(self, count: float) -> None:
+        """Add iterations of the simplex method to the work. Beside a large model's steps they are cheap."""
+        self.work += count / (PIVOTS_PER_STEP * self.step_cost)
 
     def count_node(self) -> None:
         self.context.budget.check_time()

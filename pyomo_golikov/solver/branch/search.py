@@ -30,6 +30,7 @@ from .points.subproblems import Subproblems
 from .tree import Tree
 from .turns import Part, Turns
 
+NEIGHBOUR_WEIGHT = 6  # Trying the choices of the disjuncts in turn gets this much further weight.
 NARROW = 1e-5  # A range below this share of its size has been divided down to a point.
 
 
@@ -53,10 +54,13 @@ class Search:
         try:
             if (x := self._begin(first)) is not None:
                 self._tree = Tree(ledger, solves, x)
-                with contextlib.closing(self._tree):
-                    stop = self._take_turns(self._tree, x)
+                outer = OuterApproximation(ledger, solves, x)
+                with contextlib.closing(self._tree), contextlib.closing(outer):
+                    stop = self._take_turns(self._tree, outer, x)
             solves.finish_the_best()
-            root = None if points.best or ledger.problem.conditions else solves.root  # It may name a conflict.
+            root = (
+                None if points.best or ledger.problem.conditions else solves.root
+            )  # It may name a conflict.
         except (Stop, KeyboardInterrupt) as ending:
             stop = Stop.status_of(ending)
             solves.keep_the_last_proposal()
@@ -88,32 +92,35 @@ class Search:
         best = ledger.points.best
         return root.x if root and root.status is not Status.UNBOUNDED else best.x if best else x
 
-    def _take_turns(self, tree: Tree, x: Vector) -> Status | None:
+    def _take_turns(self, tree: Tree, outer: OuterApproximation, x: Vector) -> Status | None:
         """Search until the end. Return a status if it is given up without a point or a finding."""
         ledger, solves, regions = self._ledger, self._solves, Regions(self._ledger)
         dives = ByRelaxations(ledger, solves, regions, lambda: tree.last)
-        outer, masters = (
-            OuterApproximation(ledger, solves, x),
-            ByMasters(ledger, solves, regions, x),
-        )
+        masters = ByMasters(ledger, solves, regions, x)
         first: list[Part] = [tree.step]
         later: list[Part] = [dives.start_again, dives.from_a_node]
         if solves.convex:
-            first, later = [outer.step], [tree.step, dives.step_aside]
-            (first if solves.has_a_root else later).append(dives.dive)
+            first, later = [outer.step], [tree.step, dives.step_aside, masters.choose_some]
+            first += [dives.dive] * solves.has_a_root
         elif ledger.integers.any():
             first = [dives.dive, tree.step, outer.step]
             later += [masters.choose_some, masters.hold_factors, dives.step_aside]
-        neighbours = Neighbours(ledger, solves) if ledger.problem.conditions else None
+        neighbours = Neighbours(ledger, solves, dives) if ledger.problem.conditions else None
         if neighbours:
-            (later if solves.convex else first).insert(0, neighbours.step)
+            first.insert(0, neighbours.step)
         turns = Turns(ledger, first, later, solves.convex is not None)
+        if neighbours:
+            turns.favour(neighbours.step, NEIGHBOUR_WEIGHT)
         while not (ledger.is_closed or outer.has_converged):
             if not (turns.has(tree.step) or (tree.stuck and turns.has(dives.start_again))):
                 break
             tried = neighbours.tried if neighbours and not turns.has(neighbours.step) else math.inf
             if turns.are_in_vain(tried) and self._may_give_up(tree):
-                has_conflict = not ledger.points.best and solves.root and solves.root.status is Status.INFEASIBLE
+                has_conflict = (
+                    not ledger.points.best
+                    and solves.root
+                    and solves.root.status is Status.INFEASIBLE
+                )
                 has_a_finding = (
                     ledger.points.best or has_conflict or not ledger.frontier.with_choices
                 )

@@ -20,7 +20,7 @@ from .points.subproblems import Subproblems
 ROOT_CUTS, NODE_CUTS = 25, 3  # The root and any other node get so many rounds of cuts.
 NODE_ROUNDS = 2  # Below the root, propagation gets so many rounds.
 TIGHTENED_EVERY = 6  # At every so many levels, linear programmes tighten the bounds.
-TIGHTENING_WORK = 300.0  # They may take so much work at a time.
+TIGHTENING_WORK = 300.0  # They may take as long as so many small Newton steps at a time.
 TIGHTENING_SHARE = 0.25  # Below the root, they get at most this share of the tree's work.
 UNBLAMED = 1e-6  # This blame puts the arguments of the terms that are met last in that order.
 SHRUNK = (
@@ -148,7 +148,7 @@ class Tree:
         if not blame.any():
             return None
         columns = np.argsort(-blame)[: np.count_nonzero(blame)]
-        tighter = self._relaxation.tightened(relaxed, columns, TIGHTENING_WORK)
+        tighter = self._relaxation.tightened(relaxed, columns, TIGHTENING_WORK / ledger.step_cost)
         self._work["tightening"] += ledger.work - before
         if not tighter:
             return replace(node, bound=NO_POINT)

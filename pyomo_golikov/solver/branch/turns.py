@@ -43,6 +43,9 @@ class Turns:
             math.inf,
         )  # These are the work and the gap then.
 
+    def favour(self, part: Part, weight: int) -> None:
+        self._finds[part] += weight
+
     def has(self, part: Part) -> bool:
         return part in self._work
 

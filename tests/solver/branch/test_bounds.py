@@ -101,11 +101,11 @@ def test_a_bound_holds_in_exact_arithmetic_for_any_duals(seed):
     exact = sum(Fraction(cost) * Fraction(value) for cost, value in zip(costs, z, strict=True))
     assert (
         exact - 1e-12 * np.abs(y) @ rows.terms_at(z)
-        <= certified(costs, rows, y, box).bound
+        <= certified(costs, rows, y, box, 0 * costs).bound
         <= exact
     )
-    assert certified(costs, rows, y * random.normal(size=4), box).bound <= exact
-    assert certified(0 * costs, rows, y, box).bound <= 0
+    assert certified(costs, rows, y * random.normal(size=4), box, 0 * costs).bound <= exact
+    assert certified(0 * costs, rows, y, box, 0 * costs).bound <= 0
 
 
 def test_a_small_cost_on_a_free_column_leaves_no_bound():
@@ -113,5 +113,5 @@ def test_a_small_cost_on_a_free_column_leaves_no_bound():
         Rows.of(np.array([[1.0, 0.0]]), np.zeros(1)),
         Box(np.full(2, -np.inf), np.full(2, np.inf)),
     )
-    assert certified(np.array([1.0, 0.0]), rows, np.ones(1), box).bound == 0
-    assert certified(np.array([1.0, 1e-20]), rows, np.ones(1), box).bound == -np.inf
+    assert certified(np.array([1.0, 0.0]), rows, np.ones(1), box, np.zeros(2)).bound == 0
+    assert certified(np.array([1.0, 1e-20]), rows, np.ones(1), box, np.zeros(2)).bound == -np.inf

@@ -6,9 +6,13 @@ left out until its condition is met, which is weak but true.
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from ....graph.intervals import INF, ROUNDING, common, hull
 from ....graph.propagation import Box
@@ -18,8 +22,11 @@ from ....nlp.conditions import ALWAYS
 from ....nlp.problem import Problem
 from ....nlp.terms import Terms
 
-PROBING_ENTRIES = 6e5  # Conditions are probed until their number times the model's entries reaches this.
+PROBING_ENTRIES = (
+    6e5  # Conditions are probed until their number times the model's entries reaches this.
+)
 PROBE_OVERHEAD = 4000  # A probe costs as much as so many further entries.
+FEWEST_PROBES = 10  # So many are always allowed.
 PROBE_ROUNDS = 8  # It gets so many rounds of propagation.
 
 
@@ -28,17 +35,23 @@ class ConditionalRows:
 
     def __init__(self, terms: Terms, problem: Problem) -> None:
         self._terms, self._problem, self._conditions = terms, problem, terms.conditions
-        self.private = np.full(len(terms.columns), ALWAYS)  # By column, only this condition uses it.
+        self.private = np.full(
+            len(terms.columns), ALWAYS
+        )  # By column, only this condition uses it.
         if not (conditions := terms.conditions):
             return
         count, off = len(terms.constants), conditions.off
-        limits = np.array([terms.constants - terms.limits[0][:count], terms.limits[1][:count] - terms.constants])
+        limits = np.array(
+            [terms.constants - terms.limits[0][:count], terms.limits[1][:count] - terms.constants]
+        )
         sides, rows = self._places = np.nonzero((limits < INF) & (conditions.by_row >= 0))
         self._kinds, self._limits = conditions.by_row[rows], limits[sides, rows]
         self._caps = np.full(len(rows), INF)  # No M need be larger than these.
         own, switches = _copies(terms.rows, rows), _copies(off, self._kinds)
         self._order = np.concatenate([own[0], switches[0]]).argsort(kind="stable")
-        self._pattern = [np.concatenate(pair)[self._order] for pair in zip(own[:2], switches[:2], strict=True)]
+        self._pattern = [
+            np.concatenate(pair)[self._order] for pair in zip(own[:2], switches[:2], strict=True)
+        ]
         self._slopes, self._switches = own[2] * (2 * sides - 1)[own[0]], switches
         self._find_the_private()
 
@@ -80,29 +93,68 @@ class ConditionalRows:
         if not conditions:
             return box
         assert integers is not None
-        cases: dict[int, Box | None] = {}
-        for k in self._worth_probing(box).tolist():
+        count, (waiting, ignored), cases = len(conditions.off.upper), self._batches(box), []
+        narrowed = functools.partial(
+            terms.narrowed, integers=integers, rounds=PROBE_ROUNDS, ignored=ignored
+        )
+        for batch in itertools.islice(waiting, self._most_probes):  # The list grows as it is read.
             tick()
-            cases[k] = met = terms.narrowed(conditions.meeting(k, box), integers, rounds=PROBE_ROUNDS)
-            if met and is_complete:
-                box = Box(*np.where(self.private == k, met, box))
-        for k, met in cases.items():
+            chosen = np.isin(np.arange(count), batch)
+            if met := narrowed(conditions.meeting(chosen, box)):
+                box = Box(*np.where(np.isin(self.private, batch) & is_complete, met, box))
+            if met or len(batch) == 1:
+                cases.append((chosen, met))
+            else:  # Some of them cannot be met.
+                waiting += np.array_split(batch, 2)
+        for chosen, met in cases:
             tick()
-            if unmet := terms.narrowed(box, integers, rounds=PROBE_ROUNDS, unmet=k):
-                self._caps = np.where(self._kinds == k, self._excess(unmet), self._caps)
+            if unmet := narrowed(box, unmet=chosen):
+                self._caps = np.where(chosen[self._kinds], self._excess(unmet), self._caps)
+            elif np.count_nonzero(chosen) > 1:
+                continue
             if not (either := hull(met, unmet) if met and unmet else met or unmet):
                 return None
             box = Box(*common(box, either))
         return terms.narrowed(box, integers)
 
-    def _worth_probing(self, box: Box) -> Indices:
-        """Return the conditions with a row that has no M, and then those with a nonlinear one."""
-        assert self._conditions
-        count, terms = len(self._conditions.off.upper), self._terms
-        lack_one = accumulate(self._kinds, self._excess(box) == INF, count) > 0
-        urgency = (2 * lack_one + self.are_nonlinear) * ~self._conditions.met_in(box)
-        most = int(PROBING_ENTRIES / (PROBE_OVERHEAD + terms.matrix.nnz))
-        return np.argsort(-urgency, kind="stable")[: min(most, np.count_nonzero(urgency))]
+    @property
+    def _most_probes(self) -> int:
+        return max(FEWEST_PROBES, int(PROBING_ENTRIES / (PROBE_OVERHEAD + self._terms.matrix.nnz)))
+
+    def _batches(self, box: Box) -> tuple[list[Indices], Indices | None]:
+        """Return the sets of conditions that are probed together, and the rows that are ignored meanwhile.
+
+        Only those with a nonlinear row, or with one that has no M, are probed. If there are many, the
+        rows that join the disjunctions are ignored, and one condition of each piece is taken at a time.
+        """
+        assert self._conditions and self._problem.integers is not None
+        terms, conditions, own = self._terms, self._conditions, self._terms.rows
+        lack_one = accumulate(self._kinds, self._excess(box) == INF, len(conditions.off.upper)) > 0
+        wanted = np.flatnonzero((lack_one | self.are_nonlinear) & ~conditions.met_in(box))
+        wanted = wanted[np.argsort(~lack_one[wanted], kind="stable")]
+        if len(wanted) <= self._most_probes:
+            return list(wanted[:, None]), None
+        is_a_choice = (
+            own.by_row((own.slopes != 1) | ~np.isin(own.columns, conditions.off.columns)) == 0
+        )
+        is_kept = (is_a_choice & (own.lower == 1)) | (conditions.by_row != ALWAYS)
+        is_kept[self._problem.own_rows :] = True
+        rows, n, functions = (
+            Rows.joined([own.only(is_kept), self.rows(box)]),
+            len(box.lower),
+            terms.functions,
+        )
+        tails = np.r_[n + rows.owners, terms.names[functions.jacobian_rows], conditions.off.columns]
+        first = conditions.off.columns[conditions.off.owners.searchsorted(np.arange(len(lack_one)))]
+        heads = np.r_[rows.columns, functions.jacobian_columns, first[conditions.off.owners]]
+        links = sp.coo_array((np.ones(len(tails)), (tails, heads)), (n + len(rows.lower),) * 2)
+        pieces = connected_components(links, directed=False)[1][first[wanted]]
+        order = pieces.argsort(kind="stable")
+        turns = np.arange(len(order)) - pieces[order].searchsorted(pieces[order])
+        batches = [
+            wanted[order[turns == k]] for k in range(min(turns.max() + 1, self._most_probes))
+        ]
+        return batches, np.flatnonzero(~is_kept)
 
     @property
     def are_nonlinear(self) -> Mask:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....graph.propagation import Box, padded
-from ....linalg.rows import Rows
+from ....graph.intervals import ROUNDING
+from ....graph.propagation import WHOLE, Box, padded
+from ....linalg.rows import NO_ROWS, Rows
 from ....linalg.vectors import (
+    Indices,
     Mask,
     Vector,
     accumulate,
@@ -50,7 +52,9 @@ def named_terms(problem: Problem, factored: bool) -> tuple[Terms, Vector]:
             bends = (terms := problem.structure.terms(problem, whole, factored)).bends(box)
             weights = terms.matrix[np.flatnonzero(whole)][:, terms.names].tocoo()
             own = terms.functions.nonlinear[weights.col]
-            if problem.conditions and len(terms.guards.columns):  # A guard may have changed the term.
+            if problem.conditions and len(
+                terms.guards.columns
+            ):  # A guard may have changed the term.
                 own &= problem.conditions.by_row[whole][weights.row] < 0
             bends[weights.col[own]] = (sides[whole][weights.row] * np.sign(weights.data))[own]
     return terms, bends
@@ -81,8 +85,28 @@ def sizes_at(units: Vector, integers: Mask, terms: Terms, z: Vector, box: Box) -
     return np.where(sizes > 0, sizes, 1.0)
 
 
+def _switches(rows: Rows, integers: Mask, box: Box) -> tuple[Indices, Vector]:
+    """Return by column a binary that can hold it at 0, or else -1, and the binary's value that does so.
+
+    That takes a row x <= U y or x <= U (1 - y). A term of such a column gets perspective cuts (Frangioni
+    and Gentile, 2006).
+    """
+    found, values = np.full(len(integers), -1), np.zeros(len(integers))
+    is_binary = integers & (box.lower == 0) & (box.upper == 1)
+    pairs = rows.only(np.bincount(rows.owners, minlength=len(rows.lower)) == 2)
+    for sign, limits in (1, pairs.upper), (-1, -pairs.lower):
+        columns, slopes = pairs.columns.reshape(-1, 2).T, sign * pairs.slopes.reshape(-1, 2).T
+        for (x, y), (a, b) in (columns, slopes), (columns[::-1], slopes[::-1]):
+            is_switched = (a > 0) & (b != 0) & is_binary[y] & ~integers[x] & (box.lower[x] == 0)
+            is_switched &= limits <= np.maximum(b, 0.0) * (1 + 2 * ROUNDING)
+            found[x[is_switched]], values[x[is_switched]] = y[is_switched], b[is_switched] > 0
+    return found, values
+
+
 class Cuts:
-    def __init__(self, terms: Terms, bends: Vector, integers: Mask, box: Box) -> None:
+    def __init__(
+        self, terms: Terms, bends: Vector, integers: Mask, box: Box, conditional: Rows = NO_ROWS
+    ) -> None:
         self._terms, self._bends, self._box, self._names = terms, bends, box, terms.names
         functions, count = terms.functions, len(bends)
         self._integers = padded(integers, len(box.lower), False)
@@ -91,9 +115,23 @@ class Cuts:
         self._is_curve = (np.bincount(rows, minlength=count) == 1) & functions.nonlinear
         self._arguments = np.zeros(count, np.intp)
         self._arguments[rows] = columns
-        owners = np.concatenate([np.arange(count), rows])  # Each cut begins with its name.
+        # By curve, this is the binary that holds its argument at 0 if it has the value `off`, or else -1.
+        switches, values = _switches(Rows.joined([terms.rows, conditional]), self._integers, box)
+        self._switches, self._off = (
+            np.where(self._is_curve, switches[self._arguments], -1),
+            values[self._arguments],
+        )
+        self._at_zero = functions.at(np.zeros(len(box.lower))).values
+        self._switches[~np.isfinite(self._at_zero)] = -1
+        (self._switched,) = switched = np.nonzero(self._switches >= 0)
+        owners = np.concatenate(
+            [np.arange(count), rows, *switched]
+        )  # Each cut begins with its name.
         self._order = order = owners.argsort(kind="stable")
-        self._pattern = owners[order], np.concatenate([terms.names, columns])[order]
+        self._pattern = (
+            owners[order],
+            np.concatenate([terms.names, columns, self._switches[switched]])[order],
+        )
 
     def tangents(self, z: Vector, sizes: Vector | None = None, chosen: Mask | None = None) -> Rows:
         """Return the tangents at z of the convex and concave terms.
@@ -103,9 +141,15 @@ class Cuts:
         """
         functions, bends, names = self._terms.functions, self._bends, self._names
         rows, columns = functions.jacobian_rows, functions.jacobian_columns
-        given, z = z[names], clipped(z, *self._box)
+        given, z, own = z, z.copy(), self._switched
+        on = np.abs(
+            given[self._switches[own]] - self._off[own]
+        )  # With a switch that is partly on, the best tangent is at x/y.
+        z[self._arguments[own]] = given[self._arguments[own]] / np.where(on > WHOLE, on, 1.0)
+        z = clipped(z, *self._box)
         at_z, (lower, upper) = functions.at(z), self._box
         values, slopes = at_z.values, at_z.strict_jacobian()
+        errors = self._terms.errors_at(z, values)
         kept = (bends != 0) & self._are_tangents(z, values, slopes)
         is_stepped = self._is_curve & (self._integers & (lower < upper))[self._arguments]
         if is_stepped.any():
@@ -121,12 +165,19 @@ class Cuts:
         parts, count = slopes * z[columns], len(values)
         # Far from 0 the terms of an offset cancel, and their rounding must not cut a point off.
         rounding = LIMIT_ROUNDING * (np.abs(values) + accumulate(rows, np.abs(parts), count))
-        offsets = values - accumulate(rows, parts, count) - bends * rounding
+        offsets = values - accumulate(rows, parts, count) - bends * (rounding + errors)
         kept &= np.isfinite(offsets) & (True if chosen is None else chosen)
+        # Switched off, the term has its value at 0, so the cut need only fall to the tangent when it is on.
+        own, limits = self._switched, bends * offsets
+        at_zero = bends[own] * self._at_zero[own] - (rounding + errors)[own]
+        falls = np.maximum(at_zero - limits[own], 0.0)
+        limits[own] += falls * (1 - self._off[own])
+        falls *= 1 - 2 * self._off[own]
+        entries = np.concatenate([bends, -bends[rows] * slopes, falls])[self._order]
+        cuts = Rows(*self._pattern, entries, limits, np.full(count, np.inf))
         if sizes is not None:
-            kept &= bends * (values - given) > VIOLATED * sizes[names]
-        entries = np.concatenate([bends, -bends[rows] * slopes])[self._order]
-        return Rows(*self._pattern, entries, bends * offsets, np.full(count, np.inf)).only(kept)
+            kept &= limits - cuts.at(given) > VIOLATED * sizes[names]
+        return cuts.only(kept)
 
     def _are_tangents(self, z: Vector, values: Vector, slopes: Vector) -> Mask:
         """Return by name whether the plane holds a little further into the box.

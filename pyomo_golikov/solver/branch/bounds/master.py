@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,18 @@ from ....linalg.rows import NO_ROWS, Rows
 from ....linalg.vectors import Mask, Vector
 from ....nlp.terms import Terms
 from ..frontier import NO_POINT, Proved
-from ..ledger import ITERATIONS_PER_STEP, Ledger
+from ..ledger import Ledger
 from .conditioning import Conditioned, conditioned
 
-CALL_WORK = 30  # A call of HiGHS costs about as much as this many Newton steps.
-ENTRIES_PER_STEP = 30  # Its presolve and its cuts add one for so many entries.
+CALL_PIVOTS = (
+    300  # A call of HiGHS costs about as much as so many iterations of its simplex method.
+)
+ENTRY_PIVOTS = 0.5  # Its presolve and its cuts add so many for each entry.
+# A paused run cannot tell its iterations. It has made about so many for each check of its limits, and
+# one more for so many entries.
+CHECK_PIVOTS, CHECK_ENTRIES = 20, 100
 MOST_NODES = 2**31 - 1  # This is the largest limit that HiGHS takes.
-# These settings halve the time of a series of like masters, whose good points are known already.
+# These settings halve the time of a master whose good points are known already, or are easy to find.
 LEAN = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -41,6 +47,65 @@ class Answer(NamedTuple):
     is_loosened: bool = False  # Some rows were too badly scaled to go into a proof as they are.
 
 
+class Run:
+    """One solve of a master. It can pause while others work, and loses nothing by that."""
+
+    def __init__(self, ledger: Ledger, model: Conditioned | None, n: int, is_proof: bool) -> None:
+        """Set up a model, which is None if its rows leave no point. The first n columns are wanted."""
+        self._ledger, self._model, self._n, self._is_proof = ledger, model, n, is_proof
+        self._highs = model and Highs(
+            model.costs, model.rows, model.box, model.integers, ledger.tick
+        )
+        self._pivots = 0.0  # So many have been added to the work.
+        self.settings: dict[str, Any] = {
+            "time_limit": ledger.seconds_left,
+            "mip_max_nodes": int(min(ledger.options.max_nodes - ledger.nodes + 1, MOST_NODES)),
+            "random_seed": ledger.options.seed % MOST_NODES,
+        }
+        ledger.count_pivots(CALL_PIVOTS)
+
+    def suggest(self, z: Vector) -> None:
+        if self._highs and self._model:
+            self._highs.suggest((z - self._model.origin) / self._model.units)
+
+    def advance(self, checks: float) -> Answer:
+        """Go on until HiGHS has checked its limits so often."""
+        if (highs := self._highs) and self._model:
+            highs.run(self.settings, checks)
+            if self._is_proof and highs.is_infeasible and "presolve" not in self.settings:
+                # Its presolve is the likeliest cause of a false finding, so that is checked without.
+                highs.forget()
+                self.settings["presolve"] = "off"
+                highs.run(self.settings, checks)
+            entries = len(self._model.rows.slopes)
+            pivots = (
+                highs.checks * (CHECK_PIVOTS + entries / CHECK_ENTRIES) + ENTRY_PIVOTS * entries
+            )
+            pivots = max(pivots, self._pivots, 0 if highs.is_paused else highs.iterations)
+            self._ledger.count_pivots(pivots - self._pivots)
+            self._pivots = pivots
+        return self._answer()
+
+    def close(self) -> Answer:
+        """End the run. If a limit has ended the search, that can still use its best point and its bound."""
+        if self._highs:
+            self._highs.close()
+        return self._answer()
+
+    def _answer(self) -> Answer:
+        highs, model, ledger = self._highs, self._model, self._ledger
+        if not (highs and model):
+            return Answer([], NO_POINT)
+        points = [(model.origin + model.units * point)[: self._n] for point in highs.points]
+        if points and model.integers.any():
+            ledger.proposed = points[0][: len(ledger.integers)]
+        bound = highs.bound / model.factor + model.offset - model.rounding
+        bound = Proved(highs.bound if math.isinf(highs.bound) else bound)
+        return Answer(
+            points, bound, not highs.is_cut_short, highs.nodes, model.rounding, model.is_loosened
+        )
+
+
 class Extension(NamedTuple):
     """Further rows, with further columns that lie between 0 and 1."""
 
@@ -56,7 +121,6 @@ class Master:
         self.sizes = sizes  # These are the sizes within the box of the last solve.
         self._costs, self._offset = terms.objective(ledger.problem.sense)
         self._rows = [terms.rows]
-        self._is_one_of_many = ledger.problem.functions.nonlinear.any()
         self.extension: Extension | None = None
         self.confine_objective(-math.inf, math.inf)
 
@@ -76,60 +140,45 @@ class Master:
         row = Rows.of(signs[None], np.array([1 + signs @ np.round(x)]))
         return bool(signs[is_open].all() and self.add(row))
 
-    def solve(
+    def propose(
         self,
         box: Box,
-        gap: float = 0.0,
-        *,
-        is_relaxed: bool = False,
-        is_proof: bool = False,
-        nodes: float = math.inf,
-        start: Vector | None = None,
+        gap: float,
+        nodes: int,
         costs: Vector | None = None,
+        is_lean: bool = False,
+        is_relaxed: bool = False,
     ) -> Answer:
-        """Solve within a box to a relative gap.
+        """Solve for the sake of the points, with at most so many nodes. `costs` replace the objective."""
+        with contextlib.closing(self._begun(box, gap, costs, is_relaxed, False)) as run:
+            run.settings |= {"mip_max_nodes": nodes} | (LEAN if is_lean else {})
+            return run.advance(math.inf)
 
-        A solve that `is_proof` is wanted for its bound, and any other for its points. `costs` take the
-        place of the objective.
-        """
-        ledger, best, n = self._ledger, costs is None and self._ledger.points.best, len(self._sizes)
-        ledger.context.budget.check_time()
-        ledger.work += CALL_WORK
-        if not (model := self._conditioned(box, self._costs if costs is None else costs, is_proof)):
-            return Answer([], NO_POINT)
-        self.sizes = model.sizes[:n]
-        highs = Highs(
-            model.costs, model.rows, model.box, model.integers & (not is_relaxed), ledger.tick
-        )
-        # HiGHS is not told of the objective's constant, so a known point gives the gap its size.
-        settings = {
-            "time_limit": ledger.seconds_left,
-            "mip_rel_gap": 0.0 if best else gap,
-            "mip_abs_gap": model.factor * gap * abs(ledger.points.value) if best else 0.0,
-            "mip_max_nodes": int(min(nodes, MOST_NODES)),
-            "random_seed": ledger.options.seed % MOST_NODES,
-        }
+    def prove(self, box: Box, gap: float, start: Vector | None) -> Run:
+        """Return a run that is wanted for its bound. It may be given a known point to start from."""
+        run = self._begun(box, gap, None, False, True)
+        run.settings |= LEAN if self._ledger.problem.functions.nonlinear.any() else {}
         if start is not None and np.isfinite(start).all() and not self.extension:
-            highs.suggest((start - model.origin) / model.units)
-        try:
-            highs.run(settings | (LEAN if is_proof and self._is_one_of_many else {}))
-            if is_proof and highs.is_infeasible:
-                # Its presolve is the likeliest cause of a false finding, so that is checked without.
-                highs.forget()
-                highs.run({"presolve": "off"})
-        finally:  # If the search ends here, its best point may be among these.
-            highs.close()
-            points = [(model.origin + model.units * point)[:n] for point in highs.points]
-            if points and not is_relaxed:
-                ledger.proposed = points[0][: len(ledger.integers)]
-        ledger.work += (
-            highs.iterations / ITERATIONS_PER_STEP + len(model.rows.slopes) / ENTRIES_PER_STEP
+            run.suggest(start)
+        return run
+
+    def _begun(
+        self, box: Box, gap: float, costs: Vector | None, is_relaxed: bool, is_proof: bool
+    ) -> Run:
+        ledger, n = self._ledger, len(self._sizes)
+        ledger.context.budget.check_time()
+        if model := self._conditioned(box, self._costs if costs is None else costs, is_proof):
+            self.sizes, model = (
+                model.sizes[:n],
+                model._replace(integers=model.integers & (not is_relaxed)),
+            )
+        run, is_known = Run(ledger, model, n, is_proof), costs is None and ledger.points.best
+        # HiGHS is not told of the objective's constant, so a known point gives the gap its size.
+        run.settings["mip_rel_gap"] = 0.0 if is_known else gap
+        run.settings["mip_abs_gap"] = (
+            model.factor * gap * abs(ledger.points.value) if model and is_known else 0.0
         )
-        bound = highs.bound / model.factor + model.offset - model.rounding
-        bound = Proved(highs.bound if math.isinf(highs.bound) else bound)
-        return Answer(
-            points, bound, not highs.is_cut_short, highs.nodes, model.rounding, model.is_loosened
-        )
+        return run
 
     def _conditioned(self, box: Box, costs: Vector, is_proof: bool) -> Conditioned | None:
         self._rows, points = [Rows.joined(self._rows)], self._ledger.points

@@ -18,16 +18,18 @@ from ....linalg.rows import NO_ROWS, Rows
 from ....linalg.vectors import EPS, Mask, Vector, accumulate, clipped, largest, largest_at
 from ....nlp.scales.scaling import power_of_two
 from ..frontier import NO_BOUND, NO_POINT, Proved
-from ..ledger import ITERATIONS_PER_STEP, Ledger
+from ..ledger import Ledger
 
 # On a side without a bound, a reduced cost must be 0. It counts as 0 below this share of its terms.
 CANCELLED = 1e-11
+PLAY = 1e-14  # No proof may hinge on this share of a column's size, which rounding can hide.
 STALE = 100.0  # A column keeps its unit until that is off by this factor.
 FAR = 1e3  # A column is shifted if it lies so many units from its origin.
 FINEST = 1e-9  # No unit is smaller than this share of the column's value.
 LARGEST_COST = 128.0  # The costs are scaled to this size.
 LARGEST_LIMIT = 1e15  # HiGHS refuses a much larger one.
-RUN_WORK = 0.3  # A run of the simplex method costs about as much as this many Newton steps.
+RUN_ENTRIES = 200  # So many entries add one to the figure below.
+RUN_PIVOTS = 3  # A run of the simplex method costs as much as so many further iterations.
 
 
 class Certificate(NamedTuple):
@@ -50,8 +52,11 @@ class Certificate(NamedTuple):
         return Box(np.fmax(box.lower, lower), np.fmin(box.upper, upper))
 
 
-def certified(costs: Vector, rows: Rows, y: Vector, box: Box) -> Certificate:
-    """Return the bound that these weights prove, with all rounding counted against it."""
+def certified(costs: Vector, rows: Rows, y: Vector, box: Box, play: Vector) -> Certificate:
+    """Return the bound that these weights prove, with all rounding counted against it.
+
+    It still holds if each row is loosened by what its columns can do by moving as far as `play`.
+    """
     limits = np.where(y > 0, rows.lower, rows.upper)
     is_used = np.isfinite(limits) & (y != 0)
     y, n = np.where(is_used, y, 0.0), len(costs)
@@ -68,7 +73,7 @@ def certified(costs: Vector, rows: Rows, y: Vector, box: Box) -> Certificate:
     corners = times(reduced[:, None], np.array(box)).reshape(4, n).min(axis=0)
     terms = np.concatenate([corners, y[is_used] * limits[is_used]])
     # NumPy adds in pairs, so the rounding of a sum grows only as the logarithm of its length.
-    bound = terms.sum() - 2 * ROUNDING * np.abs(terms).sum()
+    bound = terms.sum() - 2 * ROUNDING * np.abs(terms).sum() - play @ (sizes - np.abs(costs))
     return Certificate(Proved(float(bound)) if bound < INF else NO_BOUND, None, y, tuple(reduced))
 
 
@@ -79,6 +84,7 @@ class Programme:
         self._ledger, self._sizes, self._simplex = ledger, sizes, Simplex(ledger.tick)
         self._origin, self.units = np.zeros(len(sizes)), power_of_two(sizes)
         self._rows, self._factors, self._box = NO_ROWS, np.zeros(0), Box(-sizes, sizes)
+        self._play = PLAY * sizes * ~ledger.terms.integers(ledger.integers)
         self._has_point = False  # The last solve has found a point of the present rows.
 
     def close(self) -> None:
@@ -120,14 +126,16 @@ class Programme:
             factor * scaled, self._ledger.seconds_left, self._has_point
         )
         self._has_point = u is not None
-        self._ledger.work += RUN_WORK + self._simplex.iterations / ITERATIONS_PER_STEP
+        self._ledger.count_pivots(
+            RUN_PIVOTS + len(self._rows.slopes) / RUN_ENTRIES + self._simplex.iterations
+        )
         y = np.zeros(len(self._factors)) if duals is None else duals * self._factors
         if u is not None:
-            found = certified(costs, self._rows, y / factor, box)
+            found = certified(costs, self._rows, y / factor, box, self._play)
             return found._replace(z=clipped(self._origin + self.units * u, *box))
-        if (refuted := certified(0 * costs, self._rows, y, box)).bound > 0:
+        if (refuted := certified(0 * costs, self._rows, y, box, self._play)).bound > 0:
             return refuted._replace(bound=NO_POINT)
-        return certified(costs, self._rows, 0 * y, box)
+        return certified(costs, self._rows, 0 * y, box, self._play)
 
 
 def _in_reach(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:

@@ -49,7 +49,9 @@ class Relaxation:
         self._own = Rows.joined([own, multiplied_rows(terms, box)])
         self.sizes = sizes_at(ledger.sizes, ledger.integers, terms, z, box)
         self._bends = np.where(ledger.bends, ledger.bends, terms.bends(box))
-        self._tangents = Cuts(terms, self._bends, ledger.integers, box)
+        self._tangents = Cuts(
+            terms, self._bends, ledger.integers, box, ledger.conditional.rows(box)
+        )
         self._estimators, self._programme = Estimators(terms), Programme(ledger, self.sizes)
         self._rows, self._pool, self._kept = NO_ROWS, NO_ROWS, np.zeros(0, bool)
         self._is_idle = np.zeros(0, bool)  # By cut, it had no dual in the last solve.

@@ -25,7 +25,9 @@ class Approximation:
         self._needs_bounds: Mask = terms.arguments.copy()
         self._needs_bounds[terms.unknown] = True
         if terms.conditions:  # Without a range, a row that has a condition would be left out.
-            self._needs_bounds[terms.rows.columns[terms.conditions.by_row[terms.rows.owners] >= 0]] = True
+            self._needs_bounds[
+                terms.rows.columns[terms.conditions.by_row[terms.rows.owners] >= 0]
+            ] = True
         if box := self._confined(ledger.box, z):
             self._bends = np.where(bends, bends, terms.bends(box))
 
@@ -36,7 +38,12 @@ class Approximation:
         master = Master(self._ledger, self._terms, confined, self.sizes)
         cuts = Cuts(self._terms, self._bends, self._ledger.integers, confined)
         estimators = self._estimators.rows(confined, z, self.sizes)
-        for rows in [self._ledger.conditional.rows(confined), estimators, cuts.tangents(z), *cuts.spread(z, self.sizes)]:
+        for rows in [
+            self._ledger.conditional.rows(confined),
+            estimators,
+            cuts.tangents(z),
+            *cuts.spread(z, self.sizes),
+        ]:
             master.add(rows)
         return master
 

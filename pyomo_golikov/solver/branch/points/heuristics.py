@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from ....graph.propagation import Box
+from ....linalg.rows import Rows
 from ....linalg.vectors import Mask, Vector, clipped
 from ....nlp.result import Result
 from ....nlp.starts import spread_starts
@@ -29,7 +30,7 @@ JITTER = 0.5  # Later dives add up to this much to the fractions that put the in
 # So many further starts are always tried, since the right integers may have several local optima.
 OWN_STARTS = 5
 DRAWS = 20  # So many steps aside are drawn, to find one that the linear rows allow.
-MASTER_NODES = 200  # A master may have so many nodes.
+MASTER_NODES = 100  # A master may have so many nodes.
 MASTER_GAP = 0.01  # It is solved to this relative gap.
 MOST_TRIED = 2  # So many of its points are tried on the model.
 FIRST_SHARE = 0.3  # A region first has this share of the integers.
@@ -44,15 +45,17 @@ class Regions:
     """Draws sets of integers that lie near each other in the rows."""
 
     def __init__(self, ledger: Ledger) -> None:
-        terms = ledger.terms
-        self._ledger, entries, functions = ledger, terms.matrix[1:].tocoo(), terms.functions
-        # The graph joins each row to its columns, and each name to its arguments.
-        tails = np.concatenate(
-            [entries.shape[1] + entries.row, terms.names[functions.jacobian_rows]]
+        self._ledger, terms, functions = ledger, ledger.terms, ledger.terms.functions
+        own, n = (
+            terms.rows.only((terms.rows.lower > -np.inf) | (terms.rows.upper < np.inf)),
+            len(terms.columns),
         )
-        heads = np.concatenate([entries.col, functions.jacobian_columns])
+        rows = Rows.joined([own, ledger.conditional.rows(ledger.implied)])
+        # The graph joins each row to its columns, and each name to its arguments.
+        tails = np.concatenate([n + rows.owners, terms.names[functions.jacobian_rows]])
+        heads = np.concatenate([rows.columns, functions.jacobian_columns])
         lengths = np.sqrt(np.bincount(tails)[tails])  # A long row says little about who is near.
-        self._graph = sp.csr_matrix((lengths, (tails, heads)), (sum(entries.shape),) * 2)
+        self._graph = sp.csr_matrix((lengths, (tails, heads)), (n + len(rows.lower),) * 2)
 
     def around_the_best(self, share: float) -> Box:
         """Return the box in which all integers but about this share are as in the best point."""
@@ -95,7 +98,7 @@ class ByRelaxations:
         ledger = self._ledger
         if (x := next(self._starts, None)) is None:
             return False
-        self._dive_from(ledger.box, x, "another start")
+        self.dive_from(ledger.box, x, "another start")
         if (best := ledger.points.best) and ledger.integers.any():
             self._solves.try_choice(np.where(ledger.integers, best.x, x), "another start")
         return True
@@ -103,18 +106,26 @@ class ByRelaxations:
     def from_a_node(self) -> bool:
         """Dive from the point of the tree's last node, among the choices that are left in it."""
         ledger, (box, z) = self._ledger, self._last_node()
-        self._dive_from(ledger.with_integers_of(box, ledger.box), z[: len(ledger.integers)], "dive")
+        self.dive_from(ledger.with_integers_of(box, ledger.box), z[: len(ledger.integers)], "dive")
         return True
 
-    def _dive_from(self, box: Box, x: Vector, source: str) -> None:
+    def dive_from(self, box: Box, x: Vector, source: str) -> None:
+        """Make the open integers of a box whole, beginning from x, and try that choice."""
         ledger, end = self._ledger, None
         ledger.count_node()
         while not ledger.may_relax(box):  # Such integers are rounded without any relaxation.
-            if not (narrower := self._rounded(box, x, JITTER, ledger.open_in(box))):
+            if not (
+                narrower := self._rounded(
+                    box, x, JITTER, ledger.open_in(box) & ledger.never_relaxed
+                )
+            ):
                 return
             box, x = narrower, clipped(x, *narrower)
         if not ledger.is_decided(box):
-            end = self._dived(box, self._solves.relaxation(box, x), 0.0)
+            near = self._solves.relaxation(box, x)
+            if near.status.solved and ledger.points.objective(near) >= ledger.points.cutoff:
+                return
+            end = self._dived(box, near, 0.0)
         self._solves.try_choice(end.x if end else x, source, end)
 
     def dive(self) -> bool:
@@ -156,18 +167,23 @@ class ByRelaxations:
         above = np.where(is_whole, np.round(x), np.ceil(x))
         below = np.where(above > box.lower, above - 1, above + 1)
         order = np.argsort((np.ceil(x) - x)[columns] + noise * ledger.random.random(len(columns)))
-        for column in columns[order[: math.ceil(DIVE_SHARE * len(columns))]].tolist():
-            at = np.arange(len(x)) == column
-            tries = [box.fixing(at, clipped(value, *box)) for value in (above, below)]
-            if not (narrower := next(filter(None, map(ledger.narrowed, tries)), None)):
+        groups = [columns[order[: math.ceil(DIVE_SHARE * len(columns))]]]
+        while groups:  # A group that the rows refuse is tried again in halves.
+            at = np.isin(np.arange(len(x)), group := groups.pop())
+            values = [above] if len(group) > 1 else [above, below]
+            tries = [box.fixing(at, clipped(value, *box)) for value in values]
+            if narrower := next(filter(None, map(ledger.narrowed, tries)), None):
+                box = narrower
+            elif len(group) > 1:
+                groups += np.array_split(group, 2)[::-1]
+            else:
                 return None
-            box = narrower
         return box
 
     def step_aside(self) -> bool:
-        """Move one or two integers of the best point by 1."""
+        """Move one or two integers of the best point by 1, other than those that choose a disjunct."""
         ledger, random = self._ledger, self._ledger.random
-        columns = np.flatnonzero(ledger.open_in(ledger.box))
+        columns = np.flatnonzero(ledger.open_in(ledger.box) & ~ledger.switches)
         for _ in range(DRAWS if len(columns) else 0):
             x = (ledger.points.best.x if ledger.points.best else ledger.problem.start).copy()
             chosen = random.choice(columns, random.integers(1, 3))
@@ -176,7 +192,7 @@ class ByRelaxations:
                 x, "step"
             ):
                 break
-        return True
+        return len(columns) > 0
 
 
 class ByMasters:
@@ -227,7 +243,9 @@ class ByMasters:
             if best:
                 master.confine_objective(-math.inf, ledger.points.cutoff)
                 master.exclude(best.x)
-            answer = master.solve(box, MASTER_GAP, nodes=MASTER_NODES)
+            answer = master.propose(
+                box, MASTER_GAP, MASTER_NODES, is_lean=bool(self._solves.convex)
+            )
             is_too_small = answer.bound == math.inf and ledger.work - before < EASY_WORK
             for x in (z[: len(self._x)] for z in answer.points[:MOST_TRIED]):
                 if self._solves.is_new(x):

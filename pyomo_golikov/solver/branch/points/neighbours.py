@@ -17,6 +17,7 @@ from ..bounds.cuts import sizes_at
 from ..bounds.estimators import Estimators
 from ..bounds.master import Master
 from ..ledger import Ledger
+from .heuristics import ByRelaxations
 from .subproblems import Subproblems
 
 MASTER_NODES = 100  # A master may have so many nodes.
@@ -26,18 +27,22 @@ OBJECTIVE_WEIGHT = 0.5  # The whole objective weighs as much as this many binari
 
 
 class Neighbours:
-    def __init__(self, ledger: Ledger, solves: Subproblems) -> None:
+    def __init__(self, ledger: Ledger, solves: Subproblems, dives: ByRelaxations) -> None:
         assert ledger.problem.conditions
         self._ledger, self._solves, self._conditions = ledger, solves, ledger.problem.conditions
-        self._switches = np.isin(np.arange(len(ledger.integers)), self._conditions.off.columns)
+        self._dives, self._switches = dives, ledger.switches
         self._uncovered = ledger.conditional.are_nonlinear
-        self._z = np.nan_to_num(ledger.terms.extended(clipped(ledger.problem.start, *ledger.box)), posinf=0, neginf=0)
+        self._z = np.nan_to_num(
+            ledger.terms.extended(clipped(ledger.problem.start, *ledger.box)), posinf=0, neginf=0
+        )
         self.tried = 0
 
     @functools.cached_property
     def _master(self) -> Master:
         ledger, terms, box = self._ledger, self._ledger.terms, self._ledger.implied
-        master = Master(ledger, terms, box, sizes_at(ledger.sizes, ledger.integers, terms, self._z, box))
+        master = Master(
+            ledger, terms, box, sizes_at(ledger.sizes, ledger.integers, terms, self._z, box)
+        )
         master.add(Estimators(terms).rows(box, self._z, master.sizes))
         master.add(ledger.conditional.rows(box))
         return master
@@ -45,9 +50,13 @@ class Neighbours:
     def step(self) -> bool:
         """Try the next choice, and return False if none is left."""
         ledger, master, best = self._ledger, self._master, self._ledger.points.best
+        if best and self._solves.convex:  # Its outer approximation makes better choices.
+            return False
         ledger.count_node()
         master.confine_objective(-math.inf, ledger.points.cutoff)
-        answer = master.solve(ledger.implied, MASTER_GAP, nodes=MASTER_NODES, costs=self._costs())
+        answer = master.propose(
+            ledger.implied, MASTER_GAP, MASTER_NODES, self._costs(), is_lean=True
+        )
         if not answer.points:
             return not answer.is_complete
         x = answer.points[0][: len(ledger.integers)]
@@ -56,7 +65,10 @@ class Neighbours:
         self._uncovered &= ~met & is_cover
         if self._solves.is_new(x):
             near = np.where(ledger.integers, x, best.x) if best and not is_cover else x
-            self._solves.try_choice(near, "cover" if is_cover else "neighbour")
+            if box := ledger.narrowed(ledger.box.fixing(self._switches, np.round(x))):
+                self._dives.dive_from(
+                    box, clipped(near, *box), "cover" if is_cover else "neighbour"
+                )
         self.tried += 1
         return master.exclude(x, self._switches)
 

@@ -54,7 +54,12 @@ class Subproblems:
     def __init__(
         self, ledger: Ledger, solver: Prepared, confirm: Confirm, is_complete: bool
     ) -> None:
-        self._ledger, self._solver, self._confirm, self.is_complete = ledger, solver, confirm, is_complete
+        self._ledger, self._solver, self._confirm, self.is_complete = (
+            ledger,
+            solver,
+            confirm,
+            is_complete,
+        )
         may_be_convex = is_complete and ledger.problem.never_relaxed is None
         # This is the problem or a relaxation of it, if one of them is known to be convex.
         self.convex = convex_relaxation(ledger.problem) if may_be_convex else None
@@ -71,7 +76,9 @@ class Subproblems:
         self._failed: set[int] = set()  # These stand for the starts that have led nowhere.
         # By variable, this is its value when a subproblem last had it, or else the user's.
         self._last_values = self._problem.start.copy()
-        if self._problem.conditions:  # There is no root from which to learn how many steps are needed.
+        if (
+            self._problem.conditions
+        ):  # There is no root from which to learn how many steps are needed.
             self._steps = min(self._steps, FIRST_STEPS)
 
     @functools.cached_property
@@ -143,16 +150,22 @@ class Subproblems:
         return found
 
     def _starts_of(self, x: Vector, box: Box) -> list[Vector]:
-        """Return the starts for a new choice. A disjunct's own variables begin where they last were."""
+        """Return the starts for a new choice. A disjunct's own variables begin where they last were.
+
+        The user's values come first as long as no point is known, and else second.
+        """
         if not self._problem.conditions:
             return [x]
         is_known = (self._ledger.conditional.private[: len(x)] >= 0) & (self._last_values != 0)
-        return [clipped(start, *box) for start in (np.where(is_known, self._last_values, x), self._problem.start)]
+        starts = np.where(is_known, self._last_values, x), self._problem.start
+        return [clipped(start, *box) for start in starts[:: 1 if self._ledger.points.best else -1]]
 
     def _leaf(self, box: Box, near: Result | Vector, effort: Effort, source: str) -> Result:
         """Solve with the integers fixed, and offer the point."""
         before, best = self._budget.steps, self._ledger.points.best
-        found = self._within(self._problem, box, near, effort, replace(self._options, max_iter=self._steps))
+        found = self._within(
+            self._problem, box, near, effort, replace(self._options, max_iter=self._steps)
+        )
         if not self._offer(found, box, source):
             if self._is_a_point(box):
                 return found.with_status(Status.INFEASIBLE, proof=Proof.INTERVALS)
@@ -221,8 +234,11 @@ class Subproblems:
         )
         seconds = float(np.clip(GRACE * self._budget.seconds, *GRACE_SECONDS))
         self._budget = Budget(replace(self._options, time_limit=seconds, max_cpu_time=math.inf))
+        context = self._ledger.context
+        self._ledger.context = replace(context, budget=self._budget)
         with contextlib.suppress(Stop):
             self.try_choice(x, "master")
+        self._ledger.context = context
 
     def finish_the_best(self) -> None:
         """Give every attempt and all steps to a best point that is feasible but not yet optimal."""
@@ -252,7 +268,11 @@ class Subproblems:
             part = (chosen := self._solver.chosen(problem)).apply()
             is_linear = self.is_complete and not part.functions.nonlinear.any()
             if not (found := solved_linear(part, options, ledger.tick) if is_linear else None):
-                found = Prepared(chosen.statement).solve(part, context, chosen.forward(warm), effort).of(part)
+                found = (
+                    Prepared(chosen.statement)
+                    .solve(part, context, chosen.forward(warm), effort)
+                    .of(part)
+                )
             found = chosen.invert(found)
             self.has_values = True
         except EvaluationError as error:  # The model may only be undefined for this choice.
