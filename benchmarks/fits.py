@@ -110,9 +110,8 @@ class Fit:
         digits = -math.log10(max(1e-11, abs(b / self.certified - 1).max()))
         excess = self.squares(b) / self.squares(self.certified) - 1
         detail = f"{digits:.1f} digits, sum of squares {1 + excess:.6g} times the certified"
-        if digits >= DIGITS or (
-            digits < 1 and excess < 1e-9
-        ):  # or the same curve with terms swapped
+        # or the same curve with terms swapped
+        if digits >= DIGITS or (digits < 1 and excess < 1e-9):
             return "right", detail
         lower = self.squares(self.by_scipy(b)) < 0.9999 * self.squares(b)
         return "wrong" if lower else "rough" if digits > 2 else "local", detail

@@ -29,9 +29,8 @@ class Guarding(NamedTuple):
 
     columns: Indices
     ranges: Range
-    owners: (
-        Indices  # By tie, this is the place of its guard. The ties follow the problem's own rows.
-    )
+    # By tie, this is the place of its guard. The ties follow the problem's own rows.
+    owners: Indices
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,8 @@ class Terms:
     limits: Range  # They go by the outputs of `graph`.
     functions: Functions
     meanings: Graph  # It has the same outputs as `functions`.
-    graph: (
-        Graph  # Its outputs are the rows, each nonlinear term minus its name, and the conditions.
-    )
+    # Its outputs are the rows, each nonlinear term minus its name, and the conditions.
+    graph: Graph
     columns: Indices  # These are the nodes of z in both graphs.
     products: Indices  # Its three rows hold the columns of each product and of its two factors.
     curves: Curves
@@ -157,10 +155,10 @@ class Terms:
         limits = lower, upper = tuple(side.copy() for side in self.limits)
         lower[0], upper[0] = objective
         box, integers = box.padded(len(self.columns)), self.integers(integers)
-        if not (conditions := self.conditions):
-            return self.propagator.narrowed(box, limits, integers, rounds)
         if ignored is not None:
             lower[ignored], upper[ignored] = EVERYTHING
+        if not (conditions := self.conditions):
+            return self.propagator.narrowed(box, limits, integers, rounds)
         own = self.guards.columns
         box.lower[own], box.upper[own] = common(
             (box.lower[own], box.upper[own]), self.guards.ranges

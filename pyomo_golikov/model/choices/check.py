@@ -142,9 +142,8 @@ class _Point:
     def _apply(self, node: Any, args: list[_Sized] | None) -> _Sized:
         if args is None:
             return self._leaf(node)
-        if (
-            id(node) in self._atoms
-        ):  # The rows of this relation have been checked, with their tolerance.
+        # The rows of this relation have been checked, with their tolerance.
+        if id(node) in self._atoms:
             return _Sized(bool(self.of(self._atoms[id(node)]).value))
         values = [arg.value for arg in args]
         if node.is_named_expression_type():

@@ -113,9 +113,8 @@ class Logic:
             parts = list(zip(args, args[1:], strict, strict=False))
         for k, (low, high, is_strict) in enumerate(parts):
             if (id(node), k) not in self._inequalities:
-                holds = int(
-                    number(low) <= number(high)
-                )  # The user's values are the first candidate.
+                # The user's values are the first candidate.
+                holds = int(number(low) <= number(high))
                 self._inequalities[id(node), k] = self._rows.var(rule, Binary, (0, 1), holds)
             truths.append(binary := self._inequalities[id(node), k])
             for value in sorted(asked):

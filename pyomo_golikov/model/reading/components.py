@@ -62,9 +62,8 @@ class Components:
     rules: list[tuple[Any, tuple[Any, ...]]] = field(default_factory=list)
     conditions: dict[int, Condition] = field(default_factory=dict)  # They go by the id of a row.
     added: list[Any] = field(default_factory=list)  # These are the rows and Vars that are ours.
-    atoms: dict[int, Any] = field(
-        default_factory=dict
-    )  # By id, a relation in a formula has a binary.
+    # By id, a relation in a formula has a binary.
+    atoms: dict[int, Any] = field(default_factory=dict)
 
     def is_outermost(self, suffix: Any) -> bool:
         block = self.block()

@@ -75,9 +75,8 @@ def number(item: Any, given: Mapping[int, float] = _NOTHING) -> float:
     try:
         if kind_of(item) is NUMBER:
             return float(item)
-        if (
-            item.__class__ is NPV_NegationExpression
-        ):  # Pyomo writes x - p so, and its visitor is slow.
+        # Pyomo writes x - p so, and its visitor is slow.
+        if item.__class__ is NPV_NegationExpression:
             return -number(item.args[0], given)
         if item.is_expression_type():
             return float(_Evaluator(given).dfs_postorder_stack(item))

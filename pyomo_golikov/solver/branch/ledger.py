@@ -20,9 +20,8 @@ from .frontier import Frontier, Proved
 from .points.store import Points
 
 BIG_M = 100.0  # An integer has leverage where its term can be so many times the rest of its row.
-GROUPS_PER_STEP = (
-    6  # Passing ranges through so many groups of nodes costs as much as a Newton step.
-)
+# Passing ranges through so many groups of nodes costs as much as a Newton step.
+GROUPS_PER_STEP = 6
 QUICK_ROUNDS = 5  # What only guides a heuristic gets so many rounds of propagation.
 PIVOTS_PER_STEP = 12  # So many simplex iterations cost about as much as a small Newton step.
 STEP_ENTRIES = 2000  # So many entries of the Jacobian double the cost of a Newton step.

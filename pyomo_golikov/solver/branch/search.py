@@ -10,7 +10,6 @@ The parts are the tree, the outer approximation of its root, and the heuristics.
 from __future__ import annotations
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -30,7 +29,7 @@ from .points.subproblems import Subproblems
 from .tree import Tree
 from .turns import Part, Turns
 
-NEIGHBOUR_WEIGHT = 6  # Trying the choices of the disjuncts in turn gets this much further weight.
+MOSTLY_LINEAR = 0.25  # At most this share of such a model's variables lie in nonlinear terms.
 NARROW = 1e-5  # A range below this share of its size has been divided down to a point.
 
 
@@ -58,13 +57,12 @@ class Search:
                 with contextlib.closing(self._tree), contextlib.closing(outer):
                     stop = self._take_turns(self._tree, outer, x)
             solves.finish_the_best()
-            root = (
-                None if points.best or ledger.problem.conditions else solves.root
-            )  # It may name a conflict.
+            if not (points.best or ledger.problem.conditions):
+                root = solves.root  # It may name a conflict.
         except (Stop, KeyboardInterrupt) as ending:
             stop = Stop.status_of(ending)
             solves.keep_the_last_proposal()
-        if solves.error and not (solves.has_values or stop):
+        if solves.error and not (solves.has_values or stop or self._has_a_conflict_of_rows()):
             raise solves.error
         ledger.show("end")
         proof = ledger.bound, ledger.is_closed, solves.convex is not None, self._obstacle()
@@ -81,9 +79,9 @@ class Search:
             solves.begin_with(first, ledger.context.observer.history)
         elif implied:
             solves.try_choice(x, "your values", effort=Effort.ONE_START)
-        # The tangents of a convex term in one variable need no solution to tell where they belong.
-        is_separable = (problem.functions.hessian_rows == problem.functions.hessian_columns).all()
-        needs_a_root = ledger.may_relax(ledger.box) and not (solves.convex and is_separable)
+        needs_a_root = ledger.may_relax(ledger.box) and not (
+            solves.convex and _is_mostly_linear(problem)
+        )
         root = solves.root if needs_a_root and implied and not ledger.is_closed else None
         if not implied or (root and root.conflict.proof):
             ledger.frontier.floor = NO_POINT
@@ -96,50 +94,56 @@ class Search:
         """Search until the end. Return a status if it is given up without a point or a finding."""
         ledger, solves, regions = self._ledger, self._solves, Regions(self._ledger)
         dives = ByRelaxations(ledger, solves, regions, lambda: tree.last)
-        masters = ByMasters(ledger, solves, regions, x)
+        masters, neighbours = (
+            ByMasters(ledger, solves, regions, x),
+            Neighbours(ledger, solves, dives),
+        )
         first: list[Part] = [tree.step]
         later: list[Part] = [dives.start_again, dives.from_a_node]
         if solves.convex:
-            first, later = [outer.step], [tree.step, dives.step_aside, masters.choose_some]
-            first += [dives.dive] * solves.has_a_root
+            first = [outer.step] + [dives.dive] * solves.has_a_root
+            later = [tree.step, dives.step_aside, masters.choose_some]
         elif ledger.integers.any():
             first = [dives.dive, tree.step, outer.step]
             later += [masters.choose_some, masters.hold_factors, dives.step_aside]
-        neighbours = Neighbours(ledger, solves, dives) if ledger.problem.conditions else None
-        if neighbours:
-            first.insert(0, neighbours.step)
-        turns = Turns(ledger, first, later, solves.convex is not None)
-        if neighbours:
-            turns.favour(neighbours.step, NEIGHBOUR_WEIGHT)
+        favoured: list[Part] = (
+            [neighbours.step, dives.start_again] if ledger.problem.conditions else []
+        )
+        turns = Turns(
+            ledger, favoured[: 1 if solves.convex else 2], first, later, solves.convex is not None
+        )
         while not (ledger.is_closed or outer.has_converged):
             if not (turns.has(tree.step) or (tree.stuck and turns.has(dives.start_again))):
                 break
-            tried = neighbours.tried if neighbours and not turns.has(neighbours.step) else math.inf
-            if turns.are_in_vain(tried) and self._may_give_up(tree):
-                has_conflict = (
-                    not ledger.points.best
-                    and solves.root
-                    and solves.root.status is Status.INFEASIBLE
-                )
-                has_a_finding = (
-                    ledger.points.best or has_conflict or not ledger.frontier.with_choices
-                )
-                return None if has_a_finding else Status.STALLED
+            if turns.are_in_vain(neighbours.choices) and (tree.stuck or not ledger.options.prove):
+                if not self._must_try_every_choice():
+                    return None if self._has_a_finding() else Status.STALLED
+                tree.divides_only_integers = True
             turns.take([outer.step, tree.step] if outer.is_gaining else [tree.step, outer.step])
             if ledger.points.best and (far := ledger.far) is not None:
                 ledger.far, runaway = None, endless(ledger, solves, far)
                 ledger.points.keep(runaway or ledger.points.best, [])
         return None
 
-    def _may_give_up(self, tree: Tree) -> bool:
-        """Return whether the search may end with the gap still open."""
+    def _must_try_every_choice(self) -> bool:
+        """Return whether finitely many are left, in a model that is convex or has no point yet."""
         ledger = self._ledger
-        if ledger.options.prove and not tree.stuck:
-            return False
-        # Finitely many choices are all tried before a model is given up, or a convex one called solved.
         widths = (ledger.implied.upper - ledger.implied.lower)[: len(ledger.integers)]
         are_finite = np.isfinite(widths[ledger.integers]).all() and ledger.frontier.with_choices
-        return not (are_finite and (self._solves.convex or not ledger.points.best))
+        return bool(are_finite and (self._solves.convex or not ledger.points.best))
+
+    def _has_a_finding(self) -> bool:
+        """Return whether there is a point, or reason to call the model locally infeasible."""
+        if self._ledger.points.best or not self._ledger.frontier.with_choices:
+            return True
+        return (root := self._solves.root) is not None and root.status is Status.INFEASIBLE
+
+    def _has_a_conflict_of_rows(self) -> bool:
+        """Return whether the limits have ruled every point out, and not the domains of the terms alone."""
+        ledger, rows = self._ledger, np.arange(self._ledger.problem.own_rows)
+        return ledger.is_closed and bool(
+            ledger.terms.narrowed(ledger.box, ledger.integers, ignored=rows)
+        )
 
     def _obstacle(self) -> Obstacle:
         """Return what may stand in the way of a proof."""
@@ -153,3 +157,9 @@ class Search:
         )
         is_divided &= terms.below(terms.arguments)[:n] & (ledger.box.lower < ledger.box.upper)
         return Obstacle(loose, np.flatnonzero(is_divided), stuck.lower[:n])
+
+
+def _is_mostly_linear(problem: Problem) -> bool:
+    """Return whether it has few nonlinear terms, each in one variable. Those need no root for tangents."""
+    rows, columns = problem.functions.hessian_rows, problem.functions.hessian_columns
+    return bool((rows == columns).all()) and len(rows) <= MOSTLY_LINEAR * len(problem.start)

@@ -23,9 +23,8 @@ TIGHTENED_EVERY = 6  # At every so many levels, linear programmes tighten the bo
 TIGHTENING_WORK = 300.0  # They may take as long as so many small Newton steps at a time.
 TIGHTENING_SHARE = 0.25  # Below the root, they get at most this share of the tree's work.
 UNBLAMED = 1e-6  # This blame puts the arguments of the terms that are met last in that order.
-SHRUNK = (
-    0.1  # A node is bounded again if the arguments to blame have lost this share of their ranges.
-)
+# A node is bounded again if the arguments to blame have lost this share of their ranges.
+SHRUNK = 0.1
 LOCAL_SHARE = 0.25  # Local solves from its points get at most this share of the tree's work.
 NEARLY_FEASIBLE = 1e-4  # A point that meets the rows to this share is worth a local solve.
 PLUNGE_GAP = 0.5  # The search stays with a child whose bound has used up less of the gap than this.
@@ -40,6 +39,7 @@ class Tree:
         self._branching = Branching(ledger, self._relaxation.sizes)
         self._is_complete = solves.is_complete and not len(ledger.terms.unknown)
         self._plunge = 0
+        self.divides_only_integers = False  # Each choice then only gets a local solve.
         self._work = dict.fromkeys(("all", "tightening", "local"), 0.0)
         self.last: tuple[Box, Vector] = ledger.implied, z  # This is the last box with its point.
         self._lowest_closed = ledger.implied
@@ -173,9 +173,8 @@ class Tree:
         lowest = min(frontier.lowest_open, node.bound)
         is_promising = not node.bound > lowest + PLUNGE_GAP * (points.cutoff - lowest)
         plunges = is_choice and is_promising and estimate < points.cutoff
-        plunges |= (
-            node.bound == NO_BOUND and not has_choices
-        )  # That soon shows if there is no bound.
+        # That soon shows if there is no bound.
+        plunges |= node.bound == NO_BOUND and not has_choices
         self._plunge = (self._plunge + 1) * plunges % LONGEST_PLUNGE
         frontier.replace([replace(child, division=one) for one in divisions], self._plunge > 0)
 
@@ -190,6 +189,8 @@ class Tree:
             return []
         if parts := branching.by_a_fraction(box, z):
             return parts
+        if self.divides_only_integers:
+            return branching.by_an_integer(box, z)
         if node.bound >= points.value - points.resolution and self._ledger.is_decided(box):
             return []
         parts = branching.by_a_miss(box, z, relaxed.misses) if node.bound > NO_BOUND else []

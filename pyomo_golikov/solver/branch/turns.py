@@ -13,16 +13,18 @@ from .ledger import Ledger
 # `starts`. That takes about two seconds on a small model.
 PATIENCE = 3000
 INTEGER_PATIENCE = 150  # Each integer adds so much to that.
-CHOICE_PATIENCE = 100  # If every choice of the disjuncts has been tried, each only counts so much.
+CHOICE_PATIENCE = 60  # If every choice of the disjuncts has been tried, each only counts so much.
 GAP_GAIN = 0.05  # It is a gain if the gap loses this share.
+# The leading proof gets so many times the work of a heuristic.
 LEAST_WEIGHT, MOST_WEIGHT = (
     3.0,
     30.0,
-)  # The leading proof gets so many times the work of a heuristic.
-SECOND_SHARE = 0.15  # The other proof gets this share of that.
-HEAD_START = (
-    50.0  # A heuristic begins as if it had had this much work, so an easy proof needs none.
 )
+SECOND_SHARE = 0.15  # The other proof gets this share of that.
+MOST_FINDS = 10  # So many better points count for the weight of a part.
+FAVOUR = 6  # A favoured part begins as if it had found so many.
+# A heuristic begins as if it had had this much work, so an easy proof needs none.
+HEAD_START = 50.0
 
 Part = Callable[[], bool]  # It takes one turn, and returns False if it has nothing more to offer.
 
@@ -31,20 +33,22 @@ class Turns:
     """The next turn goes to the part that has had the least work for its weight."""
 
     def __init__(
-        self, ledger: Ledger, first: list[Part], later: list[Part], is_convex: bool
+        self,
+        ledger: Ledger,
+        favoured: list[Part],
+        first: list[Part],
+        later: list[Part],
+        is_convex: bool,
     ) -> None:
         self._ledger, self._is_convex = ledger, is_convex
-        self._work = dict.fromkeys(first, 0.0) | dict.fromkeys(later, HEAD_START)
-        self._finds = dict.fromkeys(
-            self._work, 0
-        )  # Each better point adds 1 to its finder's weight.
+        self._work = dict.fromkeys(favoured + first, 0.0) | dict.fromkeys(later, HEAD_START)
+        # Each better point adds 1 to its finder's weight.
+        self._finds = dict.fromkeys(self._work, 0) | dict.fromkeys(favoured, FAVOUR)
+        # These are the work and the gap then.
         self._last_gain, self._last_gap = (
             ledger.work,
             math.inf,
-        )  # These are the work and the gap then.
-
-    def favour(self, part: Part, weight: int) -> None:
-        self._finds[part] += weight
+        )
 
     def has(self, part: Part) -> bool:
         return part in self._work
@@ -61,7 +65,7 @@ class Turns:
         ledger.context.budget.check_time()
         goes_on = part()
         self._work[part] += 1 + ledger.work - before
-        self._finds[part] += points.value < cutoff
+        self._finds[part] = min(self._finds[part] + (points.value < cutoff), MOST_FINDS)
         if not goes_on:
             del self._work[part]
         if points.value < cutoff or ledger.gap < (1 - GAP_GAIN) * self._last_gap:

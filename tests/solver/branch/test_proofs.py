@@ -64,9 +64,8 @@ def random_model(seed):
 def best_on(m, grid):
     """Return the least objective among the points at which Pyomo finds the constraint met."""
     (other := m.clone()).x.set_values({0: 0, 1: 1}, skip_validation=True)
-    order = (problem := problem_of(other)).start.astype(
-        int
-    )  # The values tell which Var a column is.
+    # The values tell which Var a column is.
+    order = (problem := problem_of(other)).start.astype(int)
     table = np.array([problem.functions.at(x[order]).values for x in grid])
     (places,) = (np.isfinite(table).all(axis=1) & (table[:, 1] < m.c[0].ub - 1e-9)).nonzero()
     for x in grid[places[table[places, 0].argsort()]]:

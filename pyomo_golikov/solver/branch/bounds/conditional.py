@@ -22,9 +22,8 @@ from ....nlp.conditions import ALWAYS
 from ....nlp.problem import Problem
 from ....nlp.terms import Terms
 
-PROBING_ENTRIES = (
-    6e5  # Conditions are probed until their number times the model's entries reaches this.
-)
+# Conditions are probed until their number times the model's entries reaches this.
+PROBING_ENTRIES = 6e5
 PROBE_OVERHEAD = 4000  # A probe costs as much as so many further entries.
 FEWEST_PROBES = 10  # So many are always allowed.
 PROBE_ROUNDS = 8  # It gets so many rounds of propagation.
@@ -35,9 +34,8 @@ class ConditionalRows:
 
     def __init__(self, terms: Terms, problem: Problem) -> None:
         self._terms, self._problem, self._conditions = terms, problem, terms.conditions
-        self.private = np.full(
-            len(terms.columns), ALWAYS
-        )  # By column, only this condition uses it.
+        # By column, only this condition uses it.
+        self.private = np.full(len(terms.columns), ALWAYS)
         if not (conditions := terms.conditions):
             return
         count, off = len(terms.constants), conditions.off
@@ -159,7 +157,8 @@ class ConditionalRows:
     @property
     def are_nonlinear(self) -> Mask:
         """By condition, whether any of its rows is nonlinear."""
-        assert self._problem.conditions
+        if not self._problem.conditions:
+            return np.zeros(0, bool)
         by_row, off = self._problem.conditions.by_row, self._problem.conditions.off
         curved = by_row[self._problem.functions.nonlinear[: len(by_row)]]
         return np.isin(np.arange(len(off.upper)), curved)

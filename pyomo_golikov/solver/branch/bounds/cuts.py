@@ -52,9 +52,8 @@ def named_terms(problem: Problem, factored: bool) -> tuple[Terms, Vector]:
             bends = (terms := problem.structure.terms(problem, whole, factored)).bends(box)
             weights = terms.matrix[np.flatnonzero(whole)][:, terms.names].tocoo()
             own = terms.functions.nonlinear[weights.col]
-            if problem.conditions and len(
-                terms.guards.columns
-            ):  # A guard may have changed the term.
+            # A guard may have changed the term.
+            if problem.conditions and len(terms.guards.columns):
                 own &= problem.conditions.by_row[whole][weights.row] < 0
             bends[weights.col[own]] = (sides[whole][weights.row] * np.sign(weights.data))[own]
     return terms, bends
@@ -124,9 +123,8 @@ class Cuts:
         self._at_zero = functions.at(np.zeros(len(box.lower))).values
         self._switches[~np.isfinite(self._at_zero)] = -1
         (self._switched,) = switched = np.nonzero(self._switches >= 0)
-        owners = np.concatenate(
-            [np.arange(count), rows, *switched]
-        )  # Each cut begins with its name.
+        # Each cut begins with its name.
+        owners = np.concatenate([np.arange(count), rows, *switched])
         self._order = order = owners.argsort(kind="stable")
         self._pattern = (
             owners[order],
@@ -142,9 +140,8 @@ class Cuts:
         functions, bends, names = self._terms.functions, self._bends, self._names
         rows, columns = functions.jacobian_rows, functions.jacobian_columns
         given, z, own = z, z.copy(), self._switched
-        on = np.abs(
-            given[self._switches[own]] - self._off[own]
-        )  # With a switch that is partly on, the best tangent is at x/y.
+        # With a switch that is partly on, the best tangent is at x/y.
+        on = np.abs(given[self._switches[own]] - self._off[own])
         z[self._arguments[own]] = given[self._arguments[own]] / np.where(on > WHOLE, on, 1.0)
         z = clipped(z, *self._box)
         at_z, (lower, upper) = functions.at(z), self._box

@@ -18,13 +18,12 @@ from ..frontier import NO_POINT, Proved
 from ..ledger import Ledger
 from .conditioning import Conditioned, conditioned
 
-CALL_PIVOTS = (
-    300  # A call of HiGHS costs about as much as so many iterations of its simplex method.
-)
+# A call of HiGHS costs about as much as so many iterations of its simplex method.
+CALL_PIVOTS = 300
 ENTRY_PIVOTS = 0.5  # Its presolve and its cuts add so many for each entry.
 # A paused run cannot tell its iterations. It has made about so many for each check of its limits, and
 # one more for so many entries.
-CHECK_PIVOTS, CHECK_ENTRIES = 20, 100
+CHECK_PIVOTS, CHECK_ENTRIES = 2, 120
 MOST_NODES = 2**31 - 1  # This is the largest limit that HiGHS takes.
 # These settings halve the time of a master whose good points are known already, or are easy to find.
 LEAN = {

@@ -79,9 +79,8 @@ class Partitions:
             for name, y in zip(w[factors == x], (a + b - x)[factors == x], strict=True):
                 low, width = box.lower[y], box.upper[y] - box.lower[y]
                 if 0 < width < INF:
-                    high = rows.columns(
-                        len(t), False
-                    )  # This much of each weight has y at its upper end.
+                    # This much of each weight has y at its upper end.
+                    high = rows.columns(len(t), False)
                     rows.add(np.array([high, weights]).T, [1.0, -1.0], -INF, 0.0)
                     rows.add([[y, *high]], [1.0, *np.full(len(t), -width)], low, low)
                     rows.add([[name, x, *high]], [1.0, -low, *(-width * t)], 0.0, 0.0)

@@ -21,9 +21,8 @@ from .programme import Certificate, Programme
 POSE_WORK = 1.5  # Stating the rows of a box costs about as much as this many Newton steps.
 MET = 1e-9  # A name meets its term if it misses by less than this share of its size.
 UNPRICED = 0.1  # A miss has this weight even if no dual presses on it.
-FEWEST_CUTS = (
-    50  # The pool may hold so many cuts, and as many more for each convex term as follows.
-)
+# The pool may hold so many cuts, and as many more for each convex term as follows.
+FEWEST_CUTS = 50
 CUTS_PER_TERM = 4
 NEAR_BOUND = 1e-3  # A column that comes within this share of its range to a bound cannot move that.
 

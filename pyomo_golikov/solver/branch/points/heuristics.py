@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -29,7 +30,10 @@ NEARLY_WHOLE = 1e-4  # A dive leaves an integer alone while it is this near to w
 JITTER = 0.5  # Later dives add up to this much to the fractions that put the integers in order.
 # So many further starts are always tried, since the right integers may have several local optima.
 OWN_STARTS = 5
+SAME_OPTIMUM = 1e-4  # Two objectives that differ by less than this share count as one optimum.
+RETRIED = 5  # So many of the best choices get the user's values as a further start.
 DRAWS = 20  # So many steps aside are drawn, to find one that the linear rows allow.
+DRAW_WORK = 0.2  # Each draw costs this share of a Newton step.
 MASTER_NODES = 100  # A master may have so many nodes.
 MASTER_GAP = 0.01  # It is solved to this relative gap.
 MOST_TRIED = 2  # So many of its points are tried on the model.
@@ -83,25 +87,43 @@ class ByRelaxations:
         last_node: Callable[[], tuple[Box, Vector]],
     ) -> None:
         self._ledger, self._solves, self._regions, self._noise = ledger, solves, regions, 0.0
-        self._last_node = last_node
+        self._last_node, self._starts_left = last_node, ledger.options.starts - 1 + OWN_STARTS
+        self._optima: list[float] = []  # Further starts have led to these objectives.
 
     @functools.cached_property
     def _starts(self) -> Iterator[Vector]:
         ledger, best = self._ledger, self._ledger.points.best
         root = self._solves.root if self._solves.has_a_root else best
         found = root.x if root and root.status.solved else None
-        count = ledger.options.starts - 1 + OWN_STARTS
-        return spread_starts(ledger.problem, count, ledger.options.seed, found)
+        return spread_starts(ledger.problem, sys.maxsize, ledger.options.seed, found)
 
     def start_again(self) -> bool:
-        """Dive from one of the further starts, and try the best integers from there too."""
+        """Dive from a further start, and try the best integers from there too.
+
+        This goes on for as long as the best integers turn out to have further local optima. The best
+        few choices of disjuncts are first tried from the user's own values.
+        """
         ledger = self._ledger
-        if (x := next(self._starts, None)) is None:
-            return False
-        self.dive_from(ledger.box, x, "another start")
+        for other in ledger.points.found[: RETRIED * bool(ledger.problem.conditions)]:
+            if self._solves.try_choice(
+                np.where(ledger.integers, other.x, ledger.problem.start), "your values"
+            ):
+                return True
+        x = next(self._starts)
+        if not (ledger.problem.conditions and ledger.points.best):  # Its choices are tried in turn.
+            self.dive_from(ledger.box, x, "another start")
+        self._starts_left -= 1
         if (best := ledger.points.best) and ledger.integers.any():
-            self._solves.try_choice(np.where(ledger.integers, best.x, x), "another start")
-        return True
+            found = self._solves.try_choice(np.where(ledger.integers, best.x, x), "another start")
+            if found and found.status.solved:
+                value, known = (
+                    ledger.points.objective(found),
+                    [*self._optima, ledger.points.objective(best)],
+                )
+                if not np.isclose(value, known, SAME_OPTIMUM, ledger.points.resolution).any():
+                    self._optima.append(value)
+                    self._starts_left = max(self._starts_left, OWN_STARTS)
+        return self._starts_left > 0
 
     def from_a_node(self) -> bool:
         """Dive from the point of the tree's last node, among the choices that are left in it."""
@@ -187,6 +209,7 @@ class ByRelaxations:
         for _ in range(DRAWS if len(columns) else 0):
             x = (ledger.points.best.x if ledger.points.best else ledger.problem.start).copy()
             chosen = random.choice(columns, random.integers(1, 3))
+            ledger.work += DRAW_WORK
             x[chosen] += random.choice([-1, 1], len(chosen))
             if self._solves.is_new(x := clipped(x, *ledger.box)) and self._solves.try_choice(
                 x, "step"

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ....graph.propagation import padded
+from ....linalg.rows import Rows
 from ....linalg.vectors import Vector, accumulate, clipped, largest
 from ..bounds.cuts import sizes_at
 from ..bounds.estimators import Estimators
@@ -20,7 +21,8 @@ from ..ledger import Ledger
 from .heuristics import ByRelaxations
 from .subproblems import Subproblems
 
-MASTER_NODES = 100  # A master may have so many nodes.
+# A master may have so many nodes, and twice as many after each that has found nothing.
+MASTER_NODES = 100
 MASTER_GAP = 0.2  # It is solved to this relative gap.
 JITTER = 0.1  # The weights of the binaries differ by up to this share, which breaks ties.
 OBJECTIVE_WEIGHT = 0.5  # The whole objective weighs as much as this many binaries.
@@ -28,39 +30,53 @@ OBJECTIVE_WEIGHT = 0.5  # The whole objective weighs as much as this many binari
 
 class Neighbours:
     def __init__(self, ledger: Ledger, solves: Subproblems, dives: ByRelaxations) -> None:
-        assert ledger.problem.conditions
-        self._ledger, self._solves, self._conditions = ledger, solves, ledger.problem.conditions
-        self._dives, self._switches = dives, ledger.switches
-        self._uncovered = ledger.conditional.are_nonlinear
-        self._z = np.nan_to_num(
-            ledger.terms.extended(clipped(ledger.problem.start, *ledger.box)), posinf=0, neginf=0
+        self._ledger, self._solves, self._dives, self._switches = (
+            ledger,
+            solves,
+            dives,
+            ledger.switches,
         )
-        self.tried = 0
+        self._uncovered, self._tried, self._nodes = (
+            ledger.conditional.are_nonlinear,
+            0,
+            MASTER_NODES,
+        )
+        self.choices = math.inf  # This is the number of all choices, once each has been tried.
 
     @functools.cached_property
     def _master(self) -> Master:
         ledger, terms, box = self._ledger, self._ledger.terms, self._ledger.implied
-        master = Master(
-            ledger, terms, box, sizes_at(ledger.sizes, ledger.integers, terms, self._z, box)
+        z = np.nan_to_num(
+            terms.extended(clipped(ledger.problem.start, *ledger.box)), posinf=0, neginf=0
         )
-        master.add(Estimators(terms).rows(box, self._z, master.sizes))
+        master = Master(ledger, terms, box, sizes_at(ledger.sizes, ledger.integers, terms, z, box))
+        master.add(Estimators(terms).rows(box, z, master.sizes))
         master.add(ledger.conditional.rows(box))
         return master
 
     def step(self) -> bool:
         """Try the next choice, and return False if none is left."""
-        ledger, master, best = self._ledger, self._master, self._ledger.points.best
-        if best and self._solves.convex:  # Its outer approximation makes better choices.
+        ledger, best, conditions = (
+            self._ledger,
+            self._ledger.points.best,
+            self._ledger.problem.conditions,
+        )
+        # Outer approximation then chooses better.
+        if not conditions or (best and self._solves.convex):
             return False
+        master = self._master
         ledger.count_node()
         master.confine_objective(-math.inf, ledger.points.cutoff)
         answer = master.propose(
-            ledger.implied, MASTER_GAP, MASTER_NODES, self._costs(), is_lean=True
+            ledger.implied, MASTER_GAP, self._nodes, self._costs(conditions.off), is_lean=True
         )
         if not answer.points:
+            has_others = (ledger.open_in(ledger.box) & ~self._switches).any()
+            self.choices = self._tried if answer.is_complete and not has_others else math.inf
+            self._nodes *= 2
             return not answer.is_complete
         x = answer.points[0][: len(ledger.integers)]
-        met = self._conditions.met_in(ledger.box.fixing(ledger.integers, np.round(x)))
+        met = conditions.met_in(ledger.box.fixing(ledger.integers, np.round(x)))
         is_cover = (self._uncovered & met).any()
         self._uncovered &= ~met & is_cover
         if self._solves.is_new(x):
@@ -69,18 +85,20 @@ class Neighbours:
                 self._dives.dive_from(
                     box, clipped(near, *box), "cover" if is_cover else "neighbour"
                 )
-        self.tried += 1
+        self._tried += 1
         return master.exclude(x, self._switches)
 
-    def _costs(self) -> Vector:
+    def _costs(self, off: Rows) -> Vector:
         """Return the costs that favour the disjuncts which are still wanted, or else the best choice."""
-        ledger, off, best = self._ledger, self._conditions.off, self._ledger.points.best
+        ledger, best = self._ledger, self._ledger.points.best
         if best and not self._uncovered.any():
             costs = self._switches * (1 - 2 * best.x)
         else:  # Without a point, the more units are built, the likelier a choice is to be feasible.
             wanted = self._uncovered if self._uncovered.any() else ledger.conditional.are_nonlinear
             costs = accumulate(off.columns, off.slopes * wanted[off.owners], len(self._switches))
-        costs = padded(costs * (1 + JITTER * ledger.random.random(len(costs))), len(self._z), 0.0)
+        costs = padded(
+            costs * (1 + JITTER * ledger.random.random(len(costs))), len(ledger.terms.columns), 0.0
+        )
         objective = ledger.terms.objective(ledger.problem.sense)[0]
         is_bounded = math.isfinite(ledger.gap) and ledger.gap > 0 and largest(objective)
         return costs + OBJECTIVE_WEIGHT / ledger.gap * objective if is_bounded else costs

@@ -73,12 +73,10 @@ class Subproblems:
         self._tried: collections.OrderedDict[int, bool] = collections.OrderedDict()
         self._history: list[OuterStep] = []  # It belongs to the last solve.
         self._steps, self._most_steps = self._options.max_iter, 0
-        self._failed: set[int] = set()  # These stand for the starts that have led nowhere.
-        # By variable, this is its value when a subproblem last had it, or else the user's.
-        self._last_values = self._problem.start.copy()
-        if (
-            self._problem.conditions
-        ):  # There is no root from which to learn how many steps are needed.
+        # These stand for the solves so far, of which none is repeated.
+        self._starts: set[int] = set()
+        # There is no root from which to learn how many steps are needed.
+        if self._problem.conditions:
             self._steps = min(self._steps, FIRST_STEPS)
 
     @functools.cached_property
@@ -140,29 +138,37 @@ class Subproblems:
         self._tried[key], found = was_settled, None
         for start in self._starts_of(x, box) if is_new and not near else [near or x]:
             mark = hash((start.x if isinstance(start, Result) else start).tobytes()) + key + effort
-            if mark not in self._failed:
-                found = self._leaf(box, start, effort, source)
-                if found.status.solved or found.conflict.proof:
-                    self._tried[key] = True
-                    break
-                if len(self._failed) < REMEMBERED:
-                    self._failed.add(mark)
+            if mark in self._starts:
+                continue
+            if len(self._starts) < REMEMBERED:
+                self._starts.add(mark)
+            found = self._leaf(box, start, effort, source)
+            if found.status.solved or found.conflict.proof:
+                self._tried[key] = True
+                break
         return found
 
     def _starts_of(self, x: Vector, box: Box) -> list[Vector]:
-        """Return the starts for a new choice. A disjunct's own variables begin where they last were.
+        """Return the starts for a new choice. A disjunct's own variables begin at the user's values.
 
-        The user's values come first as long as no point is known, and else second.
+        All variables do so at first if the user has initialised most of those, or no point is known.
         """
         if not self._problem.conditions:
             return [x]
-        is_known = (self._ledger.conditional.private[: len(x)] >= 0) & (self._last_values != 0)
-        starts = np.where(is_known, self._last_values, x), self._problem.start
-        return [clipped(start, *box) for start in starts[:: 1 if self._ledger.points.best else -1]]
+        given, is_private = self._problem.start, self._ledger.conditional.private[: len(x)] >= 0
+        is_given = is_private & (given != 0)
+        leads = (
+            2 * np.count_nonzero(is_given) > np.count_nonzero(is_private)
+            or not self._ledger.points.best
+        )
+        return [
+            clipped(start, *box)
+            for start in (given, np.where(is_given, given, x))[:: 1 if leads else -1]
+        ]
 
     def _leaf(self, box: Box, near: Result | Vector, effort: Effort, source: str) -> Result:
         """Solve with the integers fixed, and offer the point."""
-        before, best = self._budget.steps, self._ledger.points.best
+        before = self._budget.steps
         found = self._within(
             self._problem, box, near, effort, replace(self._options, max_iter=self._steps)
         )
@@ -173,9 +179,6 @@ class Subproblems:
         if self._problem.conditions and found.status.solved:
             self._most_steps = max(self._most_steps, self._budget.steps - before)
             self._steps = min(self._options.max_iter, max(NODE_STEPS, 2 * self._most_steps))
-            is_used = found.x != clipped(self._problem.start, *box)
-            is_unset = (self._last_values == 0) | (self._ledger.points.best is not best)
-            self._last_values = np.where(is_used & is_unset, found.x, self._last_values)
         return found
 
     def _is_a_point(self, box: Box) -> bool:
