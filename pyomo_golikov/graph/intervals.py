@@ -22,7 +22,7 @@ def outwards(a: Range, share: float = ROUNDING, least: float = 0.0) -> Range:
     return np.fmax(low, -INF), np.fmin(high, INF)
 
 
-def between(*ends: Vector) -> Range:
+def between(*ends: Any) -> Range:
     return functools.reduce(np.minimum, ends), functools.reduce(np.maximum, ends)
 
 

@@ -158,7 +158,7 @@ class Product(Operation):
         return iv.product(*args)
 
     def inverse_range(self, result: Range, *args: Range) -> list[Range]:
-        others = np.array(args[::-1]).swapaxes(0, 1)
+        others: Any = np.array(args[::-1]).swapaxes(0, 1)
         return list(zip(*iv.outwards(iv.other_factor(result, tuple(others))), strict=True))
 
     def trends(self, *args: Range) -> list[Any]:

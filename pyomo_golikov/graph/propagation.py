@@ -41,7 +41,7 @@ class Box(NamedTuple):
         return Box(lower, np.where(np.isfinite(self.upper), self.upper, x + reach))
 
 
-def padded(vector: Vector | Mask, size: int, value: float | bool) -> np.ndarray:
+def padded(vector: Vector | Indices | Mask, size: int, value: float | bool) -> np.ndarray:
     return np.concatenate([vector, np.full(size - len(vector), value)])
 
 

@@ -42,7 +42,8 @@ class _Instance:
     def __init__(self, tick: Tick) -> None:
         import highspy  # Most continuous solves never pay for this import.
 
-        self._module, self._highs, self._tick = highspy, highspy.Highs(), tick
+        self._highs: Any = highspy.Highs()
+        self._module, self._tick = highspy, tick
         self._kinds = highspy.HighsModelStatus
         self._thread = futures.ThreadPoolExecutor(1, "golikov's HiGHS")
         self._set({"output_flag": False, "threads": 1})

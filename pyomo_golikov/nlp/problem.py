@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ..linalg.vectors import Indices, Mask, Vector
-from .conditions import Conditions
 from .functions import Functions
+from .search.conditions import Conditions
 
 if TYPE_CHECKING:
-    from .terms import Terms
+    from .search.terms import Terms
 
 Tick = Callable[[], None]  # Long work calls this now and then. It raises `Stop` if the time is up.
 

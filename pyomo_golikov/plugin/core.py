@@ -118,7 +118,10 @@ class Core:
     def _components(self, model: Any, last: Session | None, context: Context) -> Components:
         if not self._takes_choices:
             return find_components(model)
-        earlier, is_relaxed = last and last.written.components, context.options.relax_integers
+        earlier, is_relaxed = (
+            last.written.components if last else None,
+            context.options.relax_integers,
+        )
         return restated_components(model, is_relaxed, earlier, context.budget.check_time)
 
     def _continuous(

@@ -56,6 +56,10 @@ class SolvedModel:
             self.y * self.steepest / unit, -point.g / self.steepest
         )
         self.active[: form.equalities], self._weak_rows[: form.equalities] = True, False
+        # A row of held integers alone has no multiplier that could follow a change.
+        has_columns = np.bincount(layout.jacobian[0], minlength=form.m) > 0
+        self.active &= has_columns
+        self._weak_rows &= has_columns
         width = np.minimum(1.0, (form.bounds.upper - form.bounds.lower)[form.bounds.column])
         self.active_bounds, self._weak_bounds = _classify(
             self.z / unit, form.bounds.distance(point.x) / width

@@ -58,22 +58,15 @@ def test_values_can_be_loaded_later():
     assert "x[0]" in text.getvalue()
 
 
-@pytest.mark.parametrize("remedy", ["rows", "suffix", "decision"])
-def test_a_disjunct_without_bounds_is_refused_with_a_remedy(remedy):
+def test_a_disjunct_needs_no_bounds():
     m = either_side((None, None))
-    with pytest.raises(ModelError, match=r"'(left|right).c'.*Give x\[0\] both bounds.*BigM"):
-        run(m)
-    assert values(m) == [None] and m.side.active
-    if remedy == "rows":
-        m.c.add((-5, m.x[0], 5))
-    elif remedy == "suffix":
-        m.BigM = pyo.Suffix(direction=pyo.Suffix.LOCAL)
-        m.BigM[None] = 50
-    else:
-        m.left.indicator_var.fix(True)
-        m.right.indicator_var.fix(False)
-    solve(m)
-    assert values(m) == near([-1])
+    assert "This is proved" in solve(m).solver.message and values(m) == near([-1])
+
+
+def test_the_relaxation_of_a_disjunction_has_a_big_m():
+    """With M = 1.01 * 6, half of each side allows x = -0.2."""
+    solve(m := either_side(), relax_integers=True)
+    assert values(m) == near([-0.2]) and 0.1 < m.left.binary_indicator_var.value < 0.9
 
 
 def test_a_disjunct_outside_any_disjunction_is_refused():
@@ -134,11 +127,10 @@ def test_an_ordered_set_keeps_the_best_neighbours(seed, level, form):
     assert m.f() == pytest.approx(squares.sum() - np.convolve(squares, [1] * level).max(), rel=1e-4)
 
 
-def test_an_ordered_set_without_bounds_is_refused():
-    m = make([1, 1], lambda x, y: x**2 + y**2)
+def test_an_ordered_set_needs_no_bounds():
+    m = make([1, 1], lambda x, y: (x - 2) ** 2 + (y + 3) ** 2)
     m.order = pyo.SOSConstraint(var=m.x, sos=1)
-    with pytest.raises(ModelError, match=r"'order'.*'x\[0\]' both bounds"):
-        run(m)
+    assert "This is proved" in solve(m).solver.message and values(m) == near([0, -3])
 
 
 @pytest.mark.parametrize("form", ["SOS2", "INC", "DCC", "file", "function"])

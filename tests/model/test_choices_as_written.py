@@ -71,16 +71,12 @@ def test_a_big_m_that_the_bounds_refute_is_not_used():
     assert "This is proved" in solve(m).solver.message and values(m) == near([100])
 
 
-def test_an_answer_that_rests_on_the_users_big_m_is_not_proved():
+def test_a_big_m_cannot_cut_off_the_answer_where_no_other_is_known():
     m = make([None], lambda x: (x - 60) ** 2)
     m.side = Disjunction(expr=[[m.x[0] <= 1], [m.x[0] >= 50]])
     m.BigM = pyo.Suffix(direction=pyo.Suffix.LOCAL)
-    m.BigM[None] = 52
-    results = solve(m)
-    assert "not proved, since it rests on the BigM" in results.solver.message
-    assert results.problem.lower_bound == -math.inf
     m.BigM[None] = 5
-    assert not run(m).golikov.explanation.proved
+    assert solve(m).problem.lower_bound <= 1e-9 and values(m) == near([60])
 
 
 @pytest.mark.skipif(
@@ -176,7 +172,7 @@ def test_a_disjunction_may_reach_outside_its_block():
 @pytest.mark.parametrize(
     "rule, cause",
     [
-        (lambda m: m.is_high.implies(m.x[0] >= 4), "is no BooleanVar"),
+        (lambda m: pyo.all_different(m.x[0], 2 * m.x[0]), "all_different is not supported"),
         (lambda m: pyo.atleast(m.x[0], m.is_high), "is not a fixed number"),
     ],
 )

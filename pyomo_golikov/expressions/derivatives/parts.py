@@ -25,10 +25,10 @@ def tape_of_rows(program: Program, rows: Indices) -> tuple[Tape, Mask]:
     targets, sources = slot[program.linear_rows[linear]], slot[program.linear_sources[linear]]
     tape.add_linear(targets, sources, program.linear_weights[linear])
     for terms in program.terms:
-        if (own := is_used[terms.rows]).any():
+        if (used := is_used[terms.rows]).any():
             leaves = (
                 (program.slots if kind == LITERAL else slot)[old]
-                for kind, old in zip(leaves_of(terms.shape), terms.leaves[:, own], strict=True)
+                for kind, old in zip(leaves_of(terms.shape), terms.leaves[:, used], strict=True)
             )
-            tape.add_terms(terms.shape, slot[terms.rows[own]], terms.weights[own], *leaves)
+            tape.add_terms(terms.shape, slot[terms.rows[used]], terms.weights[used], *leaves)
     return tape, is_used[program.leaf_slots]

@@ -17,10 +17,10 @@ from ...graph.passes.convexity import Convexity
 from ...graph.passes.guards import Guards
 from ...graph.propagation import padded
 from ...linalg.vectors import Indices, Mask, Vector, accumulate, runs
-from ...nlp.conditions import ALWAYS, Conditions
-from ...nlp.curves import POINTS, Curves
 from ...nlp.problem import Problem
-from ...nlp.terms import Guarding, Terms
+from ...nlp.search.conditions import ALWAYS, Conditions
+from ...nlp.search.curves import POINTS, Curves
+from ...nlp.search.terms import Guarding, Terms
 from ..derivatives.functions import TapeFunctions
 from ..terms.external import Call
 from .folding import functions_of
@@ -147,7 +147,7 @@ class Namer:
         if facts and len((bent := _bent_terms(graph, facts)).nodes):
             self._ties.append(draft.minus(self._named(self._copied(bent)), bent.within(images)))
 
-    def _factored(self, facts: Convexity, group: Group) -> Scaled:
+    def _factored(self, facts: Convexity | None, group: Group) -> Scaled:
         operation, own = group.operation, Scaled.of(group.nodes)
         if operation is SUM:
             return self._draft.copy_of(group)
@@ -162,6 +162,7 @@ class Namer:
             return self._extreme(operation.side, args)
         if operation is not POWER:
             return self._curve(operation, *args)
+        assert facts
         return by_cases(
             (*args, own),
             (args[1].nodes == ONE, lambda a, k, _: self._curve(POWER, a, k)),

@@ -17,9 +17,9 @@ from ...graph.passes.quadratics import Cones
 from ...graph.passes.squares import squares_in
 from ...graph.propagation import Box, Propagator, padded
 from ...linalg.vectors import Indices, Mask, Vector
-from ...nlp.conditions import ALWAYS
 from ...nlp.problem import Problem, Squares, Tick
-from ...nlp.terms import Terms
+from ...nlp.search.conditions import ALWAYS
+from ...nlp.search.terms import Terms
 from ..derivatives.chain import TooDense
 from ..derivatives.functions import TapeFunctions
 from ..derivatives.program import Memo

@@ -56,14 +56,15 @@ class RestatedRows:
         return row
 
     def var(self, owner: Any, domain: Any, bounds: tuple[Any, Any], value: float = 0) -> AddedVar:
-        var = self._counterpart(AddedVar, owner) or AddedVar(owner)
+        if (var := self._counterpart(AddedVar, owner)) is None:
+            var = AddedVar(owner)
         var.declare(domain, bounds, value)
         self.added.append(var)
         return var
 
-    def _counterpart(self, kind: type, owner: Any) -> Any:
+    def _counterpart(self, kind: Any, owner: Any) -> Any:
         (old,) = self._earlier[len(self.added) : len(self.added) + 1] or [None]
-        return old if type(old) is kind and old.owner is owner else None
+        return old if isinstance(old, kind) and old.owner is owner else None
 
 
 def _are_the_same(old: list[Any], new: list[Any]) -> bool:

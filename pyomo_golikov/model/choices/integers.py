@@ -11,9 +11,9 @@ from ...expressions.terms.external import Call
 from ...graph.propagation import padded
 from ...linalg.rows import Rows
 from ...linalg.vectors import Mask, accumulate
-from ...nlp.conditions import ALWAYS, Conditions
 from ...nlp.errors import ModelError
 from ...nlp.problem import Problem
+from ...nlp.search.conditions import ALWAYS, Conditions
 from ..compiled import CompiledModel
 from ..reading.variables import among
 

@@ -19,7 +19,8 @@ def obstacle_in_words(compiled: CompiledModel, obstacle: Obstacle) -> str:
             f"nothing is known of the range of the external function {listing(sorted(set(calls)))}"
         )
     if components.grey_boxes:
-        return f"nothing is known of the range of the grey box {listing([box.block for box in components.grey_boxes])}"
+        boxes = [box.block for box in components.grey_boxes]
+        return f"nothing is known of the range of the grey box {listing(boxes)}"
     if components.complementarities:
         return (
             f"no bound takes account of the complementarity {listing(components.complementarities)}"

@@ -1,4 +1,4 @@
-"""Searches a compiled model that has integers or is to be proved, and puts the end of the search into words."""
+"""Searches a model that has integers or is to be proved, and puts the outcome into words."""
 
 from __future__ import annotations
 
@@ -189,7 +189,7 @@ class Choices:
         """Return the result with fractional integers, which may name a conflict."""
         compiled, context, found = self._compiled, self._context, self.searched.relaxation
         if not compiled.components.conditions:
-            return found and Solved(compiled, self._problem, found, context, False)
+            return Solved(compiled, self._problem, found, context, False) if found else None
         if self._problem.never_relaxed is not None or not (
             options := context.budget.left(context.options)
         ):

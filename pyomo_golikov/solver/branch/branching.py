@@ -102,7 +102,7 @@ class Branching:
 
     def by_width(self, box: Box, z: Vector) -> list[Division]:
         """Divide the widest argument. Of those without a bound, that is the one that is furthest out."""
-        shares = self.blame(box, 1.0 * self._terms.functions.nonlinear)
+        shares = self.blame(box, self._terms.functions.nonlinear.astype(float))
         is_loose = self._terms.arguments & np.isinf(box.upper - box.lower)
         is_loose[len(self._ledger.integers) :] = False
         if is_loose.any():

@@ -12,12 +12,12 @@ from ...linalg.vectors import Mask, Vector, accumulate, largest_at
 from ...nlp.context import Context, NodeLine
 from ...nlp.problem import Problem
 from ...nlp.scales.sizes import sizes_of
+from ...nlp.search.terms import Terms
 from ...nlp.status import Status, Stop
-from ...nlp.terms import Terms
-from .bounds.conditional import ConditionalRows
-from .bounds.cuts import named_terms
 from .frontier import Frontier, Proved
-from .points.store import Points
+from .rows.conditional import ConditionalRows
+from .rows.cuts import named_terms
+from .store import Points
 
 BIG_M = 100.0  # An integer has leverage where its term can be so many times the rest of its row.
 # Passing ranges through so many groups of nodes costs as much as a Newton step.
@@ -35,7 +35,7 @@ class Ledger:
         self.problem, self.context, self.options = problem, context, context.options
         self.integers: Mask = problem.integers
         # The model only has a meaning if the binaries of its conditions are whole, and some others.
-        columns = problem.conditions.off.columns if problem.conditions else []
+        columns = problem.conditions.off.columns if problem.conditions else np.zeros(0, np.intp)
         self.switches = np.isin(np.arange(len(self.integers)), columns)
         self.never_relaxed = self.switches | (
             False if problem.never_relaxed is None else problem.never_relaxed

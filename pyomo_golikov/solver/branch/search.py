@@ -10,6 +10,7 @@ The parts are the tree, the outer approximation of its root, and the heuristics.
 from __future__ import annotations
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -25,11 +26,12 @@ from .ledger import Ledger
 from .points.heuristics import ByMasters, ByRelaxations, Regions
 from .points.neighbours import Neighbours
 from .points.rays import endless
-from .points.subproblems import Subproblems
+from .subproblems import Subproblems
 from .tree import Tree
 from .turns import Part, Turns
 
 MOSTLY_LINEAR = 0.25  # At most this share of such a model's variables lie in nonlinear terms.
+IN_REACH = 0.5  # With a narrower relative gap than this, a proof may be in reach.
 NARROW = 1e-5  # A range below this share of its size has been divided down to a point.
 
 
@@ -115,7 +117,10 @@ class Search:
         while not (ledger.is_closed or outer.has_converged):
             if not (turns.has(tree.step) or (tree.stuck and turns.has(dives.start_again))):
                 break
-            if turns.are_in_vain(neighbours.choices) and (tree.stuck or not ledger.options.prove):
+            # Trying each choice once is not enough if one has several optima, or a proof is in reach.
+            goes_deeper = dives.optima or ledger.gap < IN_REACH * abs(ledger.points.value)
+            choices = math.inf if goes_deeper else neighbours.choices
+            if turns.are_in_vain(choices) and (tree.stuck or not ledger.options.prove):
                 if not self._must_try_every_choice():
                     return None if self._has_a_finding() else Status.STALLED
                 tree.divides_only_integers = True

@@ -15,7 +15,7 @@ from .bounds.relaxation import Relaxation, Relaxed
 from .branching import Branching
 from .frontier import NO_BOUND, NO_POINT, Division, Node
 from .ledger import Ledger
-from .points.subproblems import Subproblems
+from .subproblems import Subproblems
 
 ROOT_CUTS, NODE_CUTS = 25, 3  # The root and any other node get so many rounds of cuts.
 NODE_ROUNDS = 2  # Below the root, propagation gets so many rounds.

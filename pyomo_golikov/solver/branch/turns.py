@@ -85,6 +85,6 @@ class Turns:
 
         `choices` is the number of all choices of the disjuncts once each has been tried, or else infinite.
         """
-        patience = PATIENCE + INTEGER_PATIENCE * np.count_nonzero(self._ledger.integers)
+        patience = PATIENCE + INTEGER_PATIENCE * float(self._ledger.integers.sum())
         patience = min(patience, CHOICE_PATIENCE * (1 + choices))
         return self._ledger.work - self._last_gain > self._ledger.options.starts * patience

@@ -14,11 +14,11 @@ from trees import expression, problem_of
 
 from pyomo_golikov.graph.propagation import Box
 from pyomo_golikov.linalg.rows import Rows
-from pyomo_golikov.solver.branch.bounds.cuts import Cuts, named_terms
-from pyomo_golikov.solver.branch.bounds.estimators import Estimators
-from pyomo_golikov.solver.branch.bounds.multiplied import multiplied_rows
-from pyomo_golikov.solver.branch.bounds.partitions import Partitions
 from pyomo_golikov.solver.branch.bounds.programme import certified
+from pyomo_golikov.solver.branch.rows.cuts import Cuts, named_terms
+from pyomo_golikov.solver.branch.rows.estimators import Estimators
+from pyomo_golikov.solver.branch.rows.multiplied import multiplied_rows
+from pyomo_golikov.solver.branch.rows.partitions import Partitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # The plugin silences them.
 seeds = given(st.integers(0, 10**9))

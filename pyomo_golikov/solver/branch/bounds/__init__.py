@@ -1,1 +1,1 @@
-"""What proves that a box holds no better point: relaxations, and the linear models that solve them."""
+"""The linear models whose solutions prove that a box holds no better point."""

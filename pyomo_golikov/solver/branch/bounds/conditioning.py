@@ -28,7 +28,7 @@ from ....linalg.vectors import (
     largest_finite,
 )
 from ....nlp.scales.scaling import power_of_two
-from ....nlp.terms import DOUBT
+from ....nlp.search.terms import DOUBT
 
 LIMIT_ROUNDING = 4 * EPS  # A limit may be off by this share of the terms that have gone into it.
 UNSEEN = 1e-9  # A scaled limit need not be moved by less, since HiGHS allows far more.

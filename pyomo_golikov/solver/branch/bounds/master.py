@@ -13,9 +13,10 @@ from ....graph.propagation import Box, padded
 from ....linalg.highs import Highs
 from ....linalg.rows import NO_ROWS, Rows
 from ....linalg.vectors import Mask, Vector
-from ....nlp.terms import Terms
+from ....nlp.search.terms import Terms
 from ..frontier import NO_POINT, Proved
 from ..ledger import Ledger
+from ..rows.partitions import Extension
 from .conditioning import Conditioned, conditioned
 
 # A call of HiGHS costs about as much as so many iterations of its simplex method.
@@ -103,13 +104,6 @@ class Run:
         return Answer(
             points, bound, not highs.is_cut_short, highs.nodes, model.rounding, model.is_loosened
         )
-
-
-class Extension(NamedTuple):
-    """Further rows, with further columns that lie between 0 and 1."""
-
-    rows: Rows
-    integers: Mask
 
 
 class Master:

@@ -20,13 +20,13 @@ from ....nlp.result import Result
 from ....nlp.verdict.convex import bound_of
 from ..frontier import NO_BOUND, NO_POINT, Proved
 from ..ledger import Ledger
-from ..points.subproblems import Subproblems
-from .conditional import ConditionalRows
-from .cuts import Cuts, named_terms, sizes_at
-from .estimators import Estimators
+from ..rows.conditional import ConditionalRows
+from ..rows.cuts import Cuts, named_terms, sizes_at
+from ..rows.estimators import Estimators
+from ..rows.multiplied import multiplied_rows
+from ..rows.partitions import Partitions
+from ..subproblems import Subproblems
 from .master import Answer, Master, Run
-from .multiplied import multiplied_rows
-from .partitions import Partitions
 
 LINEAR_ROUNDS = 10  # So many masters with relaxed integers may come first, since they cost little.
 LINEAR_RISE = 1e-4  # They go on while their bound rises by this share.
@@ -177,7 +177,7 @@ class OuterApproximation:
                 self._known = best
             # From this limit follow bounds that the model lacks, which shrink a huge M or price.
             master.confine_objective(self._lowest, points.ceiling)
-        master.extension = self._partitions and self._partitions.extension(self._within())
+        master.extension = self._partitions.extension(self._within()) if self._partitions else None
         return _Round(
             master.prove(self._within(), self._gap, start), ledger.frontier.floor, points.ceiling
         )

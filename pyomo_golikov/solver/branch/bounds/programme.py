@@ -22,7 +22,7 @@ from ..ledger import Ledger
 
 # On a side without a bound, a reduced cost must be 0. It counts as 0 below this share of its terms.
 CANCELLED = 1e-11
-PLAY = 1e-14  # No proof may hinge on this share of a column's size, which rounding can hide.
+PLAY = 1e-14  # No proof may hinge on this share of a column's unit, which rounding can hide.
 STALE = 100.0  # A column keeps its unit until that is off by this factor.
 FAR = 1e3  # A column is shifted if it lies so many units from its origin.
 FINEST = 1e-9  # No unit is smaller than this share of the column's value.
@@ -84,7 +84,7 @@ class Programme:
         self._ledger, self._sizes, self._simplex = ledger, sizes, Simplex(ledger.tick)
         self._origin, self.units = np.zeros(len(sizes)), power_of_two(sizes)
         self._rows, self._factors, self._box = NO_ROWS, np.zeros(0), Box(-sizes, sizes)
-        self._play = PLAY * sizes * ~ledger.terms.integers(ledger.integers)
+        self._play = PLAY * ~ledger.terms.integers(ledger.integers)
         self._has_point = False  # The last solve has found a point of the present rows.
 
     def close(self) -> None:
@@ -130,12 +130,13 @@ class Programme:
             RUN_PIVOTS + len(self._rows.slopes) / RUN_ENTRIES + self._simplex.iterations
         )
         y = np.zeros(len(self._factors)) if duals is None else duals * self._factors
+        play = self._play * self.units
         if u is not None:
-            found = certified(costs, self._rows, y / factor, box, self._play)
+            found = certified(costs, self._rows, y / factor, box, play)
             return found._replace(z=clipped(self._origin + self.units * u, *box))
-        if (refuted := certified(0 * costs, self._rows, y, box, self._play)).bound > 0:
+        if (refuted := certified(0 * costs, self._rows, y, box, play)).bound > 0:
             return refuted._replace(bound=NO_POINT)
-        return certified(costs, self._rows, 0 * y, box, self._play)
+        return certified(costs, self._rows, 0 * y, box, play)
 
 
 def _in_reach(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:

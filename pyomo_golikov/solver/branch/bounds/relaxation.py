@@ -13,9 +13,9 @@ from ....linalg.vectors import TINY, Indices, Vector, accumulate
 from ....nlp.result import Result
 from ..frontier import NO_POINT, Proved
 from ..ledger import Ledger
-from .cuts import Cuts, sizes_at
-from .estimators import Estimators
-from .multiplied import multiplied_rows
+from ..rows.cuts import Cuts, sizes_at
+from ..rows.estimators import Estimators
+from ..rows.multiplied import multiplied_rows
 from .programme import Certificate, Programme
 
 POSE_WORK = 1.5  # Stating the rows of a box costs about as much as this many Newton steps.

@@ -1,1 +1,1 @@
-"""What finds points. Nothing here proves that a point is the best."""
+"""The heuristics, which find points and prove nothing."""

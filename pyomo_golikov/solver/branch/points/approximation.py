@@ -7,10 +7,10 @@ import numpy as np
 from ....graph.intervals import common
 from ....graph.propagation import Box
 from ....linalg.vectors import Mask, Vector
-from ..bounds.cuts import FARTHEST, Cuts, sizes_at
-from ..bounds.estimators import Estimators
 from ..bounds.master import Master
 from ..ledger import Ledger
+from ..rows.cuts import FARTHEST, Cuts, sizes_at
+from ..rows.estimators import Estimators
 
 
 class Approximation:

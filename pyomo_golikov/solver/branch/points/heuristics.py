@@ -22,8 +22,8 @@ from ....nlp.result import Result
 from ....nlp.starts import spread_starts
 from ....nlp.status import Status
 from ..ledger import Ledger
+from ..subproblems import SOLVE_WORK, Subproblems
 from .approximation import Approximation
-from .subproblems import SOLVE_WORK, Subproblems
 
 DIVE_SHARE = 0.25  # Each round of a dive fixes this share of the fractional integers.
 NEARLY_WHOLE = 1e-4  # A dive leaves an integer alone while it is this near to whole.
@@ -88,7 +88,7 @@ class ByRelaxations:
     ) -> None:
         self._ledger, self._solves, self._regions, self._noise = ledger, solves, regions, 0.0
         self._last_node, self._starts_left = last_node, ledger.options.starts - 1 + OWN_STARTS
-        self._optima: list[float] = []  # Further starts have led to these objectives.
+        self.optima: list[float] = []  # Further starts have led to these objectives.
 
     @functools.cached_property
     def _starts(self) -> Iterator[Vector]:
@@ -118,10 +118,10 @@ class ByRelaxations:
             if found and found.status.solved:
                 value, known = (
                     ledger.points.objective(found),
-                    [*self._optima, ledger.points.objective(best)],
+                    [*self.optima, ledger.points.objective(best)],
                 )
                 if not np.isclose(value, known, SAME_OPTIMUM, ledger.points.resolution).any():
-                    self._optima.append(value)
+                    self.optima.append(value)
                     self._starts_left = max(self._starts_left, OWN_STARTS)
         return self._starts_left > 0
 

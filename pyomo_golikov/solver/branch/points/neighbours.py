@@ -14,12 +14,12 @@ import numpy as np
 from ....graph.propagation import padded
 from ....linalg.rows import Rows
 from ....linalg.vectors import Vector, accumulate, clipped, largest
-from ..bounds.cuts import sizes_at
-from ..bounds.estimators import Estimators
 from ..bounds.master import Master
 from ..ledger import Ledger
+from ..rows.cuts import sizes_at
+from ..rows.estimators import Estimators
+from ..subproblems import Subproblems
 from .heuristics import ByRelaxations
-from .subproblems import Subproblems
 
 # A master may have so many nodes, and twice as many after each that has found nothing.
 MASTER_NODES = 100

@@ -9,7 +9,7 @@ from ....nlp.result import Result
 from ....nlp.status import Status
 from ....nlp.verdict.rays import far_along, linear_ray
 from ..ledger import Ledger
-from .subproblems import Subproblems
+from ..subproblems import Subproblems
 
 # Whole points are looked for at these distances. Much further out, rounding would hide a violation.
 RUNGS = 1e2, 1e4, 1e6, 1e8, 1e10, 1e12

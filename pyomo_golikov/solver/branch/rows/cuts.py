@@ -19,8 +19,7 @@ from ....linalg.vectors import (
     scatter,
 )
 from ....nlp.problem import Problem
-from ....nlp.terms import Terms
-from .conditioning import LIMIT_ROUNDING
+from ....nlp.search.terms import Terms
 
 VIOLATED = 1e-7  # A name that misses its term by this share of its size calls for a cut.
 NEARBY = 0.1  # A term is sized where its arguments have moved by this share of their sizes.
@@ -161,7 +160,7 @@ class Cuts:
             kept |= is_stepped & (bends != 0)
         parts, count = slopes * z[columns], len(values)
         # Far from 0 the terms of an offset cancel, and their rounding must not cut a point off.
-        rounding = LIMIT_ROUNDING * (np.abs(values) + accumulate(rows, np.abs(parts), count))
+        rounding = ROUNDING * (np.abs(values) + accumulate(rows, np.abs(parts), count))
         offsets = values - accumulate(rows, parts, count) - bends * (rounding + errors)
         kept &= np.isfinite(offsets) & (True if chosen is None else chosen)
         # Switched off, the term has its value at 0, so the cut need only fall to the tangent when it is on.

@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from ....linalg.vectors import LAST_DIGITS, NOISE, Mask, Vector
-from ....nlp.options import Options
-from ....nlp.problem import Problem
-from ....nlp.result import OuterStep, Result
-from ....nlp.status import Status
-from ....nlp.terms import Terms
+from ...linalg.vectors import LAST_DIGITS, NOISE, Mask, Vector
+from ...nlp.options import Options
+from ...nlp.problem import Problem
+from ...nlp.result import OuterStep, Result
+from ...nlp.search.terms import Terms
+from ...nlp.status import Status
 
 MOST_KEPT = 20  # So many of the best points are kept for the user.
 # Relaxations and solutions give the objective to this share of its terms that are not whole.

@@ -18,9 +18,9 @@ from ....graph.intervals import INF, ROUNDING, common, hull
 from ....graph.propagation import Box
 from ....linalg.rows import NO_ROWS, Rows
 from ....linalg.vectors import Indices, Mask, Vector, accumulate, runs
-from ....nlp.conditions import ALWAYS
 from ....nlp.problem import Problem
-from ....nlp.terms import Terms
+from ....nlp.search.conditions import ALWAYS
+from ....nlp.search.terms import Terms
 
 # Conditions are probed until their number times the model's entries reaches this.
 PROBING_ENTRIES = 6e5
@@ -54,8 +54,8 @@ class ConditionalRows:
         self._find_the_private()
 
     def _find_the_private(self) -> None:
-        assert self._conditions and self._problem.conditions and self._problem.integers is not None
         problem, terms, functions = self._problem, self._terms, self._problem.functions
+        assert self._conditions and problem.conditions and problem.integers is not None
         by_row = np.r_[problem.conditions.by_row, np.full(problem.long_sums, ALWAYS)]
         ties = np.arange(len(terms.guards.owners)) + problem.own_rows
         columns = np.r_[functions.jacobian_columns, terms.guards.columns[terms.guards.owners]]
@@ -79,7 +79,9 @@ class ConditionalRows:
         entries = np.concatenate([self._slopes, -big[owners] * slopes])[self._order]
         shifts = big * conditions.off.upper[self._kinds]
         upper = np.where(is_stated, self._limits - shifts + ROUNDING * np.abs(shifts), INF)
-        return Rows(*self._pattern, entries, np.full(len(upper), -INF), upper).merged()
+        return Rows(
+            self._pattern[0], self._pattern[1], entries, np.full(len(upper), -INF), upper
+        ).merged()
 
     def probed(self, box: Box, tick: Callable[[], None], is_complete: bool) -> Box | None:
         """Return the box that is left once some conditions have been assumed to be met, and not to be.

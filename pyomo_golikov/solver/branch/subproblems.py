@@ -10,20 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....graph.propagation import Box
-from ....linalg.vectors import Vector, clipped
-from ....nlp.context import Budget, Confirm, Context, Effort, Observer
-from ....nlp.errors import EvaluationError
-from ....nlp.options import Options
-from ....nlp.problem import Problem
-from ....nlp.result import OuterStep, Proof, Result, WarmStart
-from ....nlp.status import Status, Stop
-from ....nlp.verdict.check import is_feasible, limits_of
-from ....nlp.verdict.convex import bound_of, convex_relaxation
-from ...linear import solved_linear
-from ...prepared import Prepared
-from ..frontier import NO_BOUND, NO_POINT, Proved
-from ..ledger import Ledger
+from ...graph.propagation import Box
+from ...linalg.vectors import Vector, clipped
+from ...nlp.context import Budget, Confirm, Context, Effort, Observer
+from ...nlp.errors import EvaluationError
+from ...nlp.options import Options
+from ...nlp.problem import Problem
+from ...nlp.result import OuterStep, Proof, Result, WarmStart
+from ...nlp.status import Status, Stop
+from ...nlp.verdict.check import is_feasible, limits_of
+from ...nlp.verdict.convex import bound_of, convex_relaxation
+from ..linear import solved_linear
+from ..prepared import Prepared
+from .frontier import NO_BOUND, NO_POINT, Proved
+from .ledger import Ledger
 
 RELAXED_TOL = 1e-6  # A relaxation only guides the search, so it needs fewer digits.
 NODE_STEPS = 150  # A subproblem gets so many Newton steps, once the root has been solved.

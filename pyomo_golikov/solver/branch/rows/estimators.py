@@ -12,8 +12,8 @@ from ....graph.intervals import INF, ROUNDING, Range
 from ....graph.propagation import Box
 from ....linalg.rows import Rows
 from ....linalg.vectors import Vector, clipped
-from ....nlp.curves import POINTS, Curves
-from ....nlp.terms import Terms
+from ....nlp.search.curves import POINTS, Curves
+from ....nlp.search.terms import Terms
 
 CORNERS = np.array([1.0, -1.0, -1.0, 1.0])[:, None]  # These are the sides of McCormick's rows.
 LINES = POINTS + 1  # A curve has so many rows.

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import intervals as iv
-from ..graph.intervals import Range
-from ..graph.kinds import Operation
-from ..graph.operations import SQUARE
-from ..graph.propagation import Box
-from ..linalg.vectors import Indices, Mask, Vector
-from .functions import Functions
+from ...graph import intervals as iv
+from ...graph.intervals import Range
+from ...graph.kinds import Operation
+from ...graph.operations import SQUARE
+from ...graph.propagation import Box
+from ...linalg.vectors import Indices, Mask, Vector
+from ..functions import Functions
 
 POINTS = 5  # The slopes of each curve are found at so many points at once.
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..graph.propagation import Box
-from ..linalg.rows import Rows
-from ..linalg.vectors import Indices, Mask
+from ...graph.propagation import Box
+from ...linalg.rows import Rows
+from ...linalg.vectors import Indices, Mask
 
 ALWAYS = -1  # This stands for the condition of a row that has none.
 

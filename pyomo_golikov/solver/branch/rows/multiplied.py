@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ....graph.intervals import INF
 from ....graph.propagation import Box
 from ....linalg.rows import NO_ROWS, Rows
-from ....nlp.terms import Terms
+from ....nlp.search.terms import Terms
 
 
 def multiplied_rows(terms: Terms, box: Box) -> Rows:

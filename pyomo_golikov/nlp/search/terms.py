@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..graph.graph import Graph
-from ..graph.intervals import EVERYTHING, INF, Range, common, outwards, where
-from ..graph.passes.convexity import Convexity
-from ..graph.propagation import ROUNDS, Box, Propagator, padded
-from ..linalg.rows import Rows
-from ..linalg.vectors import Indices, Mask, Vector, accumulate, largest_at
+from ...graph.graph import Graph
+from ...graph.intervals import EVERYTHING, INF, Range, common, outwards, where
+from ...graph.passes.convexity import Convexity
+from ...graph.propagation import ROUNDS, Box, Propagator, padded
+from ...linalg.rows import Rows
+from ...linalg.vectors import Indices, Mask, Vector, accumulate, largest_at
+from ..functions import Functions
 from .conditions import Conditions
 from .curves import Curves
-from .functions import Functions
 
 # A search loosens each row by this share of its terms, so that rounding cuts nothing off.
 DOUBT = 1e-7

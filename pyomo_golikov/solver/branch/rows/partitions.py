@@ -8,7 +8,7 @@ is exact at each breakpoint, and everywhere for an integer that has all of its v
 from __future__ import annotations
 
 import collections
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,19 @@ from ....graph.intervals import INF, ROUNDING
 from ....graph.propagation import Box
 from ....linalg.rows import NO_ROWS, Rows
 from ....linalg.vectors import Indices, Mask, Vector
-from ....nlp.terms import Terms
-from .master import Extension
+from ....nlp.search.terms import Terms
 
 MOST_VALUES = 40  # An integer with so few values gets all of them as breakpoints.
 MOST_POINTS = 1000  # With more breakpoints than this, a master would take too long.
 MISSED = 1e-6  # A name that misses its term by this share of its size calls for a breakpoint.
 APART = 1e-4  # Breakpoints keep this share of the range between them.
+
+
+class Extension(NamedTuple):
+    """Further rows, with further columns that lie between 0 and 1."""
+
+    rows: Rows
+    integers: Mask
 
 
 class Partitions:

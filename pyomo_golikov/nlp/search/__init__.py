@@ -1,0 +1,1 @@
+"""What only a search needs of a problem: its named terms, and the conditions of its rows."""
