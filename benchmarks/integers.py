@@ -9,6 +9,7 @@ import collections
 import csv
 import logging
 import lzma
+import math
 import multiprocessing
 import os
 import re
@@ -25,18 +26,19 @@ import one_thread  # noqa: F401  (before NumPy)
 import judge
 import nl_model
 import pyomo.environ as pyo
-from pyomo_golikov.solver.branch.heuristics import ByMasters, ByRelaxations
+from pyomo_golikov.solver.branch.points.heuristics import ByMasters, ByRelaxations
 
 VIOLATION, GAP = 1e-6, 1e-4
 OVERTIME = 2  # times the limit; then the solve is killed, and has found nothing
 HEURISTICS = dict.fromkeys(["dive", "step_aside"], ByRelaxations)
-HEURISTICS |= dict.fromkeys(["choose_all", "choose_some", "hold_factors"], ByMasters)
+HEURISTICS |= dict.fromkeys(["choose_some", "hold_factors"], ByMasters)
+OPTIONS = {}
 FORK = multiprocessing.get_context("fork")
 
 
 def golikov(model, path, limit):
     """Each solver loads its point, and returns its status and its lower bound on the minimised objective."""
-    results = pyo.SolverFactory("golikov").solve(model, options={"time_limit": limit})
+    results = pyo.SolverFactory("golikov").solve(model, options={"time_limit": limit, **OPTIONS})
     bound = (
         results.problem.lower_bound if model.cost.is_minimizing() else results.problem.upper_bound
     )
@@ -61,7 +63,10 @@ def scip(model, path, limit):
     peer.optimize()
     for j in model.x if peer.getNSols() else ():
         model.x[j].set_value(peer.getVal(columns[j]), skip_validation=True)
-    return peer.getStatus().replace("gaplimit", "optimal"), None
+    bound = int(model.cost.sense) * peer.getDualbound()
+    return peer.getStatus().replace("gaplimit", "optimal"), None if peer.isInfinity(
+        -bound
+    ) else bound
 
 
 def bonmin(model, path, limit):
@@ -151,7 +156,9 @@ def main():
     parser.add_argument(
         "--without", default="", help=f"heuristics, with commas: {', '.join(HEURISTICS)}"
     )
+    parser.add_argument("--prove", action="store_true", help="sets golikov's option `prove`")
     args = parser.parse_args()
+    OPTIONS["prove"] = args.prove
     for name in filter(None, args.without.split(",")):
         setattr(HEURISTICS[name], name, lambda _: False)
     with open(args.folder / "reference.csv") as file:
@@ -177,13 +184,21 @@ def main():
                 f"{status}, {objective} for {row['best']}",
                 flush=True,
             )
-            counts[solver, row["kind"]][kind] += 1
+            is_bounded = bound is not None and math.isfinite(bound)
+            is_proved = (
+                kind == "closed"
+                and is_bounded
+                and objective - bound <= GAP * max(1, abs(objective))
+            )
+            counts[solver, row["kind"]].update(
+                {kind: 1, "bounded": is_bounded, "proved": is_proved}
+            )
             times[solver, row["kind"]].append(seconds)
     for (solver, kind), count in sorted(counts.items()):
         best = count["closed"] + count["best"]
         print(
-            f"{solver} {kind}: of {count.total()}, feasible {best + count['feasible']}, best {best}, closed "
-            f"{count['closed']}, wrong {count['wrong']}, "
+            f"{solver} {kind}: of {len(times[solver, kind])}, feasible {best + count['feasible']}, "
+            f"best {best}, bounded {count['bounded']}, proved {count['proved']}, wrong {count['wrong']}, "
             f"median {statistics.median(times[solver, kind]):.1f} s"
         )
 

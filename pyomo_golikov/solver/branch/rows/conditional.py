@@ -6,6 +6,7 @@ left out until its condition is met, which is weak but true.
 
 from __future__ import annotations
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable
@@ -93,7 +94,7 @@ class ConditionalRows:
         if not conditions:
             return box
         assert integers is not None
-        count, (waiting, ignored), cases = len(conditions.off.upper), self._batches(box), []
+        count, (waiting, ignored, pieces), cases = len(conditions.off.upper), self._batches(box), []
         narrowed = functools.partial(
             terms.narrowed, integers=integers, rounds=PROBE_ROUNDS, ignored=ignored
         )
@@ -106,6 +107,7 @@ class ConditionalRows:
                 cases.append((chosen, met))
             else:  # Some of them cannot be met.
                 waiting += np.array_split(batch, 2)
+        box = self._within_hulls(box, cases, pieces)
         for chosen, met in cases:
             tick()
             if unmet := narrowed(box, unmet=chosen):
@@ -117,12 +119,39 @@ class ConditionalRows:
             box = Box(*common(box, either))
         return terms.narrowed(box, integers)
 
+    def _within_hulls(self, box: Box, cases: list[tuple[Mask, Box | None]], pieces: Indices) -> Box:
+        """Return the box in which each disjunction keeps to the ranges that its disjuncts allow together."""
+        assert self._conditions
+        off, choices = self._conditions.off, self._terms.rows.only(self._are_choices)
+        is_plain = (np.bincount(off.owners)[off.owners] == 1) & (off.slopes < 0)
+        by_column = np.full(len(box.lower), -1)  # This case has assumed that the binary is 1.
+        for k, (chosen, _) in enumerate(cases):
+            by_column[off.columns[is_plain & chosen[off.owners]]] = k
+        alike = collections.defaultdict(list)
+        for columns in np.split(choices.columns, np.flatnonzero(np.diff(choices.owners)) + 1):
+            if (columns := columns[box.upper[columns] > 0]).size and by_column[columns].min() >= 0:
+                alike[frozenset(by_column[columns].tolist())].append(pieces[columns[0]])
+        for members, own in alike.items():
+            if boxes := [met for k in members if (met := cases[k][1])]:
+                either = np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]
+                box = Box(*np.where(np.isin(pieces, own), common(box, either), box))
+        return box
+
+    @functools.cached_property
+    def _are_choices(self) -> Mask:
+        """By row, whether it says that at least one of some binaries of the conditions is 1."""
+        assert self._conditions
+        own, switches = self._terms.rows, self._conditions.off.columns
+        return (own.by_row((own.slopes != 1) | ~np.isin(own.columns, switches)) == 0) & (
+            own.lower == 1
+        )
+
     @property
     def _most_probes(self) -> int:
         return max(FEWEST_PROBES, int(PROBING_ENTRIES / (PROBE_OVERHEAD + self._terms.matrix.nnz)))
 
-    def _batches(self, box: Box) -> tuple[list[Indices], Indices | None]:
-        """Return the sets of conditions that are probed together, and the rows that are ignored meanwhile.
+    def _batches(self, box: Box) -> tuple[list[Indices], Indices | None, Indices]:
+        """Return the sets of conditions to probe together, the rows to ignore, and each column's piece.
 
         Only those with a nonlinear row, or with one that has no M, are probed. If there are many, the
         rows that join the disjunctions are ignored, and one condition of each piece is taken at a time.
@@ -133,11 +162,8 @@ class ConditionalRows:
         wanted = np.flatnonzero((lack_one | self.are_nonlinear) & ~conditions.met_in(box))
         wanted = wanted[np.argsort(~lack_one[wanted], kind="stable")]
         if len(wanted) <= self._most_probes:
-            return list(wanted[:, None]), None
-        is_a_choice = (
-            own.by_row((own.slopes != 1) | ~np.isin(own.columns, conditions.off.columns)) == 0
-        )
-        is_kept = (is_a_choice & (own.lower == 1)) | (conditions.by_row != ALWAYS)
+            return list(wanted[:, None]), None, np.zeros(len(box.lower), np.intp)
+        is_kept = self._are_choices | (conditions.by_row != ALWAYS)
         is_kept[self._problem.own_rows :] = True
         rows, n, functions = (
             Rows.joined([own.only(is_kept), self.rows(box)]),
@@ -148,13 +174,14 @@ class ConditionalRows:
         first = conditions.off.columns[conditions.off.owners.searchsorted(np.arange(len(lack_one)))]
         heads = np.r_[rows.columns, functions.jacobian_columns, first[conditions.off.owners]]
         links = sp.coo_array((np.ones(len(tails)), (tails, heads)), (n + len(rows.lower),) * 2)
-        pieces = connected_components(links, directed=False)[1][first[wanted]]
+        by_column = connected_components(links, directed=False)[1][:n]
+        pieces = by_column[first[wanted]]
         order = pieces.argsort(kind="stable")
         turns = np.arange(len(order)) - pieces[order].searchsorted(pieces[order])
         batches = [
             wanted[order[turns == k]] for k in range(min(turns.max() + 1, self._most_probes))
         ]
-        return batches, np.flatnonzero(~is_kept)
+        return batches, np.flatnonzero(~is_kept), by_column
 
     @property
     def are_nonlinear(self) -> Mask:
