@@ -26,6 +26,7 @@ import one_thread  # noqa: F401  (before NumPy)
 import judge
 import nl_model
 import pyomo.environ as pyo
+
 from pyomo_golikov.solver.branch.points.heuristics import ByMasters, ByRelaxations
 
 VIOLATION, GAP = 1e-6, 1e-4

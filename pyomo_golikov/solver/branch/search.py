@@ -120,7 +120,16 @@ class Search:
             # Trying each choice once is not enough if one has several optima, or a proof is in reach.
             goes_deeper = dives.optima or ledger.gap < IN_REACH * abs(ledger.points.value)
             choices = math.inf if goes_deeper else neighbours.choices
-            if turns.are_in_vain(choices) and (tree.stuck or not ledger.options.prove):
+            has_neighbours = (
+                ledger.points.best
+                and turns.has(neighbours.step)
+                and not neighbours.has_looked_around
+            )
+            if (
+                turns.are_in_vain(choices)
+                and not has_neighbours
+                and (tree.stuck or not ledger.options.prove)
+            ):
                 if not self._must_try_every_choice():
                     return None if self._has_a_finding() else Status.STALLED
                 tree.divides_only_integers = True

@@ -30,17 +30,13 @@ OBJECTIVE_WEIGHT = 0.5  # The whole objective weighs as much as this many binari
 
 class Neighbours:
     def __init__(self, ledger: Ledger, solves: Subproblems, dives: ByRelaxations) -> None:
-        self._ledger, self._solves, self._dives, self._switches = (
-            ledger,
-            solves,
-            dives,
-            ledger.switches,
-        )
-        self._uncovered, self._tried, self._nodes = (
-            ledger.conditional.are_nonlinear,
+        self._ledger, self._solves, self._dives = ledger, solves, dives
+        self._switches, self._uncovered = ledger.switches, ledger.conditional.are_nonlinear
+        self._tried, self._nodes = 0, MASTER_NODES
+        self._last_gain, self._cutoff = (
             0,
-            MASTER_NODES,
-        )
+            math.inf,
+        )  # So many had been tried before this best point.
         self.choices = math.inf  # This is the number of all choices, once each has been tried.
 
     @functools.cached_property
@@ -56,14 +52,13 @@ class Neighbours:
 
     def step(self) -> bool:
         """Try the next choice, and return False if none is left."""
-        ledger, best, conditions = (
-            self._ledger,
-            self._ledger.points.best,
-            self._ledger.problem.conditions,
-        )
-        # Outer approximation then chooses better.
-        if not conditions or (best and self._solves.convex):
+        ledger, best = self._ledger, self._ledger.points.best
+        conditions = ledger.problem.conditions
+        assert conditions
+        if best and self._solves.convex:  # Outer approximation then chooses better.
             return False
+        if ledger.points.value < self._cutoff:
+            self._last_gain, self._cutoff = self._tried, ledger.points.cutoff
         master = self._master
         ledger.count_node()
         master.confine_objective(-math.inf, ledger.points.cutoff)
@@ -87,6 +82,12 @@ class Neighbours:
                 )
         self._tried += 1
         return master.exclude(x, self._switches)
+
+    @property
+    def has_looked_around(self) -> bool:
+        """Whether as many choices as there are disjuncts have been tried since the best was found."""
+        is_new = self._ledger.points.value < self._cutoff
+        return not is_new and bool(self._tried - self._last_gain >= self._switches.sum())
 
     def _costs(self, off: Rows) -> Vector:
         """Return the costs that favour the disjuncts which are still wanted, or else the best choice."""
