@@ -76,7 +76,12 @@ class CaseSolver:
             self._has_moved = True
             duals = dict(outcome.pairs("dual")) if self._rows else {}
             for name, item in self._outputs.items():
-                row[name] = duals.get(item, float("nan")) if name in self._rows else number(item)
+                if name in self._rows:
+                    row[name] = duals.get(item, float("nan"))
+                else:  # To evaluate a long objective again would take longer than a warm solve.
+                    row[name] = (
+                        outcome.objective_value if item is outcome.objective else number(item)
+                    )
         return row
 
 
