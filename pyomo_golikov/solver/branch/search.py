@@ -111,9 +111,7 @@ class Search:
         favoured: list[Part] = (
             [neighbours.step, dives.start_again] if ledger.problem.conditions else []
         )
-        turns = Turns(
-            ledger, favoured[: 1 if solves.convex else 2], first, later, solves.convex is not None
-        )
+        turns = Turns(ledger, favoured[: 1 if solves.convex else 2], first, later)
         while not (ledger.is_closed or outer.has_converged):
             if not (turns.has(tree.step) or (tree.stuck and turns.has(dives.start_again))):
                 break

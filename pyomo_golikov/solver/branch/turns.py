@@ -16,10 +16,7 @@ INTEGER_PATIENCE = 150  # Each integer adds so much to that.
 CHOICE_PATIENCE = 60  # If every choice of the disjuncts has been tried, each only counts so much.
 GAP_GAIN = 0.05  # It is a gain if the gap loses this share.
 # The leading proof gets so many times the work of a heuristic.
-LEAST_WEIGHT, MOST_WEIGHT = (
-    3.0,
-    30.0,
-)
+LEAST_WEIGHT, MOST_WEIGHT = (3.0, 30.0)
 SECOND_SHARE = 0.15  # The other proof gets this share of that.
 MOST_FINDS = 10  # So many better points count for the weight of a part.
 FAVOUR = 6  # A favoured part begins as if it had found so many.
@@ -33,22 +30,14 @@ class Turns:
     """The next turn goes to the part that has had the least work for its weight."""
 
     def __init__(
-        self,
-        ledger: Ledger,
-        favoured: list[Part],
-        first: list[Part],
-        later: list[Part],
-        is_convex: bool,
+        self, ledger: Ledger, favoured: list[Part], first: list[Part], later: list[Part]
     ) -> None:
-        self._ledger, self._is_convex = ledger, is_convex
+        self._ledger = ledger
         self._work = dict.fromkeys(favoured + first, 0.0) | dict.fromkeys(later, HEAD_START)
         # Each better point adds 1 to its finder's weight.
         self._finds = dict.fromkeys(self._work, 0) | dict.fromkeys(favoured, FAVOUR)
-        # These are the work and the gap then.
-        self._last_gain, self._last_gap = (
-            ledger.work,
-            math.inf,
-        )
+        self._last_gain = ledger.work  # So much work had been done at the last gain.
+        self._last_gap = math.inf
 
     def has(self, part: Part) -> bool:
         return part in self._work
@@ -73,8 +62,6 @@ class Turns:
 
     def _weight_of_the_proof(self) -> float:
         """Return a weight that grows as the gap narrows, since a heuristic can gain no more than that."""
-        if self._is_convex:  # Its masters find the points too.
-            return MOST_WEIGHT / 3
         size = abs(self._ledger.points.value)
         return float(
             np.clip(size / self._ledger.gap if size < math.inf else 0, LEAST_WEIGHT, MOST_WEIGHT)

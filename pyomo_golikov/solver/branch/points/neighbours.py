@@ -33,10 +33,8 @@ class Neighbours:
         self._ledger, self._solves, self._dives = ledger, solves, dives
         self._switches, self._uncovered = ledger.switches, ledger.conditional.are_nonlinear
         self._tried, self._nodes = 0, MASTER_NODES
-        self._last_gain, self._cutoff = (
-            0,
-            math.inf,
-        )  # So many had been tried before this best point.
+        self._last_gain = 0  # So many choices had been tried before the best point was found.
+        self._cutoff = math.inf
         self.choices = math.inf  # This is the number of all choices, once each has been tried.
 
     @functools.cached_property
