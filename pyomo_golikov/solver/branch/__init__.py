@@ -1,1 +1,1 @@
-"""The search over integers. It is only imported for a model that has some."""
+"""The search for a global optimum. It is only imported for integers, or with the option `prove`."""
