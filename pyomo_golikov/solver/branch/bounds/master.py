@@ -36,6 +36,9 @@ LEAN = {
     "mip_allow_cut_separation_at_nodes": False,
     "mip_pscost_minreliable": 1,
 }
+# HiGHS can wrongly call a master infeasible, by its presolve or by rounding in rows that are exactly
+# tight. So such a finding only counts if a run with these settings agrees.
+SECOND_OPINION = {"presolve": "off", "mip_feasibility_tolerance": 1e-5}
 
 
 class Answer(NamedTuple):
@@ -73,9 +76,8 @@ class Run:
         if (highs := self._highs) and self._model:
             highs.run(self.settings, checks)
             if self._is_proof and highs.is_infeasible and "presolve" not in self.settings:
-                # Its presolve is the likeliest cause of a false finding, so that is checked without.
                 highs.forget()
-                self.settings["presolve"] = "off"
+                self.settings |= SECOND_OPINION
                 highs.run(self.settings, checks)
             entries = len(self._model.rows.slopes)
             pivots = (
