@@ -1,4 +1,13 @@
-"""Chooses the factorisations of a sparse matrix by the work that its fill will cause."""
+"""Chooses the factorisations of a sparse matrix by the work that its fill will cause.
+
+A small patch of the matrix is ordered first, and all of it only if the patch fills in. With heavy fill,
+the variables that the Hessian does not couple are eliminated first. On a mesh, that leaves a definite
+matrix with a third of the rows. feral orders that matrix, and its columns are merged into dense fronts.
+If those are so many and so small that handling them would cost more than qdldl's work, qdldl is kept.
+
+CHOLMOD would be faster on plane meshes, but it is under the GPL. Intel's PARDISO needs 700 MB of
+libraries and an x86 processor.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
 """The opening and the schedule of a run that keeps the equalities.
 
 Only the inequalities have a φ here. Both φ⁴ and φ⁵ are defined beyond the limit, so a missed limit is
-simply priced in H at a moderate τ, and (6) brings it in.
+simply priced in H at a moderate τ, and (6) brings it in. Its τ is low while it is far off, and rises as
+it comes in. A variable that the equalities hold on a bound, such as an absent flow, gets no barrier.
 """
 
 from __future__ import annotations
