@@ -132,6 +132,7 @@ class Search:
                     return None if self._has_a_finding() else Status.STALLED
                 tree.divides_only_integers = True
             turns.take([outer.step, tree.step] if outer.is_gaining else [tree.step, outer.step])
+            outer.drop_a_refuted_bound()
             if ledger.points.best and (far := ledger.far) is not None:
                 ledger.far, runaway = None, endless(ledger, solves, far)
                 ledger.points.keep(runaway or ledger.points.best, [])

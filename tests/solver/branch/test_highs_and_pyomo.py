@@ -185,3 +185,27 @@ def test_a_limit_without_a_point_has_its_own_code(tmp_path):
 @pytest.mark.parametrize("name", ["mipgap", "MIPGap", "optcr", "mip_rel_gap", "limits/gap"])
 def test_other_solvers_names_for_the_gap_work(name):
     assert solve(market_split(4, 36), options={name: 1.0}).solver.termination_condition == "optimal"
+
+
+def test_the_tolerance_of_highs_is_taken_off_its_bound():
+    """The first master is scaled by 1e-13 here, so that an error of 5e-7 in it would be one of 9e6."""
+    m, target = pyo.ConcreteModel(), (-963162406.35, -926732581.25)
+    m.x = pyo.Var(range(2), within=pyo.Integers, bounds=(-1e10, 1e10))
+    m.room = pyo.Constraint(expr=6 * m.x[0] + 4 * m.x[1] <= -9485904765.5)
+    m.cost = pyo.Objective(expr=sum((m.x[j] - target[j]) ** 2 for j in range(2)))
+    best = 0.65**2 + 0.25**2  # The nearest whole point misses the row, and this is the next.
+    assert solve(m).problem.lower_bound <= best + 1e-6
+    assert m.cost() == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("big", [1e14, 1e15, 1e16, 1e17, 1e18])
+def test_a_huge_m_does_not_crash_highs(big):
+    m, total = pyo.ConcreteModel(), 15177.0
+    m.y, m.x = pyo.Var(range(2), within=pyo.Binary), pyo.Var(range(2), bounds=(0, None))
+    m.built = pyo.Constraint(range(2), rule=lambda m, j: m.x[j] <= big * m.y[j])
+    m.demand = pyo.Constraint(expr=m.x[0] + m.x[1] >= total)
+    running = 0.8 * (m.x[0] / 1000) ** 2 + 1.4 * (m.x[1] / 1000) ** 2
+    m.cost = pyo.Objective(expr=running + 35 * m.y[0] + 47 * m.y[1])
+    solve(m)
+    # Two squares in parallel add up as two resistances do.
+    assert m.cost() == pytest.approx(82 + (total / 1000) ** 2 / (1 / 0.8 + 1 / 1.4))

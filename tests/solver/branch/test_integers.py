@@ -218,9 +218,8 @@ def test_the_log_shows_the_search(capsys):
     pyo.SolverFactory("golikov").solve(whole([9], lambda n: (n - 2.4) ** 2), tee=True)
     lines = [line.split() for line in io.StringIO(capsys.readouterr().out)]
     assert ["nodes", "best", "bound", "gap", "seconds", "found", "by"] in lines
-    assert [line[1:4] for line in lines if line[-1:] == ["end"]] == [
-        ["1.60000000e-01"] * 2 + ["0.00%"]
-    ]
+    ((best, bound, gap),) = (line[1:4] for line in lines if line[-1:] == ["end"])
+    assert (best, gap) == ("1.60000000e-01", "0.00%") and 0.16 - 1e-6 < float(bound) <= 0.16
 
 
 def test_a_sweep_takes_integers():

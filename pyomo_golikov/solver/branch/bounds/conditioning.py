@@ -34,13 +34,16 @@ LIMIT_ROUNDING = 4 * EPS  # A limit may be off by this share of the terms that h
 UNSEEN = 1e-9  # A scaled limit need not be moved by less, since HiGHS allows far more.
 MOST_UNITS = 1e3  # A continuous column is scaled to a size between 1 and this.
 RESOLVED = 1e-5  # In a proof, a term counts down to this share of its row's largest integer term.
-USABLE = 1e-14  # In a master that only proposes points, it counts down to this share.
+# In a master that only proposes points, it counts down to this share. The entries of a row then stay
+# within a ratio of 1e14, beyond which HiGHS can crash.
+USABLE = 1e-14 * MOST_UNITS
 SMALLEST_ENTRY = 1e-8  # HiGHS would drop a much smaller entry, even where that cuts points off.
 LARGEST_ENTRY = 1e8  # Its presolve can crash on much larger ones.
-LARGEST_LIMIT = 1e14  # It takes a much larger limit for infinite.
+LARGEST_LIMIT = 1e14  # A larger limit or bound is dropped, since HiGHS can crash on those too.
 OBJECTIVE_SIZE = 1e3  # The objective is scaled to at least this size.
 CLEAR = 0.1  # Its least cost and the gap are scaled to at least this.
 GREATEST_COST = 1e6  # This limit goes before both, since HiGHS has trouble beyond it.
+PRUNED = 1e-5  # HiGHS may overlook a point whose scaled objective is better by this much.
 VISIBLE = 1e-3  # A smaller cost is too near to the tolerances.
 
 
@@ -56,7 +59,7 @@ class Conditioned(NamedTuple):
     sizes: Vector  # These are the sizes of z - origin.
     factor: float
     offset: float
-    rounding: float  # The offset may be off by this much.
+    rounding: float  # A bound from HiGHS may be too high by this much.
     is_loosened: bool  # A row has lost a term that an integer hides.
 
 
@@ -98,11 +101,12 @@ def conditioned(
     is_loosened = entries.drop_hidden(sizes / units, RESOLVED if is_proof else USABLE)
     scaled, factor, least = _scaled_costs(costs * units * (widths > 0), sizes / units, gap, box)
     rounding = LIMIT_ROUNDING * (abs(offset) + np.abs(costs) @ np.abs(origin))
+    rounding += PRUNED / factor * bool(scaled.any())
     offset += float(costs @ origin) + least
     sizes = sizes * (widths > 0)
     return Conditioned(
         entries.scaled(),
-        box,
+        Box(*np.where(np.abs(box) < LARGEST_LIMIT, box, np.copysign(np.inf, box))),
         integers,
         scaled,
         origin,

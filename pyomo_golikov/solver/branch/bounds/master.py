@@ -46,7 +46,7 @@ class Answer(NamedTuple):
     bound: Proved  # It holds for the rows that the master was given.
     is_complete: bool = True  # No limit has cut the solve short.
     nodes: int = 0
-    rounding: float = 0.0  # The bound was lowered by this much, for the rounding of huge terms.
+    rounding: float = 0.0  # The bound was lowered by this much, for rounding and for tolerances.
     is_loosened: bool = False  # Some rows were too badly scaled to go into a proof as they are.
 
 

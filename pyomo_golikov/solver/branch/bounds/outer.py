@@ -133,10 +133,7 @@ class OuterApproximation:
         self._take_the_bound(own, answer)
         self._learn_from(master, own, answer.points[: len(answer.points) - own.points])
         own.points = len(answer.points)
-        if frontier.floor > points.ceiling:
-            # A known point refutes the bound. The proof begins again, with the scales that it gives.
-            self.close()
-            frontier.floor, self._lowest = NO_BOUND, -math.inf
+        if self.drop_a_refuted_bound():
             return own.is_new
         self.is_gaining = bool(self._solves.convex) or frontier.floor >= frontier.lowest_open
         if not (
@@ -146,6 +143,14 @@ class OuterApproximation:
             return True
         self.close()
         return self._is_worth_another(master, own, answer)
+
+    def drop_a_refuted_bound(self) -> bool:
+        """Begin the proof again if a point beats its bound, and return whether that was so."""
+        frontier = self._ledger.frontier
+        if is_refuted := frontier.floor > self._ledger.points.ceiling:
+            self.close()
+            frontier.floor, self._lowest, self.has_converged = NO_BOUND, -math.inf, False
+        return is_refuted
 
     def close(self) -> None:
         """End the run of the present master, and keep its bound."""
