@@ -7,12 +7,16 @@ import sys
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.piecewise import PiecewiseLinearFunction
 from pyomo.gdp import Disjunction
 
+from pyomo_golikov.graph.propagation import Box
+from pyomo_golikov.linalg.rows import Rows
 from pyomo_golikov.plugin.ampl.command import main
+from pyomo_golikov.solver.branch.bounds.conditioning import conditioned
 
 
 def solve(model, **keywords):
@@ -198,14 +202,11 @@ def test_the_tolerance_of_highs_is_taken_off_its_bound():
     assert m.cost() == pytest.approx(best, abs=1e-6)
 
 
-@pytest.mark.parametrize("big", [1e14, 1e15, 1e16, 1e17, 1e18])
-def test_a_huge_m_does_not_crash_highs(big):
-    m, total = pyo.ConcreteModel(), 15177.0
-    m.y, m.x = pyo.Var(range(2), within=pyo.Binary), pyo.Var(range(2), bounds=(0, None))
-    m.built = pyo.Constraint(range(2), rule=lambda m, j: m.x[j] <= big * m.y[j])
-    m.demand = pyo.Constraint(expr=m.x[0] + m.x[1] >= total)
-    running = 0.8 * (m.x[0] / 1000) ** 2 + 1.4 * (m.x[1] / 1000) ** 2
-    m.cost = pyo.Objective(expr=running + 35 * m.y[0] + 47 * m.y[1])
-    solve(m)
-    # Two squares in parallel add up as two resistances do.
-    assert m.cost() == pytest.approx(82 + (total / 1000) ** 2 / (1 / 0.8 + 1 / 1.4))
+@pytest.mark.parametrize("big", [1e12, 1e15, 1e16, 1e20])
+def test_highs_gets_no_ratio_or_bound_that_can_crash_it(big):
+    """From 1e15 on, either can end the process. The row is x <= big y, with x of the size 1,000."""
+    rows = Rows.of(np.array([[1.0, -big]]), np.array([-np.inf]), np.array([0.0]))
+    box, sizes = Box(np.zeros(2), np.array([np.inf, 1.0])), np.array([1e3, 1.0])
+    model = conditioned(rows, np.ones(2), 0.0, 0.0, box, sizes, np.array([False, True]), False)
+    entries, bounds = np.abs(model.rows.slopes), np.abs(model.box)
+    assert (entries[:, None] < 1e15 * entries).all() and (bounds[bounds < np.inf] < 1e15).all()
