@@ -207,6 +207,7 @@ def test_highs_gets_no_ratio_or_bound_that_can_crash_it(big):
     """From 1e15 on, either can end the process. The row is x <= big y, with x of the size 1,000."""
     rows = Rows.of(np.array([[1.0, -big]]), np.array([-np.inf]), np.array([0.0]))
     box, sizes = Box(np.zeros(2), np.array([np.inf, 1.0])), np.array([1e3, 1.0])
-    model = conditioned(rows, np.ones(2), 0.0, 0.0, box, sizes, np.array([False, True]), False)
+    with np.errstate(all="ignore"):
+        model = conditioned(rows, np.ones(2), 0, 0, box, box, sizes, np.array([False, True]), False)
     entries, bounds = np.abs(model.rows.slopes), np.abs(model.box)
     assert (entries[:, None] < 1e15 * entries).all() and (bounds[bounds < np.inf] < 1e15).all()

@@ -32,6 +32,9 @@ from ....nlp.search.terms import DOUBT
 
 LIMIT_ROUNDING = 4 * EPS  # A limit may be off by this share of the terms that have gone into it.
 UNSEEN = 1e-9  # A scaled limit need not be moved by less, since HiGHS allows far more.
+# A derived bound is moved out by this share of its column's size. Otherwise it lies within HiGHS's
+# tolerance of what the rows imply, and HiGHS can then cut off feasible points.
+MARGIN = 1e-4
 MOST_UNITS = 1e3  # A continuous column is scaled to a size between 1 and this.
 RESOLVED = 1e-5  # In a proof, a term counts down to this share of its row's largest integer term.
 # In a master that only proposes points, it counts down to this share. The entries of a row then stay
@@ -69,6 +72,7 @@ def conditioned(
     offset: float,
     gap: float,
     box: Box,
+    stated: Box,
     sizes: Vector,
     integers: Mask,
     is_proof: bool,
@@ -76,6 +80,7 @@ def conditioned(
     """Return the model for HiGHS, or None if the rows leave no point in the box.
 
     `gap` is the difference in the objective that must still be seen, or 0 if that is not known.
+    The bounds in `stated` are the model's own, and the others in the box have been derived.
     """
     origin, given = np.zeros(len(costs)), rows
     limits = largest_finite(rows.lower, rows.upper)
@@ -95,7 +100,9 @@ def conditioned(
     widths = box.upper - box.lower
     sizes = np.where(integers | (widths == 0), 1.0, np.minimum(sizes, widths))
     units = power_of_two(sizes / clipped(sizes, 1.0, MOST_UNITS))
-    box = Box(box.lower / units, box.upper / units)
+    ends, noise = origin + np.array(box), LIMIT_ROUNDING * (np.abs(origin) + np.abs(box))
+    is_derived = (np.fmin(np.abs(ends - stated), np.abs(ends)) > noise) & ~integers & (widths > 0)
+    box = Box(*(box + MARGIN * sizes * is_derived * [[-1], [1]]) / units)
     entries = _Entries(rows, slack, units * (widths > 0), box, integers)
     entries.shrink_big_ms()
     is_loosened = entries.drop_hidden(sizes / units, RESOLVED if is_proof else USABLE)

@@ -189,4 +189,6 @@ class Master:
         )
         gap = points.value - points.cutoff if is_proof and points.best else 0.0
         costs, sizes = padded(costs, n, 0.0), padded(self._sizes, n, 1.0)
-        return conditioned(rows, costs, self._offset, gap, box, sizes, integers, is_proof)
+        stated = self._ledger.box.padded(len(self._sizes))
+        stated = Box(padded(stated.lower, n, 0.0), padded(stated.upper, n, 1.0))
+        return conditioned(rows, costs, self._offset, gap, box, stated, sizes, integers, is_proof)
