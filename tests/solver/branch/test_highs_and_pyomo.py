@@ -211,3 +211,27 @@ def test_highs_gets_no_ratio_or_bound_that_can_crash_it(big):
         model = conditioned(rows, np.ones(2), 0, 0, box, box, sizes, np.array([False, True]), False)
     entries, bounds = np.abs(model.rows.slopes), np.abs(model.box)
     assert (entries[:, None] < 1e15 * entries).all() and (bounds[bounds < np.inf] < 1e15).all()
+
+
+def test_reduced_costs_leave_whole_bounds_on_an_integer():
+    """With a bound of 4.5 on k, a branch used to lose k = 4. The best has n = 5 and k = 4."""
+    m = pyo.ConcreteModel()
+    m.n, m.k = (pyo.Var(within=pyo.Integers, bounds=(1, 6)) for _ in range(2))
+    m.u, m.v = pyo.Var(bounds=(0.501, None)), pyo.Var(bounds=(None, 19.988))
+    m.square = pyo.Constraint(expr=50 * m.u == 50 * (m.n - 3.3) ** 2)
+    m.growth = pyo.Constraint(expr=0.001 * m.v == 0.001 * pyo.exp(0.5 * m.k))
+    m.room = pyo.Constraint(expr=2 * m.u - m.v <= -1.588775)
+    m.cost = pyo.Objective(expr=1000 * (2 * m.k + m.v - m.n))
+    solve(m)
+    assert (m.n.value, m.k.value) == (5, 4)
+
+
+def test_derived_bounds_do_not_mislead_highs():
+    """A table in the incremental form, whose pieces only the rows bound. The last piece holds the best."""
+    m, target = pyo.ConcreteModel(), 6.674839079020309
+    m.x, m.z = pyo.Var(bounds=(-2, 7)), pyo.Var()
+    points = {"pw_pts": [-2, -1, -1, 5, 7], "f_rule": [-1, 5, -6, 4, -8]}
+    m.table = pyo.Piecewise(m.z, m.x, pw_repn="INC", pw_constr_type="EQ", force_pw=True, **points)
+    m.cost = pyo.Objective(expr=3 * (m.x - target) ** 2 - m.z)
+    solve(m)
+    assert m.x.value == pytest.approx(target - 1)  # There the slopes of the two terms cancel.

@@ -40,7 +40,7 @@ class Certificate(NamedTuple):
     y: Vector
     reduced: Range  # The reduced costs r lie in these ranges.
 
-    def confined(self, box: Box, most: float) -> Box:
+    def confined(self, box: Box, most: float, integers: Mask) -> Box:
         """Return the part of the box in which the costs can be at most this."""
         room, (least, greatest) = (most - self.bound) * (1 + ROUNDING), self.reduced
         if not room < INF:
@@ -49,6 +49,7 @@ class Certificate(NamedTuple):
         lower = np.where(
             greatest < 0, box.upper + room / greatest - ROUNDING * np.abs(box.upper), -INF
         )
+        lower, upper = np.where(integers, [np.ceil(lower), np.floor(upper)], [lower, upper])
         return Box(np.fmax(box.lower, lower), np.fmin(box.upper, upper))
 
 

@@ -88,7 +88,8 @@ class Relaxation:
                 or not self._add(self._tangents.tangents(found.z, programme.units))
             ):
                 break
-        return Relaxed(bound, found.z, found.confined(box, self._room), misses)
+        integers = self._terms.integers(self._ledger.integers)
+        return Relaxed(bound, found.z, found.confined(box, self._room, integers), misses)
 
     def _pose(self, rows: Rows) -> None:
         self._ledger.work += POSE_WORK
