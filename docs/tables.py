@@ -131,7 +131,7 @@ def reference() -> str:
         columns(COLUMNS),
     ]
     parts += [
-        "A model with integers gets a line for each better point, and one every two seconds.\n"
+        "A search gets a line for each better point, and one every two seconds.\n"
     ]
     parts += [columns(NODE_COLUMNS), "## Functions\n"]
     parts += [described(item) for item in PUBLIC if inspect.isfunction(item)]
