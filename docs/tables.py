@@ -130,9 +130,7 @@ def reference() -> str:
         "## The log\n\nA continuous model gets a line for each Newton step.\n",
         columns(COLUMNS),
     ]
-    parts += [
-        "A search gets a line for each better point, and one every two seconds.\n"
-    ]
+    parts += ["A search gets a line for each better point, and one every two seconds.\n"]
     parts += [columns(NODE_COLUMNS), "## Functions\n"]
     parts += [described(item) for item in PUBLIC if inspect.isfunction(item)]
     parts += ["## What the functions return\n", *map(described, REPORTS), "## Errors\n"]
