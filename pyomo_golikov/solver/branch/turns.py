@@ -16,7 +16,7 @@ INTEGER_PATIENCE = 150  # Each integer adds so much to that.
 CHOICE_PATIENCE = 60  # If every choice of the disjuncts has been tried, each only counts so much.
 GAP_GAIN = 0.05  # It is a gain if the gap loses this share.
 # The leading proof gets so many times the work of a heuristic.
-LEAST_WEIGHT, MOST_WEIGHT = (3.0, 30.0)
+LEAST_WEIGHT, MOST_WEIGHT = 3.0, 30.0
 SECOND_SHARE = 0.15  # The other proof gets this share of that.
 MOST_FINDS = 10  # So many better points count for the weight of a part.
 FAVOUR = 6  # A favoured part begins as if it had found so many.

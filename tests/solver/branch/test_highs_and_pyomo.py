@@ -214,7 +214,7 @@ def test_highs_gets_no_ratio_or_bound_that_can_crash_it(big):
 
 
 def test_reduced_costs_leave_whole_bounds_on_an_integer():
-    """With a bound of 4.5 on k, a branch used to lose k = 4. The best has n = 5 and k = 4."""
+    """With a bound of 4.5 on k, a branch would lose k = 4. The best has n = 5 and k = 4."""
     m = pyo.ConcreteModel()
     m.n, m.k = (pyo.Var(within=pyo.Integers, bounds=(1, 6)) for _ in range(2))
     m.u, m.v = pyo.Var(bounds=(0.501, None)), pyo.Var(bounds=(None, 19.988))

@@ -219,7 +219,7 @@ def test_the_log_shows_the_search(capsys):
     lines = [line.split() for line in io.StringIO(capsys.readouterr().out)]
     assert ["nodes", "best", "bound", "gap", "seconds", "found", "by"] in lines
     ((best, bound, gap),) = (line[1:4] for line in lines if line[-1:] == ["end"])
-    assert (best, gap) == ("1.60000000e-01", "0.00%") and 0.16 - 1e-6 < float(bound) <= 0.16
+    assert (best, gap) == ("1.60000000e-01", "0.00%") and 0.16 - 2e-9 < float(bound) <= 0.16
 
 
 def test_a_sweep_takes_integers():

@@ -46,7 +46,8 @@ LARGEST_LIMIT = 1e14  # A larger limit or bound is dropped, since HiGHS can cras
 OBJECTIVE_SIZE = 1e3  # The objective is scaled to at least this size.
 CLEAR = 0.1  # Its least cost and the gap are scaled to at least this.
 GREATEST_COST = 1e6  # This limit goes before both, since HiGHS has trouble beyond it.
-PRUNED = 1e-5  # HiGHS may overlook a point whose scaled objective is better by this much.
+# No run has a looser tolerance. HiGHS may overlook a point whose scaled objective is better by this much.
+LOOSEST_TOL = 1e-5
 VISIBLE = 1e-3  # A smaller cost is too near to the tolerances.
 
 
@@ -108,7 +109,7 @@ def conditioned(
     is_loosened = entries.drop_hidden(sizes / units, RESOLVED if is_proof else USABLE)
     scaled, factor, least = _scaled_costs(costs * units * (widths > 0), sizes / units, gap, box)
     rounding = LIMIT_ROUNDING * (abs(offset) + np.abs(costs) @ np.abs(origin))
-    rounding += PRUNED / factor * bool(scaled.any())
+    rounding += LOOSEST_TOL / factor * bool(scaled.any())
     offset += float(costs @ origin) + least
     sizes = sizes * (widths > 0)
     return Conditioned(

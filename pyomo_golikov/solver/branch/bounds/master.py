@@ -17,7 +17,7 @@ from ....nlp.search.terms import Terms
 from ..frontier import NO_POINT, Proved
 from ..ledger import Ledger
 from ..rows.partitions import Extension
-from .conditioning import Conditioned, conditioned
+from .conditioning import LOOSEST_TOL, Conditioned, conditioned
 
 # A call of HiGHS costs about as much as so many iterations of its simplex method.
 CALL_PIVOTS = 300
@@ -38,7 +38,7 @@ LEAN = {
 }
 # HiGHS can wrongly call a master infeasible, by its presolve or by rounding in rows that are exactly
 # tight. So such a finding only counts if a run with these settings agrees.
-SECOND_OPINION = {"presolve": "off", "mip_feasibility_tolerance": 1e-5}
+SECOND_OPINION = {"presolve": "off", "mip_feasibility_tolerance": LOOSEST_TOL}
 
 
 class Answer(NamedTuple):
@@ -182,13 +182,12 @@ class Master:
             len(self._sizes) + len(integers),
             Rows.joined([*self._rows, self._objective, more]),
         )
-        lower, upper = common(box.padded(len(self._sizes)), self._box)
-        box, integers = (
-            Box(padded(lower, n, 0.0), padded(upper, n, 1.0)),
-            np.r_[self._integers, integers],
+        within = common(box.padded(len(self._sizes)), self._box)
+        box, stated = (
+            Box(padded(lower, n, 0.0), padded(upper, n, 1.0))
+            for lower, upper in (within, self._ledger.box.padded(len(self._sizes)))
         )
+        integers = np.r_[self._integers, integers]
         gap = points.value - points.cutoff if is_proof and points.best else 0.0
         costs, sizes = padded(costs, n, 0.0), padded(self._sizes, n, 1.0)
-        stated = self._ledger.box.padded(len(self._sizes))
-        stated = Box(padded(stated.lower, n, 0.0), padded(stated.upper, n, 1.0))
         return conditioned(rows, costs, self._offset, gap, box, stated, sizes, integers, is_proof)

@@ -56,7 +56,7 @@ class Relaxation:
         self._is_idle = np.zeros(0, bool)  # By cut, it had no dual in the last solve.
         self._known: Result | None = None  # The pool has been given the tangents of this point.
         self._room = INF  # The costs can be so high at a point that is worth finding.
-        self._is_curved = terms.functions.nonlinear
+        self._is_curved, self._integers = terms.functions.nonlinear, terms.integers(ledger.integers)
 
     def close(self) -> None:
         self._programme.close()
@@ -88,8 +88,7 @@ class Relaxation:
                 or not self._add(self._tangents.tangents(found.z, programme.units))
             ):
                 break
-        integers = self._terms.integers(self._ledger.integers)
-        return Relaxed(bound, found.z, found.confined(box, self._room, integers), misses)
+        return Relaxed(bound, found.z, found.confined(box, self._room, self._integers), misses)
 
     def _pose(self, rows: Rows) -> None:
         self._ledger.work += POSE_WORK
